@@ -1,0 +1,1 @@
+"""Records, the file readers and the benchmark data sets."""

@@ -1,0 +1,224 @@
+"""One experiment: inputs and outputs sampled at known times."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Mapping
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from physid.arrays import Array, as_floats
+from physid.data.sampling import as_seconds, even_step
+from physid.errors import PhysidError, unknown_name
+
+
+class Record:
+    """Inputs `u` (T, n_u) and outputs `y` (T, n_y) at the times `t` (T,), in seconds.
+
+    Give either the sampling step `dt` or the times `t`. Arrays, lists, tensors and pandas columns
+    or frames are copied; pandas also supplies the names. NaN in `y` is a missing sample. The
+    attribute `dt` is None when sampling is uneven. `simulated` marks data that was not measured.
+    """
+
+    def __init__(
+        self,
+        u: Any = None,
+        y: Any = None,
+        *,
+        dt: float | None = None,
+        t: Any = None,
+        inputs: str | Iterable[str] | None = None,
+        outputs: str | Iterable[str] | None = None,
+        units: Mapping[str, str] | None = None,
+        name: str = "record",
+        simulated: bool = False,
+    ) -> None:
+        if (dt is None) == (t is None):
+            raise PhysidError(
+                "Give either dt= (the sampling step in seconds) or t= (the time of each sample), "
+                f"got {'neither' if dt is None else 'both'}."
+            )
+        self.inputs = _names(inputs, u, "inputs")
+        self.outputs = _names(outputs, y, "outputs")
+        times = None if t is None else _times(t)
+        u, y = _columns(u, "u", self.inputs, times), _columns(y, "y", self.outputs, times)
+        length = _shared_length({"u": u, "y": y, "t": times})
+        self.u: Array = np.empty((length, 0)) if u is None else u
+        self.y: Array = np.empty((length, 0)) if y is None else y
+        _refuse(np.isnan(self.u), "u is NaN", "Inputs cannot have gaps: fill it or cut the record.")
+        _refuse(np.isinf(self.u), "u is infinite", "Replace the value or cut the record.")
+        _refuse(np.isinf(self.y), "y is infinite", "Use NaN for a missing sample.")
+        self.dt: float | None
+        if times is None:
+            self.dt = _step(dt)
+            self.t: Array = np.arange(length) * self.dt
+        else:
+            self.t, self.dt = times, even_step(times)
+        self.units = _units(units, self.inputs, self.outputs)
+        self.name = str(name)
+        self.simulated = bool(simulated)
+        # For a record from a file: the place of a row's time there, and the rows that this holds.
+        self._locate: Callable[[int], str] | None = None
+        self._rows = range(length)
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, samples: slice) -> "Record":
+        if not isinstance(samples, slice):
+            raise TypeError(
+                f"A record takes a slice, as in record[100:200], got {samples!r}. Single values "
+                "are in record.u and record.y; several records go in a list."
+            )
+        rows = self._rows[samples]
+        if len(rows) < 2 or rows.step < 0:
+            raise PhysidError(
+                f"A slice must keep at least 2 samples in order, but {samples} of the {len(self)} "
+                f"in {self.name!r} does not. Slices count samples, not seconds."
+            )
+        part = copy.copy(self)
+        part.u, part.y, part.t = (array[samples].copy() for array in (self.u, self.y, self.t))
+        part.dt = even_step(part.t) if self.dt is None else self.dt * (samples.step or 1)
+        part.units = dict(self.units)
+        part._rows = rows
+        return part
+
+    def __repr__(self) -> str:
+        sampling = "uneven time" if self.dt is None else f"dt={self.dt:g} s"
+        inputs = list(self.inputs) if self.inputs else self.u.shape[1]
+        outputs = list(self.outputs) if self.outputs else self.y.shape[1]
+        missing = int(np.isnan(self.y).sum())
+        notes = (f", {missing} missing" if missing else "") + ", simulated" * self.simulated
+        return (
+            f"Record({self.name!r}, {len(self)} samples, {sampling}, "
+            f"inputs={inputs}, outputs={outputs}{notes})"
+        )
+
+    def _require_even(self, why: str) -> None:
+        """Refuse uneven time. `why` is a clause such as "Tanks is a discrete-time model"."""
+        if self.dt is not None:
+            return
+        steps = np.diff(self.t)
+        usual = float(np.quantile(steps, 0.5, method="lower"))
+        row = int(np.argmax(np.abs(steps - usual))) + 1
+        if self._locate is None:
+            place, option = f"Record {self.name!r}, sample {row}", "t="
+        else:
+            place, option = self._locate(self._rows[row]), "time="
+        raise PhysidError(
+            f"{place}: time is uneven, with a step of {steps[row - 1]:g} s where most are "
+            f"{usual:g} s, but {why.rstrip('.')}. If the samples were in fact taken evenly, give "
+            f"dt={usual:g} in place of {option}. Otherwise cut the record at its gaps, or write "
+            "the physics in continuous time."
+        )
+
+
+def _names(given: str | Iterable[str] | None, values: Any, what: str) -> tuple[str, ...] | None:
+    if given is None:
+        # pandas labels, unless they are its default numbers.
+        labels = tuple(getattr(values, "columns", [getattr(values, "name", None)]))
+        if not all(isinstance(label, str) for label in labels):
+            return None
+        given = labels
+    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise PhysidError(f"{what} must be names that differ from each other, got {list(names)}.")
+    return names
+
+
+def _columns(
+    values: Any, what: str, names: tuple[str, ...] | None, times: Array | None
+) -> Array | None:
+    if values is None:
+        if names:
+            raise PhysidError(f"There are names for {what}, {list(names)}, but no {what}= values.")
+        return None
+    if hasattr(values, "to_numpy") and hasattr(values, "isna"):
+        values = values.to_numpy(na_value=np.nan) if np.any(values.isna()) else values.to_numpy()
+    if isinstance(values, np.ndarray) and values.dtype.kind in "mM":
+        raise PhysidError(f"{what} holds times. Pass those as t=.")
+    array = as_floats(values, what)
+    if np.ma.isMaskedArray(values):
+        array[np.ma.getmaskarray(values)] = np.nan
+    if array.ndim not in (1, 2):
+        raise PhysidError(
+            f"{what} must have shape (samples,) or (samples, signals), got {array.shape}. "
+            "Make one record of each experiment."
+        )
+    if array.ndim == 1:
+        array = array[:, None]
+    rows, width = array.shape
+    confirmed = len(names or ()) == width or (times is not None and len(times) == rows)
+    if width > rows > 0 and not confirmed:
+        raise PhysidError(
+            f"{what} has shape {array.shape}, which looks transposed: it needs one row a sample. "
+            f"Pass {what}.T, or name all {width} columns if the shape is right."
+        )
+    if names is not None and len(names) != width:
+        raise PhysidError(
+            f"{what} has {width} column(s) but {len(names)} name(s), {list(names)}. "
+            "Give one name a column."
+        )
+    return array
+
+
+def _times(values: Any) -> Array:
+    t = as_seconds(values, "t")
+    if t.ndim == 2 and 1 in t.shape:
+        t = t.ravel()
+    if t.ndim != 1:
+        raise PhysidError(
+            f"t must hold one time a sample, got shape {t.shape}. For a sampling step, use dt=."
+        )
+    _refuse(~np.isfinite(t), "t is missing or infinite", "Every sample needs a time.")
+    _refuse(
+        np.diff(t, prepend=-np.inf) <= 0,
+        "t does not increase",
+        "Sort the samples, make one record of each run, or give dt= in place of t=.",
+    )
+    return t
+
+
+def _step(dt: Any) -> float:
+    step = as_seconds([dt] if isinstance(dt, timedelta | np.timedelta64) else dt, "dt")
+    if isinstance(dt, bool) or step.size != 1 or not 0 < step.item() < math.inf:
+        raise PhysidError(
+            f"dt must be one positive number of seconds, got {dt!r}. For sample times, use t=."
+        )
+    return float(step.item())
+
+
+def _shared_length(arrays: Mapping[str, Array | None]) -> int:
+    lengths = {what: len(array) for what, array in arrays.items() if array is not None}
+    if not lengths:
+        raise PhysidError("A record needs u= or y=, or else t= to set its length.")
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{what} has {length}" for what, length in lengths.items())
+        raise PhysidError(f"The numbers of samples differ: {found}. Cut them to the same span.")
+    length = max(lengths.values())
+    if length < 2:
+        raise PhysidError(f"A record needs at least 2 samples, got {length}.")
+    return length
+
+
+def _units(
+    units: Mapping[str, str] | None, inputs: tuple[str, ...] | None, outputs: tuple[str, ...] | None
+) -> dict[str, str]:
+    if units is None:
+        return {}
+    if not isinstance(units, Mapping):
+        raise PhysidError(f"units must map names to units, as in {{'level': 'm'}}, got {units!r}.")
+    names = (inputs or ()) + (outputs or ())
+    for name in units:
+        # Unnamed signals take their names from the physics later, so any key may be right.
+        if inputs is not None and outputs is not None and name not in names:
+            raise unknown_name("signal in units", name, names)
+    return {str(name): str(unit) for name, unit in units.items()}
+
+
+def _refuse(bad: Array, problem: str, mend: str) -> None:
+    if bad.any():
+        sample, *column = np.argwhere(bad)[0]
+        place = f"sample {sample}" + (f", column {column[0]}" if column else "")
+        raise PhysidError(f"{problem} at {place} (counted from 0). {mend}")
