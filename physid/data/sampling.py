@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,12 @@ _WITNESSES = 8
 def as_seconds(times: Any, what: str) -> Array:
     """Numbers and durations as seconds; timestamps as seconds from the first."""
     if hasattr(times, "to_numpy"):
-        times = getattr(times, "values", times)  # pandas gives zoned timestamps in UTC this way
-    if isinstance(times, list | tuple | np.ndarray) and np.size(times):
-        times = np.asarray(times)
+        zoned = getattr(getattr(times, "dtype", None), "tz", None)
+        times = times.to_numpy("datetime64[ns]") if zoned else times.to_numpy()  # in UTC
+    if isinstance(times, list | tuple):
+        with suppress(ValueError):  # A ragged list gets its message from as_floats.
+            times = np.asarray(times)
+    if isinstance(times, np.ndarray) and times.size:
         if all(isinstance(time, datetime.datetime) for time in times.flat):
             # Python subtracts times of one zone by the wall clock, which jumps twice a year.
             utc = [time.astimezone(datetime.UTC) if time.tzinfo else time for time in times.flat]

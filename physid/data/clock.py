@@ -1,0 +1,195 @@
+"""From a time column to seconds."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from physid.arrays import Array
+from physid.data.cells import first_true, is_number, is_text, without_missing
+from physid.data.options import Options
+from physid.data.sampling import as_seconds
+from physid.data.table import Column
+from physid.errors import PhysidError, unknown_name
+
+# Seconds as a ratio, because dividing by 1000 is exact where multiplying by 0.001 is not.
+_UNITS = {
+    spelling: ratio
+    for spellings, ratio in {
+        "ns nsec nanos nanosecond nanoseconds": (1, 10**9),
+        "us μs usec μsec micros microsecond microseconds": (1, 10**6),
+        "ms msec millis millisecond milliseconds": (1, 1000),
+        "s sec secs second seconds sek": (1, 1),
+        "min mins minute minutes": (60, 1),
+        "h hr hrs hour hours": (3600, 1),
+        "d day days": (86400, 1),
+    }.items()
+    for spelling in spellings.split()
+}
+_LATEST_UNIX_SECONDS = 1e11
+# Spreadsheets count days from 1900: the years 1982 to 2064, and the usual logging intervals.
+_SERIAL_DAYS = (30_000, 60_000)
+_LOGGING_SECONDS = np.array(
+    [0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600]
+)
+_NO_TIME = "Every sample needs a time: mend it, give rows=[start, stop], or use dt= instead."
+_NUMERIC_DATE = re.compile(
+    r"(\d{1,4})([-/.])\d{1,2}\2(\d{1,4})(?:([ T,]+)\d{1,2}:\d\d(:\d\d)?( ?[AaPp][Mm])?)?"
+)
+
+
+def joined(columns: Sequence[Column]) -> Column:
+    """One time column from one, or from a date column and a time-of-day column."""
+    if len(columns) == 1:
+        return columns[0]
+    # A spreadsheet gives a date its midnight.
+    parts = [column.cells.cast(pa.string()) for column in columns]
+    parts[0] = pc.replace_substring_regex(parts[0], r" 00:00:00(\.0+)?$", "")
+    return replace(columns[-1], cells=pc.binary_join_element_wise(*parts, " "))
+
+
+def holds_timestamps(column: Column, options: Options) -> bool:
+    if pa.types.is_temporal(column.cells.type) or options.time_format is not None:
+        return True
+    if not is_text(column):
+        return False
+    # Several cells, so that one spoiled number is reported as such.
+    cells = [cell for cell in column.cells[:5].to_pylist() if cell]
+    return bool(cells) and not any(map(is_number, cells))
+
+
+def seconds_from_numbers(column: Column, values: Array, options: Options) -> Array:
+    if np.isnan(values).any():
+        raise column.fault(int(np.isnan(values).argmax()), f"is not a time. {_NO_TIME}")
+    return in_seconds(column, values, options)
+
+
+def in_seconds(column: Column, values: Array, options: Options) -> Array:
+    """Scale by the unit that the caller gives, or else the file, as in "t [ms]" or "time_ms"."""
+    words = re.split(r"[\s_/]+|(?<=[a-z])(?=[A-Z])", column.name)
+    suffix = words[-1] if words[-1].casefold() in _UNITS and column.name[1:] else ""
+    unit = options.time_unit or column.unit or suffix
+    if not unit:
+        _refuse_other_epochs(column, values)
+        return values
+    if unit.casefold() not in _UNITS:
+        unknown = unknown_name("time unit", unit, ["ns", "us", "ms", "s", "min", "h", "d"])
+        raise PhysidError(f"{column.place}: {unknown} Give it as time_unit=.")
+    numerator, denominator = _UNITS[unit.casefold()]
+    return values * numerator / denominator
+
+
+def _refuse_other_epochs(column: Column, values: Array) -> None:
+    if abs(values[0]) > _LATEST_UNIX_SECONDS:
+        raise column.fault(
+            0, "is too large for Unix time in seconds. Give time_unit='ms', 'us', 'ns' or 's'."
+        )
+    if len(values) > 1 and _SERIAL_DAYS[0] < values[0] < _SERIAL_DAYS[1]:
+        step = np.median(np.diff(values[:100])) * 86400
+        if np.isclose(step, _LOGGING_SECONDS, rtol=0.005).any():
+            raise column.fault(
+                0, "may be a spreadsheet's count of days. Give time_unit='d' or time_unit='s'."
+            )
+
+
+def seconds_from_timestamps(column: Column, options: Options) -> Array:
+    """Seconds from the first timestamp."""
+    if options.time_unit is not None:
+        raise PhysidError(f"{column.place}: holds timestamps, so leave time_unit= out.")
+    if pa.types.is_time(column.cells.type) or not pa.types.is_temporal(column.cells.type):
+        column = replace(column, cells=column.cells.cast(pa.string()))
+    cells = without_missing(column, options.missing) if is_text(column) else column.cells
+    if (row := first_true(cells.is_null())) is not None:
+        raise column.fault(row, f"is not a time. {_NO_TIME}")
+    if not is_text(column):
+        return as_seconds(cells.to_numpy(), "time")
+    readings = _readings(cells, options.time_format)
+    complete = {form: times for form, times in readings.items() if not np.isnat(times).any()}
+    if not complete:
+        row = max((int(np.isnat(times).argmax()) for times in readings.values()), default=0)
+        raise column.fault(
+            row,
+            "is not a time in the form expected. Correct it, or give the form, as in "
+            "time_format='%d/%m/%Y %H:%M:%S'.",
+        )
+    first, *others = (as_seconds(times - times[0], "time") for times in complete.values())
+    # Within one day, the order of day and month changes nothing.
+    if differing := [other != first for other in others if (other != first).any()]:
+        choices = " or ".join(f"time_format={form!r}" for form in complete)
+        raise column.fault(int(differing[0].argmax()), f"is ambiguous. Give {choices}.")
+    return first
+
+
+def _readings(cells: pa.ChunkedArray, time_format: str | None) -> dict[str, Array]:
+    """The times under each form that they may have, with NaT where a cell does not fit."""
+    if time_format is not None and "%f" in time_format:
+        return {time_format: _parse(cells, time_format)}
+    example = cells[0].as_py()
+    if time_format is None and re.match(r"\d{4}-\d\d-\d\d", example):
+        zoned = re.search(r":\d\d[.\d]*(Z|[-+][\d:]+)$", example)
+        try:
+            return {"ISO8601": cells.cast(pa.timestamp("ns", "UTC" if zoned else None)).to_numpy()}
+        except pa.ArrowInvalid:
+            pass  # Not strict ISO 8601: the slower way below reads it or names the cell.
+    # Loggers drop a fraction of zero, and no single format allows for that.
+    digits = pc.struct_field(pc.extract_regex(cells, r":\d\d[.,](?P<digits>\d{1,9})"), "digits")
+    fraction = pc.utf8_rpad(digits.fill_null(""), 9, "0").cast(pa.int64()).to_numpy()
+    cells = pc.replace_substring_regex(cells, r"(:\d\d)[.,]\d+", r"\1")
+    forms = [time_format] if time_format else _forms(cells[0].as_py(), bool(fraction.any()))
+    return {form: _parse(cells, form) + fraction.astype("timedelta64[ns]") for form in forms}
+
+
+def _forms(example: str, fractions: bool) -> list[str]:
+    if re.fullmatch(r"\d+:\d\d:\d\d", example):
+        return ["elapsed"]
+    if re.fullmatch(r"\d\d?:\d\d:\d\d [AaPp][Mm]", example):
+        return ["%I:%M:%S %p"]
+    if re.fullmatch(r"\d\d?:\d\d", example):
+        return ["%M:%S"] if fractions else ["%H:%M", "%M:%S"]
+    if match := _NUMERIC_DATE.fullmatch(example):
+        first, mark, last, gap, seconds, half = match.groups()
+        clock = f"{gap}%{'I' if half else 'H'}:%M{':%S' if seconds else ''}" if gap else ""
+        clock += f"{half[:-2]}%p" if half else ""
+        orders = ["dmY", "mdY"] if len(last) == 4 else ["dmy", "mdy", "ymd"]
+        return [
+            mark.join(f"%{part}" for part in order) + clock
+            for order in (["Ymd"] if len(first) == 4 else orders)
+        ]
+    from pandas.tseries.api import guess_datetime_format
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # It warns when only one order is possible.
+        orders_possible = (False,) if re.match(r"\d{4}", example) else (True, False)
+        guesses = [guess_datetime_format(example, dayfirst=order) for order in orders_possible]
+    return [guess for guess in guesses if guess]
+
+
+def _parse(cells: pa.ChunkedArray, form: str) -> Array:
+    import pandas as pd
+
+    if form == "elapsed":  # Hours may pass 24 here, which no strptime format allows.
+        parts = pc.extract_regex(cells, r"^(?P<h>\d{1,6}):(?P<m>[0-5]\d):(?P<s>[0-5]\d)$")
+        h, m, s = (pc.struct_field(parts, name).cast(pa.float64()).to_numpy() for name in "hms")
+        return (3600 * h + 60 * m + s).astype("timedelta64[s]")
+    try:
+        times = pd.to_datetime(cells.to_pandas(), format=form, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise PhysidError(f"time_format={form!r} is not a strptime format ({error}).") from error
+    return times.dt.tz_localize(None).to_numpy()
+
+
+def require_increasing(column: Column, t: Array) -> None:
+    steps = np.diff(t)
+    if (steps <= 0).any():
+        row = int((steps <= 0).argmax()) + 1
+        problem = "repeats the time" if steps[row - 1] == 0 else "runs backwards from the time"
+        raise column.fault(
+            row,
+            f"{problem} before it. If the clock is coarse or was reset while sampling went on "
+            "evenly, give dt= in place of time=. If the file holds several runs, read each with "
+            "rows=[start, stop]. If the rows are out of order, sort them.",
+        )

@@ -1,0 +1,172 @@
+"""Finding the header, the units and the first data row among the top lines of a file."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from physid.data.cells import MISSING, is_number
+from physid.data.options import Options
+from physid.data.table import matches
+
+HEAD_LINES = 500
+COMMENT = r"^\s*(#+|%+|//|```)"
+# These start like a comment, but are the first cell of a data row.
+SPREADSHEET_ERROR = r"(?i)^\s*#(N/A|N[AV]\b|[A-Z/0]+[!?]|##+[,;\t|])"
+
+_TIMESTAMP = re.compile(
+    r"(\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{1,4}([ T]+|$))?"
+    r"(\d+:\d\d(:\d\d)?([.,]\d+)? ?([AP]M|Z|UTC|[-+]\d\d:?\d\d)?)?"
+)
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[-%]|°.?|deg.?|sec|min|h|rpm|bar|.+/.+|[nµμumckM]?(s|m|g|V|A|W|N|K|J|Pa|Hz|rad|Nm)"
+)
+_ROWS_BELOW_HEADER = 2
+
+
+@dataclass(frozen=True)
+class Row:
+    """The cells of one line, without the comment mark if it has one."""
+
+    line: int
+    cells: Sequence[str]
+    comment: bool = False
+
+    @cached_property
+    def values(self) -> set[int]:
+        """The positions of numbers and timestamps."""
+        return {
+            position
+            for position, cell in enumerate(self.cells)
+            if cell and not self.comment and (is_number(cell) or _TIMESTAMP.fullmatch(cell))
+        }
+
+    @cached_property
+    def width(self) -> int:
+        """The count of cells up to the last that is not empty."""
+        return max((position + 1 for position, cell in enumerate(self.cells) if cell), default=0)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a table starts. `data` is the rows of the head that belong to it."""
+
+    header: Row | None
+    units: Sequence[str]
+    data: Sequence[Row]
+
+    @cached_property
+    def usual_width(self) -> int:
+        return Counter(len(row.cells) for row in self.data).most_common(1)[0][0]
+
+    @cached_property
+    def names(self) -> list[str]:
+        if self.header is None:
+            return [""] * self.usual_width
+        return list(self.header.cells)
+
+    @property
+    def header_fits(self) -> bool:
+        return self.header is not None and _fits(self.header, self.data[-1])
+
+
+def count_named(row: Row | None, options: Options) -> int:
+    """How many of the names asked for are in this row."""
+    return sum(bool(matches(name, row.cells)) for name in options.names) if row else 0
+
+
+def find_layout(head: Sequence[Row], options: Options) -> Layout | None:
+    """The layout of the table that starts in `head`, or None if it shows no data."""
+    rows = [row for row in head if row.width]
+    if not any(row.values for row in rows):
+        return None
+    if options.header_line is None:
+        header = _header_by_name(rows, options)
+        if header is None:
+            header, start = _header_by_shape(rows, options)
+            rows = [row for row in rows if row.line >= (header or start).line]
+    else:
+        header = next((row for row in rows if row.line == options.header_line), None)
+        rows = [row for row in rows if row.line > options.header_line]
+    below = [row for row in rows if header is None or row.line > header.line]
+    units: Sequence[str] = ()
+    if header and below and below[0].comment and _looks_like_units(below[0]):
+        units = below[0].cells
+    data = [row for row in below if not row.comment]
+    for _ in range(_ROWS_BELOW_HEADER if header else 0):
+        if data and _is_wording(data[0], options):
+            row = data.pop(0)
+            units = row.cells if not units or _looks_like_units(row) else units
+    if not any(row.values for row in data):
+        return None
+    return Layout(header, [_bare(unit) for unit in units], data)
+
+
+def _header_by_name(rows: Sequence[Row], options: Options) -> Row | None:
+    """The row with most of the names. Of several, the last before any data under those names."""
+    header, most, columns = None, 1, set[int]()
+    for row in rows:
+        if most == len(options.names) and columns & row.values:
+            break
+        # Most rows are all numbers, and searching those for names is slow.
+        count = count_named(row, options) if len(row.values) < row.width else 0
+        if count >= most and (header is None or count > most or not row.comment or header.comment):
+            header, most = row, count
+            columns = {i for name in options.names for i in matches(name, row.cells)}
+    if header is None:
+        return None
+    # A remark such as "# u and y in volts" holds the names too, but not above their columns.
+    below = [row for row in rows if row.line > header.line and row.values]
+    if below and not _fits(header, below[0]) and (header.comment or most < len(options.names)):
+        return None
+    return header
+
+
+def _header_by_shape(rows: Sequence[Row], options: Options) -> tuple[Row | None, Row]:
+    """The header, if any, and the first data row, judged by where the numbers are."""
+    sample = [row for row in rows if row.values][-20:]
+    counts = Counter(position for row in sample for position in row.values)
+    numeric = {position for position, count in counts.items() if 2 * count >= max(counts.values())}
+    start = next(
+        (i for i, row in enumerate(rows) if 2 * len(row.values & numeric) > len(numeric)),
+        rows.index(sample[0]),
+    )
+    # A first row with gaps or a typing error is still data: dropping it would shift every sample.
+    for i in reversed(range(start)):
+        if rows[i].comment:
+            continue
+        if len(rows[i].cells) != len(rows[start].cells) or _is_wording(rows[i], options):
+            break
+        start = i
+    above = rows[max(start - 2, 0) : start]
+    if not above or not _fits(above[-1], rows[start]):
+        return None, rows[start]
+    has_units = (
+        _looks_like_units(above[-1]) and _fits(above[0], rows[start]) and not above[0].values
+    )
+    return above[0 if has_units else -1], rows[start]
+
+
+def _fits(header: Row, data: Row) -> bool:
+    return header.width <= len(data.cells) and data.width <= len(header.cells)
+
+
+def _is_wording(row: Row, options: Options) -> bool:
+    """Whether a row has words and no values. A row of NaN is a sample; a row of dashes is not."""
+    if len(row.cells) > 1 and not "".join(row.cells).strip("-"):
+        return True
+    words = {cell.lower() for cell in row.cells} - MISSING - set(options.missing)
+    return bool(words) and not row.values and not any(word.startswith("#") for word in words)
+
+
+def _looks_like_units(row: Row) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+
+
+def _bare(unit: str) -> str:
+    """A unit without its brackets; nothing for a dash or a rule."""
+    if re.fullmatch(r"\[[^\[\]]*\]|\([^()]*\)", unit):
+        unit = unit[1:-1].strip()
+    return unit if unit.strip("-=") else ""

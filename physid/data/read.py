@@ -1,0 +1,117 @@
+"""Reading a record from a file."""
+
+import inspect
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Never
+
+import numpy as np
+
+from physid.data.options import Key, Options, as_keys, as_list, as_rows
+from physid.data.record import Record
+from physid.errors import PhysidError, unknown_name
+from physid.files import StrPath
+
+
+def read(
+    path: StrPath,
+    *,
+    inputs: Key | Sequence[Key] = (),
+    outputs: Key | Sequence[Key] = (),
+    time: Key | Sequence[Key] | None = None,
+    dt: float | str | None = None,
+    time_unit: str | None = None,
+    time_format: str | None = None,
+    rows: Sequence[int | None] | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    fill_inputs: str | None = None,
+    blank_rows: str | None = None,
+    sheet: Key | None = None,
+    header_line: int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    **unknown: Never,
+) -> Record:
+    """Read delimited text, .xlsx, .mat, .npz or Parquet. Columns go by name or position from 0.
+
+    Give `time` (a column, or a date column and a time-of-day column) or `dt` (seconds, or the name
+    of the variable that holds the step). The rest is found from the file. Where it is ambiguous,
+    the error names the option that settles it:
+
+    Args:
+        time_unit: "ns", "us", "ms", "s", "min", "h" or "d", for time given as numbers.
+        time_format: a `strptime` format, for timestamps.
+        rows: [start, stop], the data rows to keep, counted as in a Python slice.
+        missing: further words or numbers that stand for a missing sample.
+        fill_inputs: "hold" or "linear", to fill gaps in inputs.
+        blank_rows: "skip" them, or take them as "missing" samples.
+        sheet: a worksheet's name or position.
+        header_line: the line with the names, counted from 1; 0 if there is none.
+        separator: one character; " " stands for any white space.
+        decimal: "." or ",".
+        encoding: a Python codec name, such as "cp1251".
+    """
+    for option in unknown:
+        raise unknown_name("option", option, list(inspect.signature(read).parameters)[1:-1])
+    if not isinstance(path, str | os.PathLike):
+        raise PhysidError(
+            f"path must be the path of one file, got {type(path).__name__}. For data in memory, "
+            "use Record."
+        )
+    input_keys, output_keys = as_keys(inputs, "inputs"), as_keys(outputs, "outputs")
+    time_keys = as_keys(time, "time")
+    if bool(time_keys) == (dt is not None):
+        given = "both" if time_keys else "neither"
+        raise PhysidError(
+            f"To read {path}, give either time= (the column of sample times) or dt= (the sampling "
+            f"step in seconds, or the variable that holds it), got {given}."
+        )
+    if not time_keys and (time_format or (time_unit and not isinstance(dt, str))):
+        raise PhysidError("time_unit= and time_format= describe time=. Give dt= in seconds alone.")
+    sampled = (*time_keys, *input_keys, *output_keys)
+    if not sampled:
+        raise PhysidError(f"Name the columns to read from {path} with inputs= and outputs=.")
+    options = Options(
+        wanted=tuple(dict.fromkeys((*sampled, dt) if isinstance(dt, str) else sampled)),
+        time=time_keys,
+        rows=as_rows(rows),
+        missing=tuple(str(word).strip().lower() for word in as_list(missing)),
+        sheet=sheet,
+        header_line=header_line,
+        separator=separator,
+        decimal=decimal,
+        encoding=encoding,
+        blank_rows=blank_rows,
+        fill_inputs=fill_inputs,
+        time_unit=time_unit,
+        time_format=time_format,
+    )
+    from physid.data.signals import Signals  # Imports Arrow, which `import physid` should not.
+
+    file = Path(path).expanduser()
+    signals = Signals(file, options)
+    signals.require_samples(sampled)
+    t, time_column = signals.times() if time_keys else (None, None)
+    named = [key for key in (*input_keys, *output_keys) if isinstance(key, str)]
+    record = Record(
+        np.column_stack([signals.input(key, t) for key in input_keys]) if input_keys else None,
+        np.column_stack([signals.values(key) for key in output_keys]) if output_keys else None,
+        dt=signals.step(dt) if isinstance(dt, str) else dt,
+        t=t,
+        inputs=_names(input_keys),
+        outputs=_names(output_keys),
+        units={key: signals.unit(key) for key in named if signals.unit(key)},
+        name=file.name,
+    )
+    if time_column is not None and record.dt is None:
+        record._locate = time_column.place
+    return record
+
+
+def _names(keys: Sequence[Key]) -> list[str] | None:
+    """None when no column was named, which leaves the naming to the physics."""
+    if not any(isinstance(key, str) for key in keys):
+        return None
+    return [key if isinstance(key, str) else f"column {key}" for key in keys]
