@@ -48,7 +48,7 @@ def open_text(path: Path, options: Options) -> table.Table:
     encoding = options.encoding or _encoding(path, options)
     with path.open(encoding=encoding, errors="replace") as file:
         head = file.read(_BLOCK).removeprefix("\ufeff")
-    if "\0" in head[:100]:
+    if head[:1000].count("\0") > 3:
         raise PhysidError(
             f"{path} is not text, nor .xlsx, .mat, .npz or Parquet. Save it as one of these, or "
             "give encoding= if it is text."
@@ -114,10 +114,7 @@ def _separator_and_layout(path: Path, lines: list[str], options: Options) -> tup
             continue
         head = _head(lines, separator)
         if layout := find_layout(head, options):
-            named, fits = count_named(layout.header, options), layout.header_fits
-            values = "".join(row.cells[i] for row in head[-50:] for i in row.values)
-            digits = sum(map(str.isdigit, values))
-            scores[separator] = (fits and 0 < named == len(options.names), digits, named, fits)
+            scores[separator] = _score(head, layout, separator, options)
             layouts[separator] = layout
     if not layouts:
         raise PhysidError(
@@ -135,6 +132,22 @@ def _separator_and_layout(path: Path, lines: list[str], options: Options) -> tup
                 "Give decimal=',' or separator=','."
             )
     return best, layouts[best]
+
+
+def _score(head: list[Row], layout: Layout, separator: str, options: Options) -> tuple[int, ...]:
+    """Higher is better: a header with every name, else the most digits accounted for."""
+    named = count_named(layout.header, options)
+    if layout.header_fits and 0 < named == len(options.names):
+        return (1,)
+    # A remark such as "run 12" between tabs is no reason to split at spaces instead.
+    accounted = "".join(
+        cell
+        for row in head[-50:]
+        for i, cell in enumerate(row.cells)
+        if i in row.values
+        or (separator not in ", " and re.search("[A-DF-Za-df-z]", cell) and row.values)
+    )
+    return (0, sum(map(str.isdigit, accounted)), named, layout.header_fits)
 
 
 def _is_comment(line: str) -> bool:
@@ -189,7 +202,9 @@ def _batches(path: Path, encoding: str, separator: str, first: int) -> Iterator[
     with path.open(encoding=encoding, errors="replace") as file:
         for _ in islice(file, first - 1):
             pass
-        while block := (file.read(_BLOCK) + file.readline()).removeprefix("\ufeff"):
+        while block := file.read(_BLOCK) + file.readline():
+            if first == 1:
+                block = block.removeprefix("\ufeff")  # left in by an explicit encoding
             if '"' in block:
                 rest = chain(block.removesuffix("\n").split("\n"), file)
                 try:

@@ -53,6 +53,7 @@ FORMS = {
     "units in names": "t (s),u [V],y[m]\n" + BODY,
     "case and spaces": " T , U ,Y \n" + BODY,
     "repeated equal column": "t,u,y,u\n0,1.5,1200.25,1.50\n0.5,-2.25,3.5,-2.25\n1,3,4.75,3\n",
+    "notes with spaces": "t\tu\ty\tmy note\n" + BODY.replace(",", "\t").replace("\n", "\tat 20\n"),
     "notes": 't,u,y,note\n0,1.5,1200.25,"a, b\nc"\n0.5,-2.25,3.5,x; 123456789\n1,3,4.75,\n',
 }
 
@@ -92,6 +93,23 @@ def test_units_are_kept(saved, top):
 def test_the_code_page_is_the_one_that_spells_the_names(saved, name, encoding):
     path = saved(f"t,{name}\n0,1\n1,2\n".encode(encoding))
     assert read(path, time="t", outputs=name).y.tolist() == [[1], [2]]
+
+
+def test_a_label_with_a_number_in_it_stays_one_column(saved):
+    path = saved("run 1\t5\nrun 2\t6\n")
+    assert read(path, outputs=1, dt=1).y.tolist() == [[5], [6]]
+
+
+def test_numbers_in_the_preamble_need_a_header_line_when_no_names_are_given(saved):
+    path = saved("Gains,1,2\n" + CLEAN)
+    with pytest.raises(PhysidError, match="line 1, column at position 0: 'Gains' is not a number"):
+        read(path, time=0, inputs=1, outputs=2)
+    assert values(read(path, time=0, inputs=1, outputs=2, header_line=2)) == VALUES
+
+
+def test_a_given_encoding_still_drops_the_byte_order_mark(saved):
+    path = saved(BODY.encode("utf-16"))
+    assert values(read(path, time=0, inputs=1, outputs=2, encoding="utf-16-le")) == VALUES
 
 
 def test_exact_case_wins_over_other_case(saved):
