@@ -1,1 +1,79 @@
-"""Grey-box system identification."""
+"""Grey-box system identification: your physics in PyTorch, plus a sparse term for what it missed.
+
+Names load on first use, so that reading a file or simulating a saved model never imports PyTorch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from physid import analysis, systems
+    from physid.cost.losses import Huber
+    from physid.cost.penalties import Barrier, Equality, Inequality
+    from physid.data.read import read
+    from physid.data.record import Record
+    from physid.errors import PhysidError, PhysidWarning
+    from physid.model.cell import PhysicsCell
+    from physid.model.ensemble import Ensemble
+    from physid.model.file import load
+    from physid.model.fitted import Model
+    from physid.model.physics import Param, Physics
+    from physid.model.residual import SparseResidual
+    from physid.api import fit
+    from physid.report.result import FitResult
+    from physid.training.settings import Optimizer
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Barrier",
+    "Ensemble",
+    "Equality",
+    "FitResult",
+    "Huber",
+    "Inequality",
+    "Model",
+    "Optimizer",
+    "Param",
+    "Physics",
+    "PhysicsCell",
+    "PhysidError",
+    "PhysidWarning",
+    "Record",
+    "SparseResidual",
+    "analysis",
+    "fit",
+    "load",
+    "read",
+    "systems",
+]
+
+_HOMES = {
+    "cost.losses": ("Huber",),
+    "cost.penalties": ("Barrier", "Equality", "Inequality"),
+    "data.read": ("read",),
+    "data.record": ("Record",),
+    "errors": ("PhysidError", "PhysidWarning"),
+    "model.cell": ("PhysicsCell",),
+    "model.ensemble": ("Ensemble",),
+    "model.file": ("load",),
+    "model.fitted": ("Model",),
+    "model.physics": ("Param", "Physics"),
+    "model.residual": ("SparseResidual",),
+    "api": ("fit",),
+    "report.result": ("FitResult",),
+    "training.settings": ("Optimizer",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("analysis", "systems"):
+        return import_module(f"physid.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"physid.{home}"), name)
+    raise AttributeError(f"module 'physid' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

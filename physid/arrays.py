@@ -1,5 +1,7 @@
-"""The array type used between layers, and the conversion of users' values to it."""
+"""The array type used between layers, and conversions to and from it."""
 
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,3 +22,14 @@ def as_floats(value: Any, what: str) -> Array:
         return np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise PhysidError(f"{what} must hold real numbers only ({error}).") from error
+
+
+def as_json(value: Any, not_finite: Callable[[float], Any]) -> Any:
+    """As strict JSON holds it: lists for arrays, and `not_finite(number)` for NaN and infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: as_json(entry, not_finite) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(entry, not_finite) for entry in value]
+    return not_finite(value) if isinstance(value, float) and not math.isfinite(value) else value

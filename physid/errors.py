@@ -1,7 +1,9 @@
 """The exception and the warning that physid raises on a user's behalf."""
 
 import difflib
-from collections.abc import Iterable
+import math
+import numbers
+from collections.abc import Iterable, Sequence
 
 
 class PhysidError(ValueError):
@@ -18,3 +20,21 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> PhysidError:
     nearest = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return PhysidError(f"Unknown {kind} {name!r}. Choose from: {', '.join(names) or 'none'}.{hint}")
+
+
+def require_number(
+    name: str, value: object, least: float = 0, *, whole: bool = False, strict: bool = False
+) -> None:
+    """Refuse anything but a finite number of at least `least` (above it, if `strict`)."""
+    kind = numbers.Integral if whole else numbers.Real
+    number = float(value) if isinstance(value, kind) and not isinstance(value, bool) else math.nan  # type: ignore[arg-type]
+    if not (least <= number < math.inf) or (strict and number == least):
+        raise PhysidError(
+            f"{name} must be a {'whole ' * whole}number {'above' if strict else 'of at least'} "
+            f"{least:g}, got {value!r}."
+        )
+
+
+def listed(names: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -1,6 +1,7 @@
 """Writing files so that a failure damages nothing."""
 
 import os
+import tempfile
 import uuid
 from contextlib import suppress
 from pathlib import Path
@@ -28,3 +29,18 @@ def write_atomically(path: StrPath, content: bytes | str) -> None:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def make_folder(path: StrPath) -> Path:
+    """Create a folder if need be, and make sure now that it can be written to."""
+    folder = Path(path)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        raise PhysidError(
+            f"Cannot write to the folder {folder}: {error.strerror or error}. Free some space, or "
+            "choose a folder that you may write to."
+        ) from error
+    return folder

@@ -21,12 +21,17 @@ from physid.analysis.sparse_recovery import (
     checked_noise_bound,
     minimize_l1,
 )
+from physid.errors import PhysidError, listed
+from collections.abc import Sequence
 from physid.arrays import Array
 from physid.errors import PhysidError
 
 _SMALLEST_EIGENVALUE = 1e-10
 # Subsets of columns are listed only while their Gram matrices have this many entries in all.
 _ENUMERATION_BUDGET = 2_000_000
+
+
+Names = Sequence[str] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,19 +73,24 @@ class SupportCheck:
         return self.verdict
 
 
-def certify_sparsity(P: Any, Q: Any, y: Any, *, noise_bound: float) -> SparsityCertificate:
+def certify_sparsity(
+    P: Any, Q: Any, y: Any, noise_bound: float, *, names: Sequence[str] | None = None
+) -> SparsityCertificate:
     """Seek the fewest columns of Q with ‖y − P·θ − Q·ω‖₂ ≤ noise_bound, and a proof of it.
 
     P is (T, n) or None, Q is (T, m) and y is (T,); θ is free. The rows may be replaced by all
     those of the triangular factor of [P Q y]. "Certified" means that no other set of as many
     columns or fewer meets this noise bound. It does not mean that the terms are the true ones.
+    The verdict calls the columns of Q by their `names`, if those are given.
     """
     problem = ProjectedProblem(P, Q, y)
+    if names is not None and len(names) != np.shape(Q)[-1]:
+        raise PhysidError(f"names must hold one name for each column of Q, got {len(names)}.")
     bound = checked_noise_bound(noise_bound) / problem.unit
     best = problem.fit(range(problem.n_terms))
     if best.residual > bound:
         verdict = f"not certified, because {problem.describe_shortfall(best)}."
-        return _certificate(problem, problem.fit([]), False, 0, verdict)
+        return _certificate(problem, problem.fit([]), False, 0, verdict, names)
 
     terms = _sparse_terms(problem, bound, best)
     fit = problem.fit(terms)
@@ -91,7 +101,8 @@ def certify_sparsity(P: Any, Q: Any, y: Any, *, noise_bound: float) -> SparsityC
     elif doubtful:
         verdict = (
             f"not certified, because other terms may be able to replace "
-            f"{_name(problem.kept[doubtful])}{_describe_likeness(problem, doubtful)}. "
+            f"{_name(problem.kept[doubtful], names)}"
+            f"{_describe_likeness(problem, doubtful, names)}. "
             f"At most {len(doubtful)} of the {len(terms)} chosen can be in excess. "
             "Fewer look-alike terms, richer data or a tighter noise bound would help."
         )
@@ -99,11 +110,11 @@ def certify_sparsity(P: Any, Q: Any, y: Any, *, noise_bound: float) -> SparsityC
         certified = True
         verdict = (
             f"certified: the only sparsest choice within the noise bound is "
-            f"{_name(problem.kept[terms])}."
+            f"{_name(problem.kept[terms], names)}."
             if terms
             else "certified: no term is needed to meet the noise bound."
         )
-    return _certificate(problem, fit, certified, len(doubtful), verdict)
+    return _certificate(problem, fit, certified, len(doubtful), verdict, names)
 
 
 def check_support(P: Any, Q: Any, y: Any, coefficients: Any) -> SupportCheck:
@@ -214,11 +225,16 @@ def _restricted_eigenvalue(columns: Array, size: int) -> float:
 
 
 def _certificate(
-    problem: ProjectedProblem, fit: Fit, certified: bool, excess_terms: int, verdict: str
+    problem: ProjectedProblem,
+    fit: Fit,
+    certified: bool,
+    excess_terms: int,
+    verdict: str,
+    names: Names,
 ) -> SparsityCertificate:
     solution = problem.solution(fit.weights)
     if problem.explained:
-        verdict += f" The physics already explains {_name(problem.explained)} (left out)."
+        verdict += f" The physics already explains {_name(problem.explained, names)} (left out)."
     return SparsityCertificate(
         certified=certified,
         support=solution.support,
@@ -231,7 +247,7 @@ def _certificate(
     )
 
 
-def _describe_likeness(problem: ProjectedProblem, terms: Iterable[int]) -> str:
+def _describe_likeness(problem: ProjectedProblem, terms: Iterable[int], names: Names = None) -> str:
     """Name the closest look-alike of any of these terms, if there is one."""
     rows = list(terms)
     overlaps = np.abs(problem.columns[:, rows].T @ problem.columns)
@@ -239,10 +255,12 @@ def _describe_likeness(problem: ProjectedProblem, terms: Iterable[int]) -> str:
     row, other = divmod(int(overlaps.argmax()), problem.n_terms)
     if overlaps[row, other] < 0.95:
         return ""
-    pair = _name(sorted(problem.kept[[rows[row], other]]))
+    pair = _name(sorted(problem.kept[[rows[row], other]]), names)
     return f" ({pair} have correlation {overlaps[row, other]:.4f} once the physics is removed)"
 
 
-def _name(columns: Iterable[int]) -> str:
-    *first, last = map(str, columns)
-    return f"columns {', '.join(first)} and {last}" if first else f"column {last}"
+def _name(columns: Iterable[int], names: Names = None) -> str:
+    if names is not None:
+        return listed([names[column] for column in columns])
+    numbers = [str(column) for column in columns]
+    return f"column{'s' * (len(numbers) > 1)} {listed(numbers)}"

@@ -1,1 +1,1 @@
-
+"""Physics, residual terms, the cell that holds both, and the fitted model."""

@@ -1,0 +1,25 @@
+"""What the data determines: the paper's theory as checks on any fitted model.
+
+Each check returns figures and a `verdict` in plain words. docs/trust.md says what they mean.
+"""
+
+from physid.analysis.bound import error_bound
+from physid.analysis.certificate import certify_sparsity, check_support
+from physid.analysis.hessian import hessian_test
+from physid.analysis.residuals import residual_tests
+from physid.analysis.sparse_recovery import recover_sparse
+from physid.analysis.stability import gradient_stability
+from physid.analysis.terms import certify_terms
+from physid.analysis.uncertainty import identifiability
+
+__all__ = [
+    "certify_sparsity",
+    "certify_terms",
+    "check_support",
+    "error_bound",
+    "gradient_stability",
+    "hessian_test",
+    "identifiability",
+    "recover_sparse",
+    "residual_tests",
+]

@@ -1,0 +1,113 @@
+"""The paper's identifiability test on the whole Hessian, second-order terms included."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.errors import listed
+from physid.analysis.linearized import Check, Linearized, Records, unit_columns
+from physid.arrays import Array
+from physid.errors import PhysidError
+from physid.model.fitted import Model
+from physid.rollout.scheme import Drive, interpolate_transposed
+
+_STEP = 1e-5
+# Differences of gradients resolve the scaled Hessian to about a hundredth of this.
+_FLAT = 1e-7
+
+
+class Gradients(NamedTuple):
+    """Of one number, or with a leading axis of several, by all that feeds a rollout."""
+
+    unknowns: Array
+    inputs: Array
+    disturbances: Array  # added to the state after each step
+    measured: Array
+
+
+@dataclass(frozen=True, eq=False)
+class HessianTest(Check):
+    positive_definite: bool
+    names: tuple[str, ...]
+    hessian: Array  # of the fit's weighted mean squared error, with the residual held fixed
+    eigenvalues: Array  # after scaling each unknown by its effect on the outputs
+
+
+def hessian_test(model: Model, records: Records) -> HessianTest:
+    """Whether the fit is a strict local minimum in θ and x0."""
+    line = physical_line(model, records)
+    names = [model._signature.labels[i] for i in line.free] + line.state_labels
+    lengths = unit_columns(line.factor(model._weights)[:, :-1])[1]
+    rows = second_derivatives(line, line.values, line.drive, line.y, lengths).unknowns
+    hessian = (rows + rows.T) / 2
+    eigenvalues, vectors = np.linalg.eigh(hessian / np.outer(lengths, lengths))
+    positive = bool(eigenvalues[0] > _FLAT * eigenvalues[-1] > 0)
+    weakest = listed([name for name, v in zip(names, vectors[:, 0], strict=True) if abs(v) > 0.05])
+    shape = "flat" if eigenvalues[0] > -1e3 * _FLAT * abs(eigenvalues[-1]) else "curved downward"
+    verdict = (
+        "The Hessian is positive definite: the fit is a strict local minimum."
+        if positive
+        else f"The Hessian is not positive definite: the cost is {shape} along {weakest}."
+    )
+    return HessianTest(verdict, positive, tuple(names), 2 * hessian / len(line.y), eigenvalues)
+
+
+def physical_line(model: Model, records: Records) -> Linearized:
+    """By θ and x0, with the residual held as fitted."""
+    line = Linearized(model, records, model._signature.physical if isinstance(model, Model) else ())
+    if not len(line.values):
+        raise PhysidError("The model has no free parameter or initial state to check.")
+    return line
+
+
+def moved(line: Linearized, values: Array) -> tuple[Array, Array]:
+    """p and the segments' states, with `values` for the columns' unknowns."""
+    p, x0 = line.model._values.copy(), line.x0.copy()
+    p[line.free] = values[: len(line.free)]
+    for at, value in zip(line.state_columns, values[len(line.free) :], strict=True):
+        x0[at] = value
+    return p, x0
+
+
+def swept(line: Linearized, p: Array, states: Array, drive: Drive, by_output: Array) -> Gradients:
+    """The gradients of Σ by_output·outputs, by one backward sweep."""
+    sweep = line.engine.sweep(p, states, drive, None, by_output)
+    by_x0 = sweep.costates[drive.bounds[:-1]]
+    unknowns = np.append(sweep.parameters, [by_x0[at] for at in line.state_columns])
+    inputs = [
+        interpolate_transposed(sweep.coefficients[start:stop], record.dt or np.diff(record.t))
+        for record, (start, stop) in zip(line.records, pairwise(line.record_bounds), strict=True)
+    ]
+    sweep.costates[drive.bounds[:-1]] = 0
+    return Gradients(
+        unknowns, np.concatenate(inputs).ravel(), sweep.costates.ravel(), by_output.ravel()
+    )
+
+
+def second_derivatives(
+    line: Linearized, values: Array, drive: Drive, y: Array, lengths: Array
+) -> Gradients:
+    """Of half the weighted squared error, a row for each unknown: differences of exact gradients."""
+    weights = line.model._weights
+    signal = np.sqrt(np.sum(line.seen.sum(axis=0) * weights * np.nanvar(y, axis=0))) or 1.0
+
+    def gradients(at: Array) -> Gradients:
+        p, x0 = moved(line, at)
+        run = line.engine.rollout(p, x0, drive)
+        return swept(
+            line, p, run.states, drive, np.where(line.seen, weights * (run.outputs - y), 0)
+        )
+
+    rows = []
+    for i, length in enumerate(lengths):
+        # A small change of the outputs, and never a large one of the unknown.
+        step = np.zeros(len(values))
+        step[i] = min(_STEP * signal / length, 100 * _STEP * abs(values[i]) or np.inf)
+        pairs = zip(gradients(values + step), gradients(values - step), strict=True)
+        rows.append([(after - before) / (2 * step[i]) for after, before in pairs])
+    result = Gradients(*map(np.array, zip(*rows, strict=True)))
+    if not np.isfinite(result.unknowns).all():
+        raise PhysidError("The model diverges right beside its fit, so it has no Hessian there.")
+    return result

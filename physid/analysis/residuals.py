@@ -1,0 +1,69 @@
+"""Whether a model's errors look like noise, or still hold something to explain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from physid.analysis.correlation import correlation
+from physid.errors import listed
+from physid.analysis.linearized import Check, Linearized, Records
+from physid.arrays import Array
+from physid.errors import require_number
+from physid.model.fitted import Model
+
+_FALSE_ALARMS = 0.01
+_BAND = float(ndtri(0.975))
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualTests(Check):
+    """Correlations at lags 0 … n, with the half-widths of their 95% bands."""
+
+    white: bool
+    independent_of_inputs: bool
+    autocorrelation: Array  # (outputs, lags + 1)
+    autocorrelation_band: Array  # (outputs,)
+    input_correlation: Array  # (outputs, inputs, lags + 1): the error against earlier inputs
+    input_correlation_band: Array  # (outputs, inputs)
+
+
+def residual_tests(model: Model, records: Records, *, lags: int = 25) -> ResidualTests:
+    """The errors' autocorrelation (Ljung-Box) and their correlation with the inputs, each at 1%."""
+    require_number("lags", lags, 1, whole=True)
+    line = Linearized(model, records, ())
+    line.require_finite()
+    lags = max(1, min(lags, len(line.y) // 4))
+    # Bartlett's band for two coloured signals needs their correlations far out.
+    reach = max(lags, min(len(line.y) // 4, 2000))
+    errors, inputs = line.apart(line.errors, lags).T, line.apart(line.drive.u, lags).T
+    counts = np.maximum(line.seen.sum(axis=0), 1)
+    of_errors = np.array([correlation(e, e, reach) for e in errors])
+    of_inputs = np.array([correlation(u, u, reach) for u in inputs]).reshape(len(inputs), reach + 1)
+    cross = np.array([[correlation(e, u, lags) for u in inputs] for e in errors])
+    cross = cross.reshape(len(errors), len(inputs), lags + 1)
+    variances = np.maximum(1 + 2 * of_errors[:, 1:] @ of_inputs[:, 1:].T, 1) / counts[:, None]
+
+    auto = of_errors[:, : lags + 1]
+    pairs = np.maximum(counts[:, None] - np.arange(1, lags + 1), 1)
+    statistics = counts * (counts + 2.0) * np.sum(auto[:, 1:] ** 2 / pairs, axis=1)
+    coloured = chdtrc(lags, statistics) < _FALSE_ALARMS / len(errors)
+    limit = ndtri(1 - _FALSE_ALARMS / 2 / max(cross.size, 1))
+    driven = (np.abs(cross) > limit * np.sqrt(variances)[:, :, None]).any(axis=(0, 2))
+
+    verdict = "The errors look like white noise."
+    if coloured.any():
+        names = listed([name for name, bad in zip(model.outputs, coloured, strict=True) if bad])
+        verdict = (
+            f"The errors of {names} are not white: the noise is coloured or the model misses "
+            "something. The error bars allow for that."
+        )
+    if driven.any():
+        names = listed([name for name, bad in zip(model.inputs, driven, strict=True) if bad])
+        verdict += f" They follow the input {names}, so the model misses a part of its effect."
+    elif model.inputs:
+        verdict += " They show no correlation with the inputs."
+    bands = _BAND / np.sqrt(counts), _BAND * np.sqrt(variances)
+    return ResidualTests(
+        verdict, not coloured.any(), not driven.any(), auto, bands[0], cross, bands[1]
+    )

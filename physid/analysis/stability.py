@@ -1,0 +1,94 @@
+"""Whether the multi-step gradient stays bounded."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from physid.analysis.linearized import Check, Linearized, Records
+from physid.arrays import Array
+from physid.model.fitted import Model, spread_of
+from physid.rollout.engine import Engine
+from physid.rollout.scheme import Drive
+
+_EXPLODING = 1e6
+_POINTS, _LONGEST_HOP = 128, 100
+
+
+@dataclass(frozen=True)
+class Stability(Check):
+    stable: bool
+    gradient_sum: float  # Σ‖Λᵀρ + direct term‖, the paper's condition
+    growth_rate: float  # of ‖Λ0‖, as a logarithm per step
+    peak_growth: float  # the largest ‖Λ0‖, with states measured by their range
+    escape_step: int | None  # the first at which a state is not finite
+
+
+def gradient_stability(model: Model, records: Records) -> Stability:
+    """The paper's summed condition and the memory matrix's growth, over one free run a record."""
+    line = Linearized(model, records, model._signature.physical if isinstance(model, Model) else ())
+    drive = replace(line.drive, bounds=line.record_bounds)
+    x0 = line.x0[line.drive.bounds.searchsorted(drive.bounds[:-1])]
+    run = line.engine.rollout(model._values, x0, drive)
+    with np.errstate(all="ignore"):
+        slope = np.where(line.seen, 2 * model._weights * (run.outputs - line.y), 0) / len(drive)
+    return stability_of(line.engine, model._values, run.states, drive, slope, len(line.free))
+
+
+def stability_of(
+    engine: Engine, p: Array, states: Array, drive: Drive, slope: Array, n_physical: int
+) -> Stability:
+    """For a rollout whose cost has this `slope` by the outputs."""
+    escaped = np.flatnonzero(~np.isfinite(states).all(axis=1))
+    if len(escaped):
+        step = int(escaped[0] - drive.bounds[drive.bounds.searchsorted(escaped[0], "right") - 1])
+        verdict = (
+            f"The gradient explodes: a state escapes to infinity at step {step}. Keep it in range "
+            "with a Barrier or with bounds on the parameters, or fit on a shorter horizon."
+        )
+        return Stability(verdict, False, math.inf, math.inf, math.inf, step)
+    with np.errstate(all="ignore"):
+        total = sum(
+            np.linalg.norm(
+                np.einsum("ko,koc->kc", slope[rows], block[:, :, :n_physical]), axis=1
+            ).sum()
+            for rows, block in engine.jacobian_blocks(p, states, drive)
+        )
+        steps, logs = _growth(engine, p, states, drive)
+        half = len(steps) // 2
+        rate = (logs[-1] - logs[half - 1]) / (steps[-1] - steps[half - 1])
+        total, peak = np.nan_to_num([total, np.exp(logs.max())], nan=np.inf, posinf=np.inf)
+    stable = bool(peak < _EXPLODING and total < math.inf)
+    if stable:
+        verdict = (
+            f"The gradient is stable: its terms sum to {total:.3g}, and an error in the initial "
+            f"state grows at most {peak:.3g}-fold."
+        )
+    else:
+        limit = steps[np.argmax(logs > math.log(_EXPLODING) / 2)] or steps[-1]
+        verdict = (
+            f"The gradient explodes over a free run: an error in the state grows {peak:.2g}-fold. "
+            f'Fit on horizons under {limit} steps (horizon="shooting"), or add a Barrier that '
+            "keeps the states where the system is stable."
+        )
+    return Stability(verdict, stable, float(total), float(rate), float(peak), None)
+
+
+def _growth(engine: Engine, p: Array, states: Array, drive: Drive) -> tuple[Array, Array]:
+    """Steps, and log ‖Λ0‖ at each, along the longest segment. Short hops keep it from overflow."""
+    longest = np.argmax(np.diff(drive.bounds))
+    start = drive.bounds[longest]
+    length = min(drive.bounds[longest + 1] - start, 10 * _POINTS * _LONGEST_HOP)
+    hop = int(np.clip(length // _POINTS, 1, _LONGEST_HOP))
+    steps = np.arange(0, max(length, hop + 1), hop)
+    part = replace(drive.window(start, start + steps[-1]), bounds=steps)
+    spread = spread_of(np.array([states.min(axis=0), states.max(axis=0)]))
+    product, logs = np.eye(len(spread)), [0.0]
+    for transition in engine.final_memory(p, states[start : start + steps[-1]], part)[
+        :, :, -len(spread) :
+    ]:
+        product = (transition * spread / spread[:, None]) @ product
+        size = np.abs(product).sum(axis=1).max()
+        logs.append(logs[-1] + (math.log(max(size, 1e-300)) if size < math.inf else 700.0))
+        product = product / size if 0 < size < math.inf else np.eye(len(spread))
+    return steps, np.array(logs)

@@ -1,0 +1,112 @@
+"""Checks on a fitted model's residual terms: are they the fewest, and whose job do they do?"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from physid.analysis.certificate import certify_sparsity
+from physid.errors import listed
+from physid.analysis.linearized import Check, Linearized, Records
+from physid.arrays import Array
+from physid.errors import PhysidError
+from physid.model.fitted import Model
+from physid.model.start import matching_states
+from physid.rollout.equations import evaluate, slopes
+
+_NOISE_MARGIN = 1.05
+_ALIKE, _LARGE_SHARE = 0.95, 0.25
+
+
+@dataclass(frozen=True)
+class TermCertificate(Check):
+    certified: bool
+    terms: tuple[str, ...]  # the sparsest choice that was found
+    excess_terms: int  # at most this many of the model's own terms can be done without
+    noise_bound: float
+
+
+def certify_terms(
+    model: Model, records: Records, *, noise_bound: float | None = None, single_step: bool = False
+) -> TermCertificate:
+    """Whether no fewer of the candidate terms meet `noise_bound`, in the fit's linearisation.
+
+    `noise_bound` is the 2-norm of all output noise, by default 1.05 times that of the errors.
+    With `single_step`, it bounds the one-step errors, and every state must be measured.
+    """
+    whole = (model._unpruned if isinstance(model, Model) else None) or model
+    line = Linearized(whole, records, whole._signature.free if isinstance(model, Model) else ())
+    signature = whole._signature
+    if not signature.terms:
+        raise PhysidError("The model has no residual, so there are no terms to certify.")
+    factor = _one_step(line) if single_step else line.factor(np.ones(len(model.outputs)))
+    columns = len(signature.physical) + np.arange(len(signature.terms))
+    coefficients = whole._values[signature.coefficients]
+    bound = (
+        _NOISE_MARGIN * float(np.linalg.norm(factor[:, -1])) if noise_bound is None else noise_bound
+    )
+    names = [
+        f"{term.label} in {model.states[state]}"
+        for term, state in zip(signature.terms, whole._equations.term_states, strict=True)
+    ]
+    certificate = certify_sparsity(
+        np.delete(factor[:, :-1], columns, axis=1),
+        factor[:, columns],
+        factor[:, columns] @ coefficients - factor[:, -1],
+        noise_bound=bound,
+        names=names,
+    )
+    found, own = [names[j] for j in certificate.support], np.flatnonzero(coefficients).tolist()
+    verdict, same = certificate.verdict, list(certificate.support) == own
+    if certificate.certified and not same:
+        verdict = (
+            f"not certified, because the model has {len(own)} term(s), but the sparsest choice "
+            f"within the noise bound is {listed(found) or 'no term at all'}."
+        )
+    source = f", {_NOISE_MARGIN} times the errors' norm" * (noise_bound is None)
+    kind = "single-step" if single_step else "linearised multi-step"
+    excess = max(len(own) - (len(found) - certificate.excess_terms), 0)
+    verdict += f" ({kind}; noise bound {bound:.3g}{source})"
+    return TermCertificate(verdict, certificate.certified and same, tuple(found), excess, bound)
+
+
+def _one_step(line: Linearized) -> Array:
+    """[J, errors] of predicting each measured state from the one before."""
+    model, engine, n = line.model, line.engine, len(line.model.states)
+    equations, p, u = model._equations, model._values, line.drive.u
+    states = matching_states(equations, p, line.run.states, u, line.y)
+    if np.linalg.matrix_rank(slopes(equations.outputs, states[:1], u[:1], p)[0, :, :n]) < n:
+        raise PhysidError(
+            "The single-step certificate needs every state measured. Use the default."
+        )
+    drive = replace(line.drive, bounds=np.arange(len(states) + 1))
+    memory = engine.final_memory(p, states, drive)
+    usable = line.seen[:-1].all(axis=1) & line.seen[1:].all(axis=1)
+    usable[line.record_bounds[1:-1] - 1] = False
+    errors = engine.rollout(p, states, drive).ends[:-1] - states[1:]
+    rows = np.dstack([memory[:-1, :, : len(line.free)], errors])[usable]
+    return rows.reshape(-1, rows.shape[2])
+
+
+def takeovers(model: Model, x: Array, u: Array) -> dict[str, str]:
+    """Parameters whose job the residual shares along these states, each with the term that does.
+
+    A term, or all those of one equation together, shares it if it has nearly the shape of the
+    parameter's own effect and is worth a good part of the parameter.
+    """
+    signature, equations, p = model._signature, model._equations, model._values
+    if not signature.terms:
+        return {}
+    values, owners = evaluate(equations.terms, x, u, p), np.array(equations.term_states)
+    effects = slopes(equations.dynamics, x, u, p)[:, :, x.shape[1] + u.shape[1] :]
+    rivals = [(term.label, owners[j], values[:, j]) for j, term in enumerate(signature.terms)]
+    rivals += [("the sum of terms", i, values[:, owners == i].sum(axis=1)) for i in set(owners)]
+    found: dict[str, str] = {}
+    for index in signature.physical:
+        for label, state, value in rivals:
+            effect = effects[:, state, index]
+            overlap, size = effect @ value, effect @ effect
+            if overlap**2 > _ALIKE * size * (value @ value) and (
+                abs(overlap) > _LARGE_SHARE * size * abs(p[index])
+            ):
+                found.setdefault(signature.labels[index], f"{label} in {model.states[state]}")
+    return found

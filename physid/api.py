@@ -1,0 +1,82 @@
+"""`fit`, which joins the training layer to the result that the report layer makes of it."""
+
+import signal
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from physid.data.record import Record
+from physid.errors import PhysidError
+from physid.files import StrPath, make_folder
+from physid.model.physics import Physics
+from physid.model.residual import SparseResidual
+from physid.model.signature import as_records
+from physid.report.result import FitResult
+from physid.training.settings import CHECKPOINT, MODEL, Optimizer, Settings
+
+
+def fit(
+    physics: Physics,
+    records: Record | Sequence[Record],
+    residual: SparseResidual | None = None,
+    *,
+    x0: Any = None,
+    loss: Any = "squared",
+    weights: Any = None,
+    penalties: Any = (),
+    sparsity_weight: float | None = None,
+    weight_decay: float | None = None,
+    max_terms: int | None = None,
+    optimizer: str | Optimizer = "lm",
+    horizon: str = "auto",
+    staged: bool = True,
+    starts: int | None = None,
+    folds: int = 0,
+    seed: int = 0,
+    workers: int | None = None,
+    folder: StrPath | None = None,
+    resume: bool = False,
+    progress: bool | None = None,
+) -> FitResult:
+    """Fit the parameters, the initial states and the residual on free-run simulation error.
+
+    `physics` is left as it is. docs/api.md describes every argument. Ctrl-C raises
+    KeyboardInterrupt and SIGTERM SystemExit, each with the best fit so far as its `result`.
+    """
+    optimizer = optimizer if isinstance(optimizer, Optimizer) else Optimizer(optimizer)
+    settings = Settings(
+        optimizer, horizon, staged, sparsity_weight, weight_decay, max_terms, starts, folds, seed
+    )
+    training = as_records(records)
+    place = _claim(folder, resume)
+
+    # Lightning takes seconds to import, so it waits until there is something to train.
+    from physid.training.train import train
+
+    objective = {"x0": x0, "loss": loss, "weights": weights, "penalties": penalties}
+    outcome = train(physics, training, residual, objective, settings, workers, place, progress)
+    result = FitResult(outcome)
+    if place is not None:
+        result.model.save(place / MODEL)
+    if outcome.signal is not None:
+        stop = (
+            KeyboardInterrupt()
+            if outcome.signal == signal.SIGINT
+            else SystemExit(128 + outcome.signal)
+        )
+        stop.result = result  # type: ignore[union-attr]
+        raise stop
+    return result
+
+
+def _claim(folder: StrPath | None, resume: bool) -> Path | None:
+    if folder is None:
+        if resume:
+            raise PhysidError("resume=True needs the folder= that holds the checkpoint.")
+        return None
+    place = make_folder(folder)
+    holds_model, holds_checkpoint = (place / MODEL).exists(), (place / CHECKPOINT).exists()
+    if (holds_checkpoint and not resume) or (holds_model and not holds_checkpoint):
+        again = ", or set resume=True to go on with that run" * holds_checkpoint
+        raise PhysidError(f"{place} already holds a run. Choose another folder{again}.")
+    return place

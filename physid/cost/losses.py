@@ -1,0 +1,99 @@
+"""What a simulation error costs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.errors import PhysidError, require_number, unknown_name
+
+
+class Part(NamedTuple):
+    """A part of the cost, with its derivatives by the values that it was given."""
+
+    value: float
+    slope: Array
+    curvature: Array  # never negative; one row stands for all if they are alike
+
+
+# (predicted, measured, weights) to a sum over samples. A missing sample has weight zero.
+Loss = Callable[[Array, Array, Array], Part]
+
+
+def squared(predicted: Array, measured: Array, weights: Array) -> Part:
+    errors, curvature = predicted - measured, 2 * weights
+    slope = errors * curvature
+    return Part(float(np.vdot(slope, errors)) / 2, slope, curvature)
+
+
+@dataclass(frozen=True)
+class Huber:
+    """Squared for errors under `threshold` and linear beyond, so that outliers count for little.
+
+    `threshold` is in the outputs' units, one number or one for each. The default is 1.345 times
+    the noise that the second differences of the measured outputs suggest.
+    """
+
+    threshold: Any = None
+
+    def _for(self, measured: Array) -> Loss:
+        if self.threshold is None:
+            limit = np.array([1.345 * _noise(column) for column in measured.T])
+        else:
+            limit = np.atleast_1d(self.threshold)
+            for value in limit.tolist():
+                require_number("The Huber threshold", value, strict=True)
+            if len(limit) not in (1, measured.shape[1]):
+                raise PhysidError("Give one Huber threshold, or one for each output.")
+
+        def huber(predicted: Array, measured: Array, weights: Array) -> Part:
+            errors = predicted - measured
+            clipped = np.clip(errors, -limit, limit)
+            value = float(np.sum(weights * clipped * (2 * errors - clipped)))
+            # The curvature of the parabola that touches the loss from above.
+            share = limit / np.maximum(np.abs(errors), limit)
+            return Part(value, 2 * weights * clipped, 2 * weights * share)
+
+        return huber
+
+
+def _noise(column: Array) -> float:
+    known = column[~np.isnan(column)]
+    bends = np.abs(np.diff(known, 2)) if len(known) > 2 else np.zeros(1)
+    spread = np.median(np.abs(known - np.median(known)))
+    return max(1.4826 * np.median(bends) / np.sqrt(6), 1e-3 * spread) or 1.0
+
+
+def _users_loss(function: Callable[..., Any]) -> Loss:
+    import torch
+
+    def loss(predicted: Array, measured: Array, weights: Array) -> Part:
+        complete = np.broadcast_to(weights, measured.shape).all(axis=1)
+        outputs = torch.tensor(predicted, requires_grad=True)
+        with torch.enable_grad():
+            mean = function(outputs[complete], torch.tensor(measured[complete]))
+            if not (isinstance(mean, torch.Tensor) and mean.numel() == 1 and mean.requires_grad):
+                raise PhysidError(
+                    "The loss must return one PyTorch number that depends on its first argument, "
+                    "as in lambda predicted, measured: (predicted - measured).abs().mean()."
+                )
+            total = mean.sum() * len(predicted)
+            (slope,) = torch.autograd.grad(total, outputs)
+        # The squared loss's curvature serves only to give each unknown a scale.
+        return Part(total.item(), slope.numpy(), 2 * weights)
+
+    return loss
+
+
+def loss_of(choice: Any, measured: Array) -> Loss:
+    """The loss that `fit(loss=choice)` asks for."""
+    choice = Huber() if isinstance(choice, str) and choice == "huber" else choice
+    if isinstance(choice, Huber):
+        return choice._for(measured)
+    if callable(choice):
+        return _users_loss(choice)
+    if choice != "squared":
+        raise unknown_name("loss", choice, ("squared", "huber"))
+    return squared

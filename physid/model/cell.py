@@ -1,0 +1,182 @@
+"""The physics and the residual as one module, unrolled over a horizon."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from physid.arrays import Array, as_floats
+from physid.errors import PhysidError, require_number, unknown_name
+from physid.model.binding import Bound, scheme_of, signature_of, tensors_of
+from physid.model.physics import Physics
+from physid.model.residual import SparseResidual
+from physid.model.signature import Signature
+from physid.model.terms import ResidualTerms
+from physid.rollout.engine import Engine
+from physid.rollout.equations import Equations
+from physid.rollout.function import MemoryMatrix, Unrolling, flatten
+from physid.rollout.scheme import Drive
+
+_BACKENDS = ("compiled", "eager")
+_GRADIENTS = ("memory", "backward")
+
+
+class PhysicsCell(nn.Module):
+    """One step of x⁺ = f(x, u; θ) + δ(x, u; ω). In continuous time δ adds to dx/dt.
+
+    The cell holds `physics` itself, cast to float64, so gradients arrive on its parameters.
+    """
+
+    def __init__(
+        self, physics: Physics, residual: SparseResidual | None = None, dt: float | None = None
+    ) -> None:
+        super().__init__()
+        self._names = names = signature_of(physics)
+        if dt is not None:
+            require_number("dt", dt, strict=True)
+        if residual is not None and not isinstance(residual, SparseResidual):
+            raise PhysidError(f"residual must be a SparseResidual or None, got {residual!r}.")
+        self.physics, self.dt = physics.double(), dt
+        self.residual = residual and ResidualTerms(
+            residual._candidates(names.states, names.inputs), len(names.states + names.inputs)
+        )
+        self._cache: dict[Any, Any] = {}
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        """The next state in plain PyTorch, with the input held."""
+        dynamics, _, terms = self._parts()
+
+        def field(x: Tensor, u: Tensor) -> Tensor:
+            if terms is None:
+                return dynamics(x, u)
+            states = x.new_tensor(self._term_states(), dtype=torch.long)
+            return dynamics(x, u).index_add(0, states, terms(x, u))
+
+        return scheme_of(self.physics).step(field, x, [u], self._steps(None, 0))
+
+    def unroll(
+        self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None, gradient: str = "memory"
+    ) -> tuple[Tensor, Tensor]:
+        """States (T, n_states) and outputs (T, n_outputs); row k is step k, and row 0 is `x0`.
+
+        `u` is (T, n_inputs), or the number T if there are no inputs. `t` gives uneven times.
+        Both results are differentiable by the parameters, `x0` and `u`: through the memory matrix,
+        or with gradient="backward" through a backward sweep, which is faster for many states.
+        """
+        if gradient not in _GRADIENTS:
+            raise unknown_name("gradient", gradient, _GRADIENTS)
+        x0, u, tensors, unrolling = self._prepare(x0, u, backend, t)
+        unrolling = unrolling._replace(backward_sweep=gradient == "backward")
+        return MemoryMatrix.apply(unrolling, x0, u, *tensors)
+
+    def output_jacobian(
+        self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None
+    ) -> Tensor:
+        """(T, n_outputs, unknowns): by each parameter that requires a gradient, then by `x0`.
+
+        Parameters come flattened, in the order of `parameters()`.
+        """
+        x0, _, tensors, (engine, drive, *_) = self._prepare(x0, u, backend, t)
+        p = flatten(tensors)
+        states = engine.rollout(p, x0.numpy(force=True)[None], drive).states
+        return torch.from_numpy(engine.jacobian(p, states, drive)).to(x0.device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Machine code cannot be copied or pickled; the copy compiles its own.
+        return {**super().__getstate__(), "_cache": {}}
+
+    def _tensors(self) -> list[Tensor]:
+        """The tensors that make up p."""
+        modules = [self.physics, self.residual] if self.residual else [self.physics]
+        return [tensor for module in modules for tensor in tensors_of(module).values()]
+
+    def _residual_start(self) -> int:
+        return sum(tensor.numel() for tensor in tensors_of(self.physics).values())
+
+    def _term_states(self) -> tuple[int, ...]:
+        return tuple(term.state for term in self.residual.candidates) if self.residual else ()
+
+    def _signature(self) -> Signature:
+        terms = self.residual.layout(self._residual_start()) if self.residual else ()
+        return replace(signature_of(self.physics), terms=terms)
+
+    def _parts(self) -> tuple[Bound, Bound, Bound | None]:
+        """The dynamics, the outputs and the residual's terms."""
+        names, kind = self._names, type(self.physics)
+        return (
+            Bound(self.physics, kind.dynamics, f"{names.name}.dynamics", names.states),
+            Bound(self.physics, kind.observe, f"{names.name}.observe", names.outputs),
+            self.residual
+            and Bound(
+                self.residual, ResidualTerms.forward, "The residual", start=self._residual_start()
+            ),
+        )
+
+    def _equations(self, traced: bool = True) -> Equations:
+        # Plain attributes of the physics are frozen into a trace, so a change needs a new one.
+        settings = [
+            (k, v) for k, v in vars(self.physics).items() if isinstance(v, float | int | str)
+        ]
+        if self._cache.get("settings") != settings:
+            self._cache = {"settings": settings}
+        if traced not in self._cache:
+            names = self._names
+            sizes = len(names.states), len(names.inputs)
+            parts = [part.function(*sizes, traced) for part in self._parts() if part]
+            equations = Equations(scheme_of(self.physics), *sizes, len(names.outputs), *parts[:2])
+            if self.residual:
+                equations = replace(equations, terms=parts[2], term_states=self._term_states())
+            self._cache[traced] = equations
+        return self._cache[traced]
+
+    def _engine(self, equations: Equations, tensors: list[Tensor], device: Any) -> Engine:
+        key = id(equations), device, *(tensor.requires_grad for tensor in tensors)
+        if key not in self._cache:
+            free = np.repeat(key[2:], [tensor.numel() for tensor in tensors])
+            self._cache[key] = equations.engine(np.flatnonzero(free), device)
+        return self._cache[key]
+
+    def _steps(self, t: Any, length: int) -> Array | float:
+        if not self.physics.continuous:
+            return 1.0
+        if t is None:
+            if self.dt is None:
+                raise PhysidError(
+                    f"{self._names.name} is continuous, so it needs PhysicsCell(..., dt=) or t=."
+                )
+            return float(self.dt)
+        if getattr(t, "requires_grad", False):
+            raise PhysidError("Sample times get no gradient. Pass t.detach().")
+        times = as_floats(t, "t")
+        if times.shape != (length,) or not (np.diff(times) > 0).all():
+            raise PhysidError(f"t must hold {length} increasing times, one for each row of u.")
+        return np.diff(times)
+
+    def _prepare(
+        self, x0: Any, u: Any, backend: str, t: Any
+    ) -> tuple[Tensor, Tensor, list[Tensor], Unrolling]:
+        if backend not in _BACKENDS:
+            raise unknown_name("backend", backend, _BACKENDS)
+        names = self._names
+        x0 = torch.as_tensor(x0, dtype=torch.float64)
+        u = x0.new_zeros(max(u, 0), 0) if isinstance(u, int) else u
+        if u is None:
+            raise PhysidError("With no inputs, pass the number of steps as u.")
+        u = torch.as_tensor(u, dtype=torch.float64)
+        u = u[:, None] if u.ndim == 1 else u
+        if x0.shape != (len(names.states),):
+            raise PhysidError(
+                f"x0 must hold one value for each of {list(names.states)}, got shape "
+                f"{tuple(x0.shape)}."
+            )
+        if u.ndim != 2 or u.shape[1] != len(names.inputs) or not len(u):
+            raise PhysidError(
+                f"u must have shape (steps, {len(names.inputs)}), with a column for each of "
+                f"{list(names.inputs)} and at least one step, got {tuple(u.shape)}."
+            )
+        equations, tensors = self._equations(backend == "compiled"), self._tensors()
+        steps = self._steps(t, len(u))
+        drive = Drive.of(u.numpy(force=True), steps, equations.scheme.degree)
+        return x0, u, tensors, Unrolling(self._engine(equations, tensors, x0.device), drive, steps)

@@ -1,0 +1,124 @@
+"""The physics that a user knows, and its parameters."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from physid.arrays import as_floats
+from physid.errors import PhysidError, unknown_name
+
+_SETTINGS = ("integrator", "substeps", "interpolation")
+
+
+@dataclass(frozen=True, eq=False)
+class Param:
+    """A physical parameter: its first guess (a number or an array), bounds and unit."""
+
+    value: Any
+    min: Any = field(default=None, kw_only=True)
+    max: Any = field(default=None, kw_only=True)
+    unit: str = field(default="", kw_only=True)
+    fixed: bool = field(default=False, kw_only=True)
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        # Physics swaps in the tensor; this tells a type checker to expect it.
+        return self
+
+    def _arrays(self, name: str) -> tuple[Any, Any, Any]:
+        """Value, lower and upper bound, checked and of one shape."""
+        value = as_floats(self.value, f"The first guess of {name}")
+        lower, upper = (
+            as_floats(default if bound is None else bound, f"A bound of {name}")
+            for bound, default in ((self.min, -math.inf), (self.max, math.inf))
+        )
+        if not value.size or not np.isfinite(value).all():
+            raise PhysidError(f"The first guess of {name} must be finite, got {self.value!r}.")
+        try:
+            lower, upper = (np.broadcast_to(bound, value.shape) for bound in (lower, upper))
+        except ValueError:
+            raise PhysidError(
+                f"The bounds of {name} must be numbers or have its shape, {value.shape}."
+            ) from None
+        if not (lower < upper).all():
+            raise PhysidError(
+                f"{name} needs min below max, got min={self.min} and max={self.max}. "
+                "To hold it at one value, use fixed=True."
+            )
+        if ((value < lower) | (value > upper)).any():
+            raise PhysidError(
+                f"The first guess of {name}, {self.value}, lies outside its bounds "
+                f"(min={self.min}, max={self.max}). Change the guess or the bound."
+            )
+        return value, lower, upper
+
+
+class Physics(nn.Module):
+    """Subclass this: name the signals, declare `Param`s and write `dynamics`.
+
+    Keyword arguments replace a first guess (`Heater(leak=0.2)`), a whole `Param`, or one of
+    `integrator`, `substeps` and `interpolation`.
+    """
+
+    states: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    units: dict[str, str] = {}
+    continuous: bool = True
+    integrator: str = "rk4"
+    substeps: int = 1
+    interpolation: str = "hold"
+
+    def __init__(self, **overrides: Any) -> None:
+        super().__init__()
+        self._declared: dict[str, Param] = {}
+        owners = reversed(type(self).__mro__)
+        attributes = {name: value for owner in owners for name, value in vars(owner).items()}
+        declared = {name: value for name, value in attributes.items() if isinstance(value, Param)}
+        for name, value in overrides.items():
+            if name in _SETTINGS:
+                setattr(self, name, value)
+            elif name not in declared:
+                raise unknown_name(
+                    f"parameter of {type(self).__name__}", name, [*declared, *_SETTINGS]
+                )
+            else:
+                given = value if isinstance(value, Param) else replace(declared[name], value=value)
+                declared[name] = given
+        for name, param in declared.items():
+            setattr(self, name, param)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_declared", ()) and not isinstance(value, Param | nn.Parameter):
+            value = replace(self._declared[name], value=value)
+        if not isinstance(value, Param) and name not in vars(self).get("_declared", ()):
+            super().__setattr__(name, value)
+            return
+        if "_declared" not in vars(self):
+            raise PhysidError(f"Call super().__init__() before you set {name}.")
+        if isinstance(value, Param):
+            if hasattr(Physics, name) or name == "training":
+                raise PhysidError(f"A parameter cannot be called {name!r}, which Physics uses.")
+            self._declared[name] = value
+            value = nn.Parameter(torch.tensor(value._arrays(name)[0]), not value.fixed)
+        self._parameters[name] = value
+
+    def __getattribute__(self, name: str) -> Any:
+        # A Param on the class would otherwise hide the tensor that nn.Module keeps for it.
+        value = super().__getattribute__(name)
+        return self._parameters[name] if isinstance(value, Param) else value
+
+    def dynamics(self, x: Tensor, u: Tensor) -> Tensor:
+        """dx/dt, or the next state if `continuous` is False. x and u are 1-D: one sample."""
+        raise NotImplementedError("Physics needs a method dynamics(self, x, u).")
+
+    def observe(self, x: Tensor, u: Tensor) -> Tensor:
+        """The outputs. The default is the whole state."""
+        return x
+
+    def initial_state(self, y: Tensor, u: Tensor) -> Tensor | None:
+        """A first guess of the state from one measured sample. None leaves it to physid."""
+        return None

@@ -1,0 +1,168 @@
+"""What a user asks of the residual δ: which terms, on which equations, seeing which variables."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement, groupby
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from physid.errors import PhysidError, require_number, unknown_name
+
+_BUILT_IN: dict[str, Callable[[Tensor], Tensor]] = {
+    "sigmoid": torch.sigmoid,
+    "softplus": lambda a: torch.logaddexp(a, torch.zeros_like(a)),
+    "tanh": torch.tanh,
+    "sin": torch.sin,
+    "cos": torch.cos,
+}
+_MOST_TERMS = 5000
+
+Names = str | Sequence[str]
+Variables = Names | Mapping[str, Names] | None
+
+
+class Candidate(NamedTuple):
+    """One term of δ: `function` of a weighted sum of `variables`, or else of (x, u)."""
+
+    state: int
+    label: str
+    function: Callable[..., Tensor]
+    variables: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True)
+class _Family:
+    equations: Names | None
+    variables: Variables = None
+    shapes: tuple[tuple[str, Callable[..., Tensor]], ...] = ()
+    copies: int = 0
+    degrees: range = range(0)
+    named: tuple[tuple[str, Callable[..., Tensor]], ...] = ()
+
+
+class SparseResidual:
+    """The paper's δ: terms Ω·φ(W·(x, u) + B), `copies` of each function φ on each equation.
+
+    A function is "sigmoid", "softplus", "tanh", "sin", "cos" or an elementwise PyTorch function.
+    `equations` names the states whose equations get terms. `variables` names the states and inputs
+    that the terms may see, for all equations or as a mapping from each. Residuals add with `+`.
+    """
+
+    def __init__(
+        self,
+        functions: str | Sequence[str | Callable[[Tensor], Tensor]] = tuple(_BUILT_IN),
+        *,
+        copies: int = 2,
+        equations: Names | None = None,
+        variables: Variables = None,
+    ) -> None:
+        require_number("copies", copies, 1, whole=True)
+        listed = [functions] if isinstance(functions, str) or callable(functions) else functions
+        if not listed:
+            raise PhysidError("functions is empty. For no residual, pass residual=None.")
+        shapes = tuple(map(_shape, listed))
+        self._families: tuple[_Family, ...] = (_Family(equations, variables, shapes, copies),)
+
+    @classmethod
+    def polynomial(
+        cls,
+        degree: int = 3,
+        *,
+        constant: bool = True,
+        equations: Names | None = None,
+        variables: Variables = None,
+    ) -> "SparseResidual":
+        """Every product of the variables up to `degree`, as a fixed dictionary."""
+        require_number("degree", degree, 1, whole=True)
+        return cls()._of(_Family(equations, variables, degrees=range(not constant, degree + 1)))
+
+    @classmethod
+    def dictionary(
+        cls,
+        terms: Mapping[str, Callable[[Tensor, Tensor], Tensor]],
+        *,
+        equations: Names | None = None,
+    ) -> "SparseResidual":
+        """Named terms, each a PyTorch function from (x, u) to one number."""
+        if not isinstance(terms, Mapping) or not terms or not all(map(callable, terms.values())):
+            raise PhysidError(
+                "terms must map names to functions, as in {'drag': lambda x, u: x[1] * x[1].abs()}, "
+                f"got {terms!r}."
+            )
+        return cls()._of(_Family(equations, named=tuple(terms.items())))
+
+    def __add__(self, other: "SparseResidual") -> "SparseResidual":
+        if not isinstance(other, SparseResidual):
+            return NotImplemented
+        return self._of(*self._families, *other._families)
+
+    def _of(self, *families: _Family) -> "SparseResidual":
+        residual = copy.copy(self)
+        residual._families = families
+        return residual
+
+    def _candidates(self, states: Sequence[str], inputs: Sequence[str]) -> list[Candidate]:
+        """Every term, with those that have weights first."""
+        found: list[Candidate] = []
+        for family in self._families:
+            for candidate in _expand(family, states, (*states, *inputs)):
+                found.append(candidate)
+                if len(found) > _MOST_TERMS:
+                    raise PhysidError(
+                        f"The residual has over {_MOST_TERMS} terms. Lower the degree, or narrow "
+                        "it with equations= and variables=."
+                    )
+        if not found:
+            raise PhysidError("The residual has no terms. For none, pass residual=None.")
+        return sorted(found, key=lambda candidate: candidate.variables is None)
+
+
+def _shape(function: Any) -> tuple[str, Callable[..., Tensor]]:
+    if callable(function):
+        name = getattr(function, "__name__", type(function).__name__)
+        return "function" if name == "<lambda>" else name, function
+    if function not in _BUILT_IN:
+        raise unknown_name("residual function", function, _BUILT_IN)
+    return function, _BUILT_IN[function]
+
+
+def _positions(chosen: Names | None, names: Sequence[str], kind: str) -> tuple[int, ...]:
+    listed = names if chosen is None else [chosen] if isinstance(chosen, str) else chosen
+    for name in listed:
+        if name not in names:
+            raise unknown_name(f"{kind} in the residual", name, names)
+    return tuple(i for i, name in enumerate(names) if name in listed)
+
+
+def _expand(family: _Family, states: Sequence[str], names: Sequence[str]) -> Iterator[Candidate]:
+    variables = family.variables
+    by_state = variables if isinstance(variables, Mapping) else dict.fromkeys(states, variables)
+    _positions(list(by_state), states, "equation")
+    sees = {
+        state: _positions(by_state.get(states[state]), names, "variable")
+        for state in _positions(family.equations, states, "equation")
+    }
+    for label, function in family.shapes:
+        for state, seen in sees.items():
+            text = f"{label}({', '.join(names[i] for i in seen)})"
+            yield from [Candidate(state, text, function, seen)] * family.copies
+    for state, seen in sees.items():
+        for degree in family.degrees:
+            for factors in combinations_with_replacement(seen, degree):
+                powers = [(i, len(list(repeats))) for i, repeats in groupby(factors)]
+                label = "*".join(names[i] + f"**{power}" * (power > 1) for i, power in powers)
+                yield Candidate(state, label or "1", _Monomial(powers))
+        yield from (Candidate(state, name, function) for name, function in family.named)
+
+
+class _Monomial(NamedTuple):
+    powers: list[tuple[int, int]]
+
+    def __call__(self, x: Tensor, u: Tensor) -> Tensor:
+        product = x.new_ones(())
+        for i, power in self.powers:
+            product = product * (x[i] if i < len(x) else u[i - len(x)]) ** power
+        return product

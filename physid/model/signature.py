@@ -1,0 +1,137 @@
+"""The names of a model's signals and the layout of its parameter vector."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.data.record import Record
+from physid.errors import PhysidError
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A physical parameter's place in the vector p."""
+
+    name: str
+    start: int
+    shape: tuple[int, ...]
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    unit: str = ""
+    fixed: bool = False
+
+    @property
+    def indices(self) -> range:
+        return range(self.start, self.start + math.prod(self.shape))
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for each entry."""
+        if not self.shape:
+            return [self.name]
+        return [f"{self.name}[{','.join(map(str, at))}]" for at in np.ndindex(self.shape)]
+
+    def of(self, vector: Array) -> float | Array:
+        entries = vector[self.indices.start : self.indices.stop]
+        return entries.reshape(self.shape).copy() if self.shape else float(entries[0])
+
+
+@dataclass(frozen=True)
+class Term:
+    """A residual term's unknowns in the vector p."""
+
+    label: str
+    coefficient: int  # its entry of Ω
+    inner: tuple[int, ...] = ()  # its entries of W and B
+
+
+@dataclass(frozen=True)
+class Signature:
+    name: str
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    parameters: tuple[Parameter, ...] = ()
+    terms: tuple[Term, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> dict[int, str]:
+        """The name of each physical entry of p."""
+        return {
+            index: label
+            for parameter in self.parameters
+            for index, label in zip(parameter.indices, parameter.labels, strict=True)
+        }
+
+    @property
+    def physical(self) -> list[int]:
+        """The entries of p that hold θ, less the fixed ones."""
+        return [
+            i for parameter in self.parameters if not parameter.fixed for i in parameter.indices
+        ]
+
+    @property
+    def coefficients(self) -> list[int]:
+        return [term.coefficient for term in self.terms]
+
+    @property
+    def inner(self) -> list[int]:
+        return sorted(i for term in self.terms for i in term.inner)
+
+    @property
+    def free(self) -> list[int]:
+        """Every entry of p that a fit estimates: θ, then Ω, then W and B."""
+        return self.physical + self.coefficients + self.inner
+
+    def keeping(self, kept: Sequence[int]) -> "Signature":
+        return replace(self, terms=tuple(self.terms[j] for j in kept))
+
+    def bounds(self, size: int) -> tuple[Array, Array]:
+        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
+        for parameter in self.parameters:
+            lower[parameter.indices], upper[parameter.indices] = parameter.lower, parameter.upper
+        return lower, upper
+
+    def u(self, record: Record) -> Array:
+        """The record's inputs in the model's order."""
+        return self._columns(record, "input", record.u, record.inputs, self.inputs)
+
+    def y(self, record: Record) -> Array:
+        """The record's outputs in the model's order."""
+        return self._columns(record, "output", record.y, record.outputs, self.outputs)
+
+    def _columns(
+        self,
+        record: Record,
+        kind: str,
+        values: Array,
+        given: Sequence[str] | None,
+        wanted: Sequence[str],
+    ) -> Array:
+        """Match by name where the record uses the model's names, else by position."""
+        if given and set(wanted) <= set(given) and tuple(given) != tuple(wanted):
+            return np.ascontiguousarray(values[:, [given.index(name) for name in wanted]])
+        misplaced = [
+            name for i, name in enumerate(given or ()) if name in wanted and wanted.index(name) != i
+        ]
+        if values.shape[1] != len(wanted) or misplaced:
+            raise PhysidError(
+                f"{self.name} has the {kind}s {list(wanted)}, but {record.name!r} has "
+                f"{list(given) if given else values.shape[1]}. Give the record one column for "
+                f"each {kind}: under the same names, or under other names in the same order."
+            )
+        return values
+
+
+def as_records(records: Record | Sequence[Record]) -> list[Record]:
+    listed = list(records) if isinstance(records, list | tuple) else [records]
+    if not listed or not all(isinstance(record, Record) for record in listed):
+        raise PhysidError(
+            f"Expected a Record or a list of them, got {type(records).__name__}. Make one with "
+            "physid.read(path, ...) or physid.Record(u=u, y=y, dt=dt)."
+        )
+    return listed  # type: ignore[return-value]

@@ -1,0 +1,84 @@
+"""Finding the state at which a record starts."""
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.rollout.engine import Engine
+from physid.rollout.equations import Equations, evaluate, slopes
+from physid.rollout.scheme import Drive
+
+
+def filled(y: Array) -> Array:
+    """Outputs with their gaps bridged. Only for first guesses; the cost never sees it."""
+    result, samples = y.copy(), np.arange(len(y))
+    for column in result.T:
+        known = ~np.isnan(column)
+        if known.any() and not known.all():
+            column[:] = np.interp(samples, samples[known], column[known])
+    return result
+
+
+def matching_states(equations: Equations, p: Array, x: Array, u: Array, y: Array) -> Array:
+    """For each row, the state nearest to x whose outputs are y. Hidden states stay as given."""
+    n, measured = equations.n_states, y.shape[1]
+
+    def errors(states: Array) -> Array:
+        return np.where(np.isnan(y), 0, y - evaluate(equations.outputs, states, u, p)[:, :measured])
+
+    x, error = x.copy(), errors(x)
+    for _ in range(20):
+        slope = np.nan_to_num(
+            slopes(equations.outputs, x, u, p)[:, :measured, :n], posinf=0, neginf=0
+        )
+        slope[np.isnan(y)] = 0
+        # Each output counts alike, whatever its unit.
+        size = np.linalg.norm(slope, axis=2, keepdims=True)
+        size[size == 0] = 1
+        step = (np.linalg.pinv(slope / size) @ (np.nan_to_num(error)[:, :, None] / size))[:, :, 0]
+        moved = np.zeros(len(x), dtype=bool)
+        for share in (1.0, 0.25, 0.05):
+            trial = errors(x + share * step)
+            before, after = (np.linalg.norm(e / size[:, :, 0], axis=1) for e in (error, trial))
+            better = ~moved & (after < 0.999 * before)
+            x[better], error[better] = (x + share * step)[better], trial[better]
+            moved |= better
+            if (moved | ~step.any(axis=1)).all():
+                break
+        if not moved.any():
+            break
+    return x
+
+
+def fit_state(
+    engine: Engine, p: Array, guess: Array, spread: Array, drive: Drive, y: Array
+) -> Array:
+    """The initial state that best explains y, by damped Gauss-Newton steps from `guess`.
+
+    `spread` is each state's usual range. A direction that y does not reveal stays at the guess.
+    """
+    seen = ~np.isnan(y)
+    size = np.array([np.abs(c[k]).max(initial=0) or 1.0 for c, k in zip(y.T, seen.T, strict=True)])
+
+    def errors(x0: Array) -> tuple[Array, Array]:
+        run = engine.rollout(p, x0[None], drive)
+        return run.states, ((run.outputs - y) / size)[seen]
+
+    x0, damping = guess, 1e-6
+    states, error = errors(x0)
+    with np.errstate(all="ignore"):
+        for _ in range(100):
+            jacobian = (engine.jacobian(p, states, drive) * spread / size[:, None])[seen]
+            if not (np.isfinite(jacobian).all() and np.isfinite(error).all() and jacobian.any()):
+                break
+            left, values, right = np.linalg.svd(jacobian, full_matrices=False)
+            gains = values / (values**2 + damping * values[0] ** 2) * (values > 1e-8 * values[0])
+            trial = x0 - spread * (right.T @ (gains * (left.T @ error)))
+            trial_states, trial_error = errors(trial)
+            gain = error @ error - trial_error @ trial_error
+            if gain > 0:
+                x0, states, error, damping = trial, trial_states, trial_error, damping / 100
+            else:
+                damping *= 100
+            if 0 <= gain <= 1e-12 * (error @ error) or damping > 1e6:
+                break
+    return x0

@@ -1,0 +1,166 @@
+"""Equations as text. All of it is printed from the programs that are simulated."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from physid.arrays import Array
+from physid.model.signature import Signature
+from physid.rollout.equations import Equations, Function
+from physid.rollout.program import Graph, Program
+
+_COMPARISON, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(6)
+_INFIX = {
+    "add": (" + ", _SUM),
+    "sub": (" - ", _SUM),
+    "mul": ("*", _PRODUCT),
+    "div": ("/", _PRODUCT),
+    "pow": ("**", _POWER),
+    "lt": (" < ", _COMPARISON),
+    "le": (" <= ", _COMPARISON),
+    "eq": (" == ", _COMPARISON),
+}
+_CALLS = {"atleast": "max", "atmost": "min", "rint": "round"}
+# A part that is used twice gets a name of its own once it is longer than this.
+_LONGEST_REPEATED = 40
+
+
+class _Text(NamedTuple):
+    text: str
+    binding: int = _ATOM
+
+    def within(self, binding: int) -> str:
+        return self.text if self.binding >= binding else f"({self.text})"
+
+
+def equations_text(
+    signature: Signature, equations: Equations, p: Array, dt: float | None, digits: int
+) -> str:
+    printer = _Printer(signature, p, digits)
+    physics = printer.physics(equations.dynamics, "dynamics", equations.n_states)
+    outputs = printer.physics(equations.outputs, "observe", equations.n_outputs)
+    terms = printer.terms(equations.terms)
+    scheme, lines = equations.scheme, []
+    for i, state in enumerate(signature.states):
+        left = f"d({state})/dt" if scheme.continuous else f"next({state})"
+        own = [text for text, to in zip(terms, equations.term_states, strict=True) if to == i]
+        lines.append(f"{left} = {physics[i].within(_SUM)}")
+        lines += [f"{' ' * len(left)} {_signed(text.within(_SUM))}" for text in own]
+    for name, text in zip(signature.outputs, outputs, strict=True):
+        lines += [f"{name} = {text.text}"] * (name != text.text)
+    units = {i: parameter.unit for parameter in signature.parameters for i in parameter.indices}
+    definitions = [
+        f"{label} = {p[i]:.{digits}g}" + f"  # {units[i]}" * bool(units[i])
+        for i, label in signature.labels.items()
+    ] + printer.definitions
+    lines += ["where"] * bool(definitions) + [f"  {line}" for line in definitions]
+    sampling = "uneven sample times" if dt is None else f"sample time {dt:g} s"
+    if scheme.continuous:
+        sampling += f", {scheme.integrator} with {scheme.substeps} step(s) a sample"
+        sampling += f", input interpolation: {scheme.interpolation}" * bool(signature.inputs)
+    return "\n".join([*lines, f"# {sampling}"])
+
+
+def term_texts(signature: Signature, equations: Equations, p: Array, digits: int = 4) -> list[str]:
+    """Each residual term on its own."""
+    printer = _Printer(signature, p, digits, names_parts=False)
+    return [text.text for text in printer.terms(equations.terms)]
+
+
+def _signed(text: str) -> str:
+    return f"- {text[1:]}" if text.startswith("-") else f"+ {text}"
+
+
+class _Printer:
+    def __init__(
+        self, signature: Signature, p: Array, digits: int, names_parts: bool = True
+    ) -> None:
+        self._signature, self._p, self._digits = signature, p, digits
+        self._names_parts = names_parts
+        self._names: dict[str, Sequence[str] | dict[int, str]] = {
+            "x": signature.states,
+            "u": signature.inputs,
+            "p": signature.labels,
+        }
+        self.definitions: list[str] = []
+
+    def physics(self, function: Function, method: str, size: int) -> list[_Text]:
+        if not isinstance(function, Program):
+            return [_Text(f"{self._signature.name}.{method}(x, u)[{i}]") for i in range(size)]
+        return self._print(self._with_numbers(function))
+
+    def terms(self, function: Function) -> list[_Text]:
+        if not isinstance(function, Program):
+            return [_Text(f"untraced term {term.label}") for term in self._signature.terms]
+        return self._print(_collected(self._with_numbers(function)))
+
+    def _with_numbers(self, program: Program) -> Program:
+        """With values in place of all of p but the physical parameters."""
+        graph = Graph()
+        numbers = {i: graph.constant(self._p[i]) for i in program.used("p") - {*self._names["p"]}}
+        return graph.program(graph.splice(program, p=numbers))
+
+    def _print(self, program: Program) -> list[_Text]:
+        graph = Graph()
+        roots = graph.splice(program)
+        order = graph.ancestors(roots)
+        uses = Counter([*roots, *(i for node in order for i in graph.arguments(node))])
+        texts: dict[int, _Text] = {}
+        for node in order:
+            operation, first, *_ = graph.nodes[node]
+            if operation == "const":
+                text = _Text(f"{first:.{self._digits}g}", _SIGNED if first < 0 else _ATOM)
+            elif operation in self._names:
+                text = _Text(self._names[operation][first])
+            else:
+                text = _combine(operation, [texts[i] for i in graph.arguments(node)])
+            if self._names_parts and uses[node] > 1 and len(text.text) > _LONGEST_REPEATED:
+                name = f"_{len(self.definitions) + 1}"
+                self.definitions.append(f"{name} = {text.text}")
+                text = _Text(name)
+            texts[node] = text
+        return [texts[root] for root in roots]
+
+
+def _combine(operation: str, parts: list[_Text]) -> _Text:
+    a, b = parts[0], parts[-1]
+    if operation == "neg":
+        return _Text(f"-{a.within(_PRODUCT)}", min(_SIGNED, max(a.binding, _PRODUCT)))
+    if operation not in _INFIX:
+        return _Text(f"{_CALLS.get(operation, operation)}({', '.join(p.text for p in parts)})")
+    if operation == "add":
+        return _Text(f"{a.within(_SUM)} {_signed(b.within(_SUM))}", _SUM)
+    symbol, binding = _INFIX[operation]
+    left = a.within(binding + (binding in (_POWER, _COMPARISON)))
+    right = b.within(binding + (operation != "mul"))
+    return _Text(left + symbol + (f"({right})" if right.startswith("-") else right), binding)
+
+
+def _collected(program: Program) -> Program:
+    """With numbers gathered, so that 2*((x - 1)*0.5) + 3 reads x + 2: the scaling folds away."""
+    g = Graph()
+    # A sum of nodes with their factors; node `one` carries the constant.
+    Sum = dict[int, float]
+
+    def node_of(total: Sum) -> int:
+        result = g.zero
+        for node in sorted(total, key=lambda node: (node == g.one, node)):
+            result = g("add", result, g("mul", g.constant(total[node]), node))
+        return result
+
+    def apply(operation: str, *sums: Sum) -> Sum:
+        a, b = sums[0], sums[-1]
+        if operation in ("add", "sub"):
+            sign = 1 if operation == "add" else -1
+            return {node: a.get(node, 0) + sign * b.get(node, 0) for node in {*a, *b}}
+        if operation == "mul" and {g.one} in (set(a), set(b)):
+            factor, rest = (a[g.one], b) if set(a) == {g.one} else (b[g.one], a)
+            return {node: factor * value for node, value in rest.items()}
+        return {g(operation, *map(node_of, sums)): 1.0}
+
+    leaves = {
+        kind: [{leaf: 1.0} for leaf in g.leaves(kind, max(program.used(kind), default=-1) + 1)]
+        for kind in "xup"
+    }
+    sums = program.interpret(apply, lambda value: {g.one: value}, **leaves)
+    return g.program([node_of(total) for total in sums])

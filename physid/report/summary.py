@@ -1,0 +1,108 @@
+"""The tables of a result, and the text summary that is made of them."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from physid.report.result import FitResult
+
+# Rows of text, the first of which holds the headings.
+Table = list[list[str]]
+_WIDTH = 100
+_SCORES = {
+    "rmse": "model",
+    "rmse_physics_only": "physics only",
+    "rmse_ensemble": "ensemble",
+    "rmse_warmup": "model, after warm-up",
+}
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    return "-" if value is None or not np.isfinite(value) else f"{value:.{digits}g}"
+
+
+def title(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
+def parameter_table(result: "FitResult") -> Table:
+    compares = bool(result.active_terms and result.physics_only)
+    rows = [
+        ["parameter", "value", "std. error", "95% interval", *["physics only"] * compares, "unit"]
+    ]
+    for declared in result.model._signature.parameters:
+        entry = result.parameters[declared.name]
+        columns = [
+            entry.value,
+            entry.std_error,
+            *(entry.interval or (None, None)),
+            entry.physics_only,
+        ]
+        cells = [
+            np.broadcast_to(np.inf if c is None else c, declared.shape).ravel() for c in columns
+        ]
+        for label, value, error, lower, upper, before in zip(declared.labels, *cells, strict=True):
+            bars = ["fixed" if entry.fixed else "none", ""]
+            if np.isfinite(error):
+                bars = [number(error, 2), f"{number(lower)} to {number(upper)}"]
+            rows.append(
+                [label, number(value, 6), *bars, *[number(before, 6)] * compares, entry.unit]
+            )
+    return rows
+
+
+def score_table(result: "FitResult", metrics: Mapping[str, Any]) -> Table:
+    outputs, units = result.model.outputs, result.model.units
+    shared = {units.get(name, "") for name in outputs}
+    unit = shared.pop() if len(shared) == 1 else ""
+    keys = [key for key in _SCORES if key in metrics]
+    each = outputs if len(outputs) > 1 else ()
+    rows = [["RMSE" + f" ({unit})" * bool(unit), *(_SCORES[key] for key in keys), *each]]
+    for name in metrics["rmse"]:
+        own = [metrics["rmse_by_output"].get(name, {}).get(output) for output in each]
+        rows.append([name, *(number(v) for v in [*(metrics[key].get(name) for key in keys), *own])])
+    if metrics["validation_rmse"] is not None:
+        rows.insert(
+            2, ["validation", number(metrics["validation_rmse"]), *["-"] * (len(rows[0]) - 2)]
+        )
+    return rows
+
+
+def headline(metrics: Mapping[str, Any]) -> str:
+    return (
+        f"{metrics['physics']} on {metrics['data_source']} data, with {metrics['active_terms']} "
+        f"residual term(s). {metrics['backend'].capitalize()} back end, "
+        f"{metrics['seconds']['fit']:.1f} s; stopped: {metrics['stop_reason']}."
+    )
+
+
+def as_text(table: Table) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+
+
+def summary(result: "FitResult", metrics: Mapping[str, Any]) -> str:
+    verdicts = [
+        f"{title(name)}: {check['verdict']}"
+        for name, check in metrics["checks"].items()
+        if check["verdict"] not in metrics["warnings"]
+    ]
+    parts = [
+        headline(metrics),
+        as_text(parameter_table(result)),
+        as_text(score_table(result, metrics)),
+        result.model.equations(),
+        _bullets("Checks", verdicts),
+        _bullets("Warnings", metrics["warnings"]),
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def _bullets(heading: str, items: Sequence[str]) -> str:
+    lines = [
+        textwrap.fill(item, _WIDTH, initial_indent="- ", subsequent_indent="  ") for item in items
+    ]
+    return "\n".join([heading, *lines]) if lines else ""

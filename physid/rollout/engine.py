@@ -1,0 +1,106 @@
+"""What the native and the eager back end both offer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.rollout.scheme import Drive
+
+# A block of the Jacobian should stay in the processor's cache while it is used.
+_BLOCK_ENTRIES = 1 << 17
+
+
+class Rollout(NamedTuple):
+    states: Array  # (T, n_states)
+    outputs: Array  # (T, n_outputs)
+    ends: Array  # (segments, n_states) one step past each segment's last sample
+
+
+class Sweep(NamedTuple):
+    """A backward sweep's gradients."""
+
+    parameters: Array  # (n_free,)
+    costates: Array  # (T, n_states) by a disturbance added to each state; row 0 is by x0
+    coefficients: Array  # like Drive.coefficients
+
+
+class Engine(ABC):
+    """Rolls a model out and differentiates the rollout.
+
+    `p` is the whole parameter vector. Derivatives have a column for each entry of it listed in
+    `free`, then one for each entry of the initial state of the sample's own segment.
+    """
+
+    compiled: bool
+    # Rows of the memory matrix are padded to a multiple of this.
+    _alignment = 1
+
+    def __init__(self, n_states: int, n_outputs: int, free: tuple[int, ...]) -> None:
+        self.n_states, self.n_outputs, self.free = n_states, n_outputs, free
+        self.free_index = np.array(free, dtype=np.intp)
+        self.n_columns = len(free) + n_states
+        self._width = -(-self.n_columns // self._alignment) * self._alignment
+
+    @abstractmethod
+    def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
+        """Run freely from `x0`, which has a row for each segment."""
+
+    @abstractmethod
+    def gradient(
+        self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
+    ) -> Array:
+        """Σ Λᵀρ with the direct terms, one row for each segment, by the memory matrix."""
+
+    @abstractmethod
+    def sweep(
+        self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
+    ) -> Sweep:
+        """The same gradient by a backward sweep, which also reaches inputs and disturbances."""
+
+    @abstractmethod
+    def _advance(
+        self, p: Array, states: Array, drive: Drive, bounds: Array, memory: Array, rows: Array
+    ) -> None:
+        """Carry `memory` over the segments in `bounds`, and write the output Jacobian's rows."""
+
+    def initial_memory(self, segments: int) -> Array:
+        memory = np.zeros((segments, self.n_states, self._width))
+        memory[:, :, len(self.free) : self.n_columns] = np.eye(self.n_states)
+        return memory
+
+    def jacobian_blocks(
+        self, p: Array, states: Array, drive: Drive, memory: Array | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        """The output Jacobian, as samples and their (samples, n_outputs, n_columns) block.
+
+        Each block overwrites the one before. A `memory` from `initial_memory` ends as the
+        derivative of the rollout's `ends`.
+        """
+        bounds = drive.bounds
+        memory = self.initial_memory(len(bounds) - 1) if memory is None else memory
+        size = min(len(drive), max(64, _BLOCK_ENTRIES // (self.n_outputs * self._width)))
+        rows = np.empty((size, self.n_outputs, self._width))
+        for start in range(0, len(drive), size):
+            stop = min(start + size, len(drive))
+            first, last = bounds.searchsorted(start, "right") - 1, bounds.searchsorted(stop)
+            inside = bounds[first : last + 1].copy()
+            inside[0], inside[-1] = start, stop
+            self._advance(p, states, drive, inside, memory[first:last], rows)
+            yield slice(start, stop), rows[: stop - start, :, : self.n_columns]
+
+    def jacobian(self, p: Array, states: Array, drive: Drive) -> Array:
+        """The whole output Jacobian, (T, n_outputs, n_columns)."""
+        rows = np.empty((len(drive), self.n_outputs, self._width))
+        memory = self.initial_memory(len(drive.bounds) - 1)
+        self._advance(p, states, drive, drive.bounds, memory, rows)
+        return rows[:, :, : self.n_columns]
+
+    def final_memory(self, p: Array, states: Array, drive: Drive) -> Array:
+        """The derivative of each segment's end, (segments, n_states, n_columns)."""
+        memory = self.initial_memory(len(drive.bounds) - 1)
+        for _ in self.jacobian_blocks(p, states, drive, memory):
+            pass
+        return memory[:, :, : self.n_columns]

@@ -1,0 +1,190 @@
+"""A small writer of LLVM IR text, in which values take Python's arithmetic operators.
+
+llvmlite's own builder takes longer to assemble a kernel than LLVM takes to compile it.
+"""
+
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
+
+LANES = 4
+
+
+def type_of(element: str, width: int) -> str:
+    return element if width == 1 else f"<{width} x {element}>"
+
+
+@dataclass(frozen=True)
+class Value:
+    """A double, i64, i1 or pointer, or a vector of `width` of them."""
+
+    code: "Code"
+    name: str
+    element: str = "double"
+    width: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+    @property
+    def type(self) -> str:
+        return type_of(self.element, self.width)
+
+    def like(self, other: "Value | float") -> "Value":
+        """A Python number as a constant of this value's type."""
+        if isinstance(other, Value):
+            return other
+        return self.code.constant(other, self.element, self.width)
+
+    def binary(self, instruction: str, other: "Value | float") -> "Value":
+        if self.element == "double":
+            # Fusing multiply and add is the only liberty taken: NaN and infinity keep their laws.
+            instruction = f"f{instruction} contract"
+        return self.code.emit(f"{instruction} {self}, {self.like(other).name}", self)
+
+    def __add__(self, other: "Value | float") -> "Value":
+        return self.binary("add", other)
+
+    def __sub__(self, other: "Value | float") -> "Value":
+        return self.binary("sub", other)
+
+    def __mul__(self, other: "Value | float") -> "Value":
+        return self.binary("mul", other)
+
+    def __truediv__(self, other: "Value | float") -> "Value":
+        return self.binary("div", other)
+
+    def __neg__(self) -> "Value":
+        return self.code.emit(f"fneg {self}", self)
+
+    def compare(self, predicate: str, other: "Value | float") -> "Value":
+        kind = "fcmp" if self.element == "double" else "icmp"
+        return self.code.emit(f"{kind} {predicate} {self}, {self.like(other).name}", self, "i1")
+
+    def select(self, a: "Value | float", b: "Value | float") -> "Value":
+        model = next((v for v in (a, b) if isinstance(v, Value)), None)
+        model = model or self.code.constant(0, "double", self.width)
+        return self.code.emit(f"select {self}, {model.like(a)}, {model.like(b)}", model)
+
+    def cast(self, instruction: str, element: str) -> "Value":
+        target = type_of(element, self.width)
+        return self.code.emit(f"{instruction} {self} to {target}", self, element)
+
+    def call(self, function: str, *others: "Value") -> "Value":
+        """A function from this type to the same; `llvm.` names get their type suffix."""
+        if function.startswith("llvm."):
+            function += ".f64" if self.width == 1 else f".v{self.width}f64"
+        operands = (self, *others)
+        types = ", ".join(operand.type for operand in operands)
+        self.code.declarations.add(
+            f"declare {self.type} @{function}({types}) memory(none) nounwind"
+        )
+        return self.code.emit(
+            f"call {self.type} @{function}({', '.join(map(str, operands))})", self
+        )
+
+    def lane(self, index: int) -> "Value":
+        return self.code.emit(f"extractelement {self}, i64 {index}", Value(self.code, ""))
+
+    def splat(self) -> "Value":
+        return self.code.pack([self] * LANES)
+
+    def at(self, index: "Value | int") -> "Value":
+        """This pointer, moved on by `index` eight-byte entries."""
+        offset = index.name if isinstance(index, Value) else index
+        return self.code.emit(f"getelementptr inbounds double, {self}, i64 {offset}", self)
+
+    def load(self, index: "Value | int" = 0, width: int = 1, element: str = "double") -> "Value":
+        model = Value(self.code, "", element, width)
+        return self.code.emit(f"load {model.type}, {self.at(index)}, align 8", model)
+
+    def store(self, index: "Value | int", value: "Value") -> None:
+        self.code.lines.append(f"store {value}, {self.at(index)}, align 8")
+
+    def accumulate(self, index: "Value | int", value: "Value") -> None:
+        self.store(index, self.load(index, value.width) + value)
+
+
+class Code:
+    """One function, `kernel`, that takes pointers and whole numbers and returns nothing."""
+
+    def __init__(self, pointers: Sequence[str], integers: Sequence[str]) -> None:
+        self.declarations: set[str] = set()
+        self.lines: list[str] = []
+        self._entry: list[str] = []
+        self._locals: list[str] = []
+        self._names = count()
+        self.n_pointers = len(pointers)
+        self._arguments = {name: Value(self, f"%{name}", "ptr") for name in pointers}
+        self._arguments |= {name: Value(self, f"%{name}", "i64") for name in integers}
+
+    def __getitem__(self, argument: str) -> Value:
+        return self._arguments[argument]
+
+    def __str__(self) -> str:
+        arguments = ", ".join(
+            f"ptr noalias {value.name}" if value.element == "ptr" else str(value)
+            for value in self._arguments.values()
+        )
+        head = f"define void @kernel({arguments}) nounwind {{"
+        body = [*self._locals, *self._entry, *self.lines, "ret void"]
+        return "\n".join([*sorted(self.declarations), head, *body, "}"])
+
+    def emit(self, instruction: str, model: Value, element: str | None = None) -> Value:
+        value = Value(self, f"%v{next(self._names)}", element or model.element, model.width)
+        self.lines.append(f"{value.name} = {instruction}")
+        return value
+
+    def constant(self, number: float, element: str = "double", width: int = 1) -> Value:
+        text = "0x" + struct.pack(">d", number).hex() if element == "double" else str(int(number))
+        return Value(self, text if width == 1 else f"splat ({element} {text})", element, width)
+
+    def pack(self, values: Sequence[Value]) -> Value:
+        vector = Value(self, "poison", "double", len(values))
+        for lane, value in enumerate(values):
+            vector = self.emit(f"insertelement {vector}, {value}, i64 {lane}", vector)
+        return vector
+
+    def local(self, size: int) -> Value:
+        """Room for `size` doubles. LLVM keeps it in registers where all indices are constants."""
+        pointer = Value(self, f"%v{next(self._names)}", "ptr")
+        self._locals.append(f"{pointer.name} = alloca [{max(size, 1)} x double], align 32")
+        return pointer
+
+    def lookup(self, index: Value, numbers: Sequence[float]) -> Value:
+        if len(set(numbers)) == 1:
+            return self.constant(numbers[0])
+        name = f"@table{next(self._names)}"
+        entries = ", ".join(str(self.constant(number)) for number in numbers)
+        self.declarations.add(f"{name} = private constant [{len(numbers)} x double] [{entries}]")
+        return Value(self, name, "ptr").load(index)
+
+    @contextmanager
+    def at_entry(self) -> Iterator[None]:
+        """Write before every loop."""
+        lines, self.lines = self.lines, self._entry
+        yield
+        self.lines = lines
+
+    @contextmanager
+    def when(self, condition: Value) -> Iterator[None]:
+        """A branch that is rarely taken."""
+        label = f"branch{next(self._names)}"
+        self.declarations.add('!0 = !{!"branch_weights", i32 1, i32 1000}')
+        self.lines += [f"br {condition}, label %{label}, label %{label}.end, !prof !0", f"{label}:"]
+        yield
+        self.lines += [f"br label %{label}.end", f"{label}.end:"]
+
+    @contextmanager
+    def loop(self, start: Value | int, stop: Value | int, stride: int = 1) -> Iterator[Value]:
+        label, counter = f"loop{next(self._names)}", self.local(1)
+        counter.store(0, self.constant(0, "i64").like(start))
+        self.lines += [f"br label %{label}", f"{label}:"]
+        index = counter.load(element="i64")
+        going = index.compare("slt", stop)
+        self.lines += [f"br {going}, label %{label}.body, label %{label}.end", f"{label}.body:"]
+        yield index
+        counter.store(0, index + stride)
+        self.lines += [f"br label %{label}", f"{label}.end:"]

@@ -1,0 +1,61 @@
+"""Turning IR into machine code for this processor, with no C compiler."""
+
+import ctypes
+import threading
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import Any
+
+import llvmlite.binding as llvm
+
+from physid.arrays import Array
+from physid.rollout.native.ir import Code
+
+_LOCK = threading.Lock()
+
+
+@cache
+def host() -> tuple[str, str]:
+    """The processor's name and features."""
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def optimise(code: Code, machine: llvm.TargetMachine) -> llvm.ModuleRef:
+    module = llvm.parse_assembly(str(code), context=llvm.create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    # The kernels already fill the lanes; LLVM's own attempts only cost time.
+    options.loop_vectorization = options.slp_vectorization = False
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
+    return module
+
+
+class Compiled:
+    """A kernel to call with C-contiguous arrays. It releases the GIL while it runs."""
+
+    def __init__(self, code: Code) -> None:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        cpu, features = host()
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        machine = target.create_target_machine(cpu, features, opt=2, jit=True)
+        self._engine = llvm.create_mcjit_compiler(optimise(code, machine), machine)
+        self._engine.finalize_object()
+        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * code.n_pointers, ctypes.c_int64)
+        self._function = signature(self._engine.get_function_address("kernel"))
+
+    def __call__(self, *arrays: Array | None, segments: int) -> None:
+        self._function(*[None if a is None else a.ctypes.data for a in arrays], segments)
+
+
+@lru_cache(maxsize=256)
+def _compile(write: Callable[..., Code], *arguments: Any) -> Compiled:
+    return Compiled(write(*arguments))
+
+
+def compiled(write: Callable[..., Code], *arguments: Any) -> Compiled:
+    """The kernel that `write(*arguments)` describes, compiled once however many threads ask."""
+    with _LOCK:
+        return _compile(write, *arguments)

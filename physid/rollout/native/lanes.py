@@ -1,0 +1,165 @@
+"""Writing scalar nodes as IR: alike nodes share vector lanes, and constants of time are hoisted."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+from physid.rollout.native.elementary import INLINE
+from physid.rollout.native.ir import LANES, Code, Value
+from physid.rollout.program import Graph
+
+_INTRINSICS = {"abs": "fabs", **{name: name for name in ("sqrt", "floor", "ceil", "rint", "trunc")}}
+_ARITHMETIC = {"add", "sub", "mul", "div"}
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
+_EXTREMES = {"max": "olt", "atleast": "olt", "min": "ogt", "atmost": "ogt"}
+_IN_LANES = {*INLINE, *_INTRINSICS, *_ARITHMETIC, *_COMPARISONS, *_EXTREMES, "neg", "sign", "where"}
+_DEEPEST_PACK = 60
+
+
+class Writer:
+    """Writes the nodes of one graph into one kernel, and keeps what does not change over time."""
+
+    def __init__(self, graph: Graph, code: Code) -> None:
+        self.graph, self.code = graph, code
+        self.hoisted: dict[int | tuple[int, ...], Value] = {}
+        self.varying: set[int] = set()
+        for node, (operation, *_) in enumerate(graph.nodes):
+            if operation in ("x", "u", "seed") or not self.varying.isdisjoint(
+                graph.arguments(node)
+            ):
+                self.varying.add(node)
+
+    def point(self, roots: Iterable[int], **leaves: Sequence[Value]) -> "Point":
+        """Start on `roots` at the given values of x, u and seed."""
+        return Point(self, roots, leaves)
+
+
+class Point:
+    """The nodes at one value of the varying leaves. Use it within one block of the kernel."""
+
+    def __init__(
+        self, writer: Writer, roots: Iterable[int], leaves: dict[str, Sequence[Value]]
+    ) -> None:
+        self._writer, self._graph, self._code = writer, writer.graph, writer.code
+        self._leaves = leaves
+        self._values: dict[int | tuple[int, ...], Value] = {}
+        for group in self._elementary_groups(roots):
+            self.vectors(group, least=2)
+
+    def scalar(self, root: int) -> Value:
+        pending = [root]
+        while pending:
+            node = pending[-1]
+            known = self._known(node)
+            if node in known:
+                pending.pop()
+                continue
+            missing = [i for i in self._graph.arguments(node) if i not in self._known(i)]
+            pending.extend(reversed(missing))
+            if not missing:
+                with self._place(node in self._writer.varying):
+                    known[node] = self._write(node)
+        return self._known(root)[root]
+
+    def scalars(self, nodes: Sequence[int]) -> list[Value]:
+        """The nodes' values; in lanes if there are enough to pay for the packing."""
+        if len(nodes) >= 2 * LANES:
+            self.vectors(nodes, least=LANES)
+        return [self.scalar(node) for node in nodes]
+
+    def vectors(self, nodes: Sequence[int], least: int) -> None:
+        """Compute the nodes in lanes, leaving out a last group of fewer than `least`."""
+        for start in range(0, len(nodes) - least + 1, LANES):
+            group = list(nodes[start : start + LANES])
+            self.vector(group + group[-1:] * (LANES - len(group)))
+
+    def vector(self, nodes: Sequence[int], depth: int = 0) -> Value:
+        key, varies = tuple(nodes), not self._writer.varying.isdisjoint(nodes)
+        known = self._values if varies else self._writer.hoisted
+        if key in known:
+            return known[key]
+        if varies and depth < _DEEPEST_PACK and self._alike(key):
+            columns = zip(*map(self._graph.arguments, key), strict=True)
+            operands = [self.vector(column, depth + 1) for column in columns]
+            known[key] = _apply(self._graph.nodes[key[0]][0], operands)
+            for lane, node in enumerate(key):
+                if node in self._writer.varying and node not in known:
+                    known[node] = known[key].lane(lane)
+        else:
+            values = [self.scalar(node) for node in key]
+            with self._place(varies):
+                known[key] = self._code.pack(values)
+        return known[key]
+
+    def _alike(self, nodes: tuple[int, ...]) -> bool:
+        operations = {self._graph.nodes[node][0] for node in nodes}
+        fresh = {node for node in nodes if node not in self._values}
+        return len(operations) == 1 and operations <= _IN_LANES and len(fresh) > 1
+
+    def _elementary_groups(self, roots: Iterable[int]) -> list[list[int]]:
+        """Calls of one costly function that do not wait on each other, earliest first."""
+        level: dict[int, int] = {}
+        groups: dict[tuple[int, str], list[int]] = {}
+        for node in self._graph.ancestors(roots):
+            operation = self._graph.nodes[node][0]
+            level[node] = max((level[i] for i in self._graph.arguments(node)), default=0)
+            if operation in INLINE and node in self._writer.varying:
+                level[node] += 1
+                groups.setdefault((level[node], operation), []).append(node)
+        # In order of argument, a function and its derivative fall into matching lanes.
+        return [sorted(groups[key], key=self._graph.arguments) for key in sorted(groups)]
+
+    def _known(self, node: int) -> dict[int | tuple[int, ...], Value]:
+        return self._values if node in self._writer.varying else self._writer.hoisted
+
+    def _place(self, varies: bool) -> AbstractContextManager[None]:
+        return nullcontext() if varies else self._code.at_entry()
+
+    def _write(self, node: int) -> Value:
+        operation, *arguments = self._graph.nodes[node]
+        if operation == "const":
+            return self._code.constant(arguments[0])
+        if operation == "p":
+            return self._code["p"].load(arguments[0])
+        if operation in self._leaves:
+            return self._leaves[operation][arguments[0]]
+        operands = [self._known(i)[i] for i in arguments]
+        exponent = self._graph.value(arguments[1]) if operation == "pow" else None
+        if exponent is not None and abs(exponent) <= 32 and (2 * exponent).is_integer():
+            return _simple_power(operands[0], exponent)
+        return _apply(operation, operands)
+
+
+def _simple_power(base: Value, exponent: float) -> Value:
+    """A whole or half power, by products and one root."""
+    if exponent < 0:
+        return base.like(1) / _simple_power(base, -exponent)
+    if exponent <= 1:
+        return base if exponent == 1 else base.call("llvm.sqrt")
+    if exponent % 2 == 0:
+        half = _simple_power(base, exponent / 2)
+        return half * half
+    return _simple_power(base, exponent - 1) * base
+
+
+def _apply(operation: str, operands: Sequence[Value]) -> Value:
+    a, b = operands[0], operands[-1]
+    if operation in _ARITHMETIC:
+        return a.binary(operation, b)
+    if operation in INLINE:
+        return INLINE[operation](a)
+    if operation in _INTRINSICS:
+        return a.call(f"llvm.{_INTRINSICS[operation]}")
+    if operation in _COMPARISONS:
+        return a.compare(_COMPARISONS[operation], b).select(1, 0)
+    if operation in _EXTREMES:
+        # A NaN in either place must come through, as it does in PyTorch.
+        takes_b = a.compare(_EXTREMES[operation], b).binary("or", b.compare("uno", b))
+        return takes_b.select(b, a)
+    match operation:
+        case "neg":
+            return -a
+        case "sign":
+            return a.compare("ogt", 0).select(1, a.compare("olt", 0).select(-1, 0))
+        case "where":
+            return a.compare("une", 0).select(operands[1], b)
+    return a.call(operation, *operands[1:])

@@ -1,0 +1,44 @@
+"""Running users' PyTorch code in float64 without touching PyTorch's global default type."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.overrides import TorchFunctionMode
+
+
+class DoublePrecision(TorchFunctionMode):
+    """Makes `torch.zeros(2)`, `torch.tensor([0.1])` and `(x > 0) * 0.1` come out as float64."""
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if function is torch.Tensor.float:
+            return args[0].double()
+        args = [_widen(argument) for argument in args]
+        result = function(*args, **kwargs)
+        if not _is_single(result):
+            return result
+        if not any(isinstance(argument, torch.Tensor) for argument in args):
+            retry = args, {**kwargs, "dtype": torch.float64}
+        else:
+            retry = [_as_tensor(argument, result.device) for argument in args], kwargs
+        try:
+            return _widen(function(*retry[0], **retry[1]))
+        except TypeError:
+            return result.double()
+
+
+def _is_single(value: Any) -> bool:
+    return isinstance(value, torch.Tensor) and value.dtype == torch.float32
+
+
+def _widen(value: Any) -> Any:
+    return value.double() if _is_single(value) else value
+
+
+def _as_tensor(value: Any, device: torch.device) -> Any:
+    if isinstance(value, float):
+        return torch.tensor(value, dtype=torch.float64, device=device)
+    return value

@@ -1,0 +1,53 @@
+"""Two cascaded tanks, as in the paper: the physics leaves the overflow out."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import physid
+
+
+class Tanks(physid.Physics):
+    states = ("upper", "lower")
+    inputs = ("pump",)
+    outputs = ("level",)
+    units = {"upper": "V", "lower": "V", "pump": "V", "level": "V"}
+    integrator = "euler"
+
+    k1 = physid.Param(0.05, min=0.0, unit="√V/s")
+    k2 = physid.Param(0.05, min=0.0, unit="√V/s")
+    k3 = physid.Param(0.05, min=0.0, unit="√V/s")
+    k4 = physid.Param(0.05, min=0.0, unit="1/s")
+
+    def dynamics(self, x: Tensor, u: Tensor) -> Tensor:
+        # The floor keeps the root's slope finite when a tank runs dry.
+        upper, lower = x.clamp(min=1e-6).sqrt()
+        return torch.stack([self.k4 * u[0] - self.k1 * upper, self.k2 * upper - self.k3 * lower])
+
+    def observe(self, x: Tensor, u: Tensor) -> Tensor:
+        return x[1:]
+
+    def initial_state(self, y: Tensor, u: Tensor) -> Tensor:
+        return torch.cat([y, y])
+
+
+def simulate_cts(seed: int = 0) -> dict[str, physid.Record]:
+    """A simulated rig with overflow and noise, for when the measured data is not at hand."""
+    rng, records = np.random.default_rng(seed), {}
+    for name in ("train", "test"):
+        phases = rng.uniform(0, 2 * np.pi, 20)
+        waves = np.sin(2 * np.pi * np.outer(np.arange(1024) / 1024, np.arange(1, 21)) + phases)
+        pump = np.clip(2.9 + 0.33 * waves.sum(axis=1), 0.3, None)
+        upper, lower, levels = 5.0, 5.0, []
+        for voltage in pump:
+            levels.append(lower)
+            for _ in range(4):  # of one second each
+                outflow = 0.05 * np.sqrt(upper)
+                upper += 0.042 * voltage - outflow
+                lower += 0.8 * outflow - 0.04 * np.sqrt(lower) + 0.6 * max(upper - 10, 0)
+                upper, lower = min(upper, 10), min(lower, 10)
+        y = np.array(levels) + 0.02 * rng.normal(size=1024)
+        records[name] = physid.Record(
+            pump, y, dt=4.0, inputs="pump", outputs="level", name=f"tanks {name}", simulated=True
+        )
+    return records

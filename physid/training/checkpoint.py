@@ -1,0 +1,102 @@
+"""Checkpoints: every solver's state, as tensors and plain values only."""
+
+import hashlib
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from physid.errors import PhysidError
+from physid.files import write_atomically
+from physid.rollout.program import Program
+from physid.training.problem import Estimate, Problem
+from physid.training.settings import Settings
+
+FORMAT = "physid-checkpoint"
+VERSION = 1
+
+
+def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
+    """Differs between any two fits whose stored states would not suit each other."""
+    equations, drive = problem.equations, problem.drive
+    programs = [
+        f
+        for f in (equations.dynamics, equations.outputs, equations.terms)
+        if isinstance(f, Program)
+    ]
+    # The cost of a fixed miss stands for the loss, whose function has no stable name.
+    measured = np.nan_to_num(problem.y[:100])
+    outputs = np.zeros((len(measured), equations.n_outputs))
+    outputs[:, : measured.shape[1]] = measured + np.sqrt(problem.variance)
+    price = {
+        k: f"{v:.9g}"
+        for k, v in problem.cost(outputs, measured, problem.weights[None]).terms.items()
+    }
+    digest = hashlib.sha256(
+        repr((settings, problem.signature.parameters, equations.scheme, programs, price)).encode()
+    )
+    for array in (
+        problem.y,
+        drive.u,
+        drive.steps,
+        problem.x0_bounds,
+        guess.p[problem.signature.physical],
+    ):
+        digest.update(np.ascontiguousarray(array).data)
+    digest.update(repr([f"{value:.6g}" for value in guess.states[drive.bounds[:-1]].flat]).encode())
+    return digest.hexdigest()
+
+
+def save_checkpoint(path: Path, run: str, states: dict[str, Any]) -> None:
+    # One tensor for all arrays: thousands of small ones are slow to write.
+    parts: list[np.ndarray] = [np.zeros(0)]
+    size = 0
+
+    def packed(value: Any) -> Any:
+        nonlocal size
+        if isinstance(value, np.ndarray):
+            parts.append(value.ravel())
+            size += value.size
+            return (size - value.size, value.shape, value.dtype.name)
+        return _mapped(packed, value.item() if isinstance(value, np.generic) else value)
+
+    content = {"format": FORMAT, "version": VERSION, "run": run, "solvers": packed(states)}
+    buffer = io.BytesIO()
+    torch.save(content | {"values": torch.from_numpy(np.concatenate(parts))}, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def load_checkpoint(path: Path, run: str) -> dict[str, Any]:
+    mend = "Delete it to start afresh, or choose another folder."
+    try:
+        content = torch.load(path, weights_only=True)
+        version, values = content["version"], content["values"].numpy()
+        if content["format"] != FORMAT or version > VERSION:
+            raise ValueError(f"it is {content['format']} version {version}")
+
+        def unpacked(value: Any) -> Any:
+            if isinstance(value, tuple):
+                start, shape, dtype = value
+                return values[start : start + int(np.prod(shape))].reshape(shape).astype(dtype)
+            return _mapped(unpacked, value)
+
+        same, states = content["run"] == run, unpacked(content["solvers"])
+    except Exception as error:
+        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
+        raise PhysidError(
+            f"The checkpoint {path} is damaged or too new ({cause}). {mend}"
+        ) from error
+    if not same:
+        raise PhysidError(
+            f"The checkpoint {path} is of a fit with other physics, data or settings. "
+            f"Resume with the ones that it was started with. {mend.replace('Delete', 'Or delete')}"
+        )
+    return states
+
+
+def _mapped(function: Any, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: function(entry) for key, entry in value.items()}
+    return [function(entry) for entry in value] if isinstance(value, list) else value

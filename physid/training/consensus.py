@@ -1,0 +1,89 @@
+"""One model that behaves like the median of many starts.
+
+Starts that fit the training data equally well differ most on other inputs, and the one of lowest
+cost is often the worst there. So they are compared on probes: the training input with its phases
+drawn anew. No test data takes part.
+"""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.rollout.scheme import Drive
+from physid.training.problem import Estimate, Problem
+from physid.training.scheduler import Job
+from physid.training.search import solve
+from physid.training.settings import Settings
+from physid.training.starts import prune
+
+_PROBES, _PUPILS, _FEWEST_MEMBERS = 4, 2, 4
+_EFFORT = (60, 1e-4)
+
+
+def consensus(problem: Problem, settings: Settings, members: list[Estimate]) -> Job[Estimate]:
+    """Refit the starts nearest the median to the training data and the median's probe runs."""
+    cheapest = min(members, key=lambda member: member.cost)
+    comparable = all(member.cut.length is None for member in members)
+    if len(members) < _FEWEST_MEMBERS or not comparable or not problem.drive.u.std(axis=0).any():
+        return (yield from prune(problem, settings, cheapest))
+    probes, outputs = _probes(problem, settings.seed), problem.y.shape[1]
+    firsts = np.tile(problem.drive.bounds[:-1], _PROBES)
+    runs = np.array(
+        [
+            problem.engine.rollout(m.p, m.states[firsts], probes).outputs[:, :outputs]
+            for m in members
+        ]
+    )
+    runs[~np.isfinite(runs)] = np.inf
+    median = np.median(runs, axis=0)
+    # Far outside the measured range the starts have nothing to teach.
+    low, high = np.nanmin(problem.y, axis=0), np.nanmax(problem.y, axis=0)
+    median[~(np.abs(median - (low + high) / 2) <= 0.6 * (high - low))] = np.nan
+    distances = np.nansum((runs - median) ** 2 * problem.weights, axis=(1, 2))
+    nearest = [members[i] for i in np.argsort(distances, kind="stable")[:_PUPILS]]
+
+    lessons = replace(
+        problem,
+        drive=Drive.join([problem.drive, probes]),
+        y=np.concatenate([problem.y, median]),
+        x0_bounds=np.tile(problem.x0_bounds, (1, 1 + _PROBES, 1)),
+    )
+    pupils = yield [_learn(lessons, settings, member) for member in nearest]
+    pupil = min(pupils, key=lambda estimate: estimate.cost)
+    unmoved = replace(settings, optimizer=replace(settings.optimizer, max_iterations=0))
+    own = yield from solve(problem, unmoved, pupil.moved(states=pupil.states[: len(problem.y)]))
+    if pupil.cost < math.inf and own.misfit < 4 * np.median([member.misfit for member in members]):
+        return replace(own, stop_reason=pupil.stop_reason)
+    return (yield from prune(problem, settings, nearest[0]))
+
+
+def _learn(lessons: Problem, settings: Settings, member: Estimate) -> Job[Estimate]:
+    start = member.moved(states=np.tile(member.states, (1 + _PROBES, 1)))
+    taught = yield from solve(lessons, settings, start, effort=_EFFORT)
+    return (yield from prune(lessons, settings, taught))
+
+
+def _probes(problem: Problem, seed: int) -> Drive:
+    rng, drive, degree = (
+        np.random.default_rng([seed, 2**31]),
+        problem.drive,
+        problem.equations.scheme.degree,
+    )
+    return Drive.join(
+        [
+            Drive.of(_surrogate(drive.u[start:stop], rng), drive.steps[start : stop - 1], degree)
+            for _ in range(_PROBES)
+            for start, stop in pairwise(drive.bounds)
+        ]
+    )
+
+
+def _surrogate(u: Array, rng: np.random.Generator) -> Array:
+    """The same values in a new order that keeps, roughly, their spectra and cross-spectra."""
+    spectrum = np.fft.rfft(u - u.mean(axis=0), axis=0)
+    phases = np.exp(2j * np.pi * rng.random((len(spectrum), 1)))
+    ranks = np.fft.irfft(spectrum * phases, len(u), axis=0).argsort(axis=0).argsort(axis=0)
+    return np.take_along_axis(np.sort(u, axis=0), ranks, axis=0)

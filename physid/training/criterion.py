@@ -1,0 +1,52 @@
+"""How many terms the training data can pay for."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.analysis.correlation import correlation_time
+from physid.training.problem import Estimate, Problem
+from physid.training.search import errors_of
+
+# Errors under 1e-4 of the outputs' spread are the integrator's or rounding's, not a missing term's.
+_FLOOR = 1e-8
+
+
+class PathPoint(NamedTuple):
+    """One candidate size of the residual."""
+
+    terms: int
+    rmse: float  # on the training samples that the choice was made on
+    criterion: float  # the least is chosen
+    sparsity_weight: float | None = None
+
+
+def path_points(problem: Problem, estimates: Sequence[Estimate]) -> list[PathPoint]:
+    """The extended Bayesian information criterion of each estimate.
+
+    Simulation errors are correlated in time, so the samples are counted as the number of
+    independent ones that they are worth, judged by the errors of the closest fit.
+    """
+    closest = min(estimates, key=lambda estimate: estimate.misfit)
+    errors = errors_of(problem, closest)
+    count = sum(
+        np.sum(~np.isnan(column)) / correlation_time(column[-100_000:]) for column in errors.T
+    )
+    if closest.cut.length:
+        count *= max(0.1, 1 - problem.equations.n_states / (closest.cut.length * errors.shape[1]))
+    count = max(float(count), 4.0)
+    floor, terms = _FLOOR * float(problem.weights @ problem.variance), problem.signature.terms
+    points = []
+    for estimate in estimates:
+        unknowns = sum(1 + len(terms[j].inner) for j in estimate.support)
+        price = unknowns * math.log(count) + 2 * len(estimate.support) * math.log(len(terms))
+        rmse = math.inf
+        if estimate.cost < math.inf:
+            rmse = math.sqrt(np.nanmean(errors_of(problem, estimate) ** 2 * problem.variance))
+        criterion = count * math.log(estimate.misfit + floor) + price
+        points.append(
+            PathPoint(len(estimate.support), rmse, criterion, estimate.sparsity.weight or None)
+        )
+    return points

@@ -1,0 +1,92 @@
+"""Levenberg-Marquardt within bounds, on the Jacobian that the memory matrix gives."""
+
+import math
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from physid.arrays import Array
+from physid.training.normal import Normal
+from physid.training.objective import Objective
+from physid.training.settings import Optimizer
+from physid.training.solver import CONVERGED, DIVERGED, Solver
+
+_LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e10
+_SLOW_STEPS = 3
+
+
+class LevenbergMarquardt(Solver):
+    """Each unknown is damped by its own curvature, so units do not matter."""
+
+    _stored = ("damping", "scale", "pressed", "slow")
+
+    def __init__(
+        self, objective: Objective, settings: Optimizer, iterations: int, tolerance: float
+    ) -> None:
+        super().__init__(objective, settings, iterations, tolerance)
+        self.damping, self.slow = 1e-2, 0
+        self.scale = np.zeros(len(objective.v0))
+        self.pressed = np.zeros(len(objective.v0), dtype=bool)
+        self._normal: Normal | None = None
+
+    def _step(self) -> None:
+        objective, at = self.objective, self.best
+        normal = self._normal or objective.normal(at)
+        self._normal, gradient, diagonal = None, normal.gradient, normal.diagonal()
+        held = ((at.v <= objective.lower) & (gradient >= 0)) | (
+            (at.v >= objective.upper) & (gradient <= 0)
+        )
+        if not _finite(normal):
+            self.stop_reason = DIVERGED
+            return
+        movable = ~held & (diagonal > 0)
+        self._note(at, gradient[movable])
+        if self.stop_reason:
+            return
+        # An unknown that hardly matters yet must not run far off for a tiny gain.
+        sizes = np.where(objective.sizes > 0, np.maximum(objective.sizes, np.abs(at.v)), np.inf)
+        self.scale = np.maximum(np.maximum(diagonal, abs(at.cost) / sizes**2), self.scale / 2)
+        growth = 2.0
+        while self.damping < _MOST_DAMPING:
+            try:
+                target, pressed = self._bounded(normal, at.v, movable)
+            except LinAlgError:
+                self.damping *= 10
+                continue
+            step = target - at.v
+            predicted = -step @ (gradient + normal.times(step) / 2)
+            if 0 <= predicted <= 1e-15 * abs(at.cost):
+                break
+            trial = objective.evaluate(target)
+            gain = at.cost - trial.cost
+            if gain > 0 and predicted > 0 and _finite(following := objective.normal(trial)):
+                self.best, self._normal, self.pressed = trial, following, pressed
+                change = max(1 / 5, 1 - (2 * min(gain / predicted, 1) - 1) ** 3)
+                self.damping = max(self.damping * change, _LEAST_DAMPING)
+                self.slow = self.slow + 1 if gain < self.tolerance * abs(at.cost) else 0
+                if self.slow >= _SLOW_STEPS:
+                    break
+                return
+            self.damping, growth = self.damping * growth, 2 * growth
+        self.stop_reason = CONVERGED
+
+    def _bounded(self, normal: Normal, v: Array, movable: Array) -> tuple[Array, Array]:
+        """The damped step's target within the bounds, and which unknowns they held back."""
+        damping = self.damping * self.scale
+        target = v + normal.solve(-normal.gradient, damping, movable)
+        lower, upper = self.objective.lower, self.objective.upper
+        pressed = (target < lower) | (target > upper)
+        if not pressed.any():
+            return target, pressed
+        # A rate that lands on zero can cut other unknowns off from the outputs for good, so an
+        # unknown first goes most of the way, and reaches its bound only if it presses on.
+        wall = np.clip(target, lower, upper)
+        partway = np.where(pressed, np.where(self.pressed, wall, v + 0.9 * (wall - v)), v)
+        right = -normal.gradient - normal.times(partway - v)
+        return np.clip(
+            partway + normal.solve(right, damping, movable & ~pressed), lower, upper
+        ), pressed
+
+
+def _finite(normal: Normal) -> bool:
+    return math.isfinite(normal.gradient.sum() + normal.diagonal().sum())

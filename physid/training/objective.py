@@ -1,0 +1,248 @@
+"""The cost as a function of one vector of unknowns: the free entries of p, then initial states."""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from physid.arrays import Array
+from physid.cost.losses import Part
+from physid.cost.sparsity import smooth_l1, weight_decay
+from physid.rollout.engine import Rollout
+from physid.rollout.function import MemoryMatrix, Unrolling
+from physid.rollout.scheme import Drive
+from physid.training.normal import Chain, Normal
+from physid.training.problem import WHOLE, Cut, Estimate, Problem
+
+
+class Evaluation(NamedTuple):
+    v: Array
+    p: Array
+    run: Rollout
+    cost: float  # infinite if the rollout is not finite
+    terms: dict[str, float]
+    slope: Array  # by the outputs, summed rather than averaged over the samples
+    curvature: Array
+    prices: list[tuple[slice, Part]]  # of the residual's unknowns
+
+    @property
+    def misfit(self) -> float:
+        return self.cost - sum(part.value for _, part in self.prices)
+
+
+class Objective:
+    """A problem under one cut. Terms outside the start's support stay at zero.
+
+    With `states_only`, so does every change of p. Segments of one record are tied by a price on
+    the jump between them.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: Estimate,
+        cut: Cut = WHOLE,
+        states_only: bool = False,
+    ) -> None:
+        self.problem, self.start, self.cut = problem, start, cut
+        self.engine, signature = problem.engine, problem.signature
+        self.free, self.n_free = self.engine.free_index, len(self.engine.free)
+        self.rows, self.drive, self.firsts = _cut(problem.drive, cut)
+        self.linked = np.ones(len(self.drive.bounds) - 1, dtype=bool)
+        self.linked[self.firsts] = False
+        self.linked = self.linked[1:]
+        self.link_weights: Array | None = None
+
+        self.y, self.weights = problem.y[self.rows], problem.weights[None]
+        if (missing := np.isnan(self.y)).any():
+            self.y, self.weights = np.where(missing, 0, self.y), np.where(missing, 0, self.weights)
+
+        self.n_physical = len(signature.physical)
+        self.coefficients = slice(self.n_physical, self.n_physical + len(signature.terms))
+        self.inner = slice(self.coefficients.stop, self.n_free)
+        self.p = start.p.copy()
+        lower, upper = signature.bounds(len(self.p))
+        for j, term in enumerate(signature.terms):
+            if j not in start.support:
+                unknowns = [term.coefficient, *term.inner]
+                self.p[unknowns] = lower[unknowns] = upper[unknowns] = 0.0
+        if states_only:
+            lower = upper = self.p
+        x0 = start.states[self.rows][self.drive.bounds[:-1]]
+        limits = np.array([np.full_like(x0, -np.inf), np.full_like(x0, np.inf)])
+        limits[:, self.firsts] = problem.x0_bounds
+        self.lower, self.upper = (
+            np.append(lower[self.free], limits[0]),
+            np.append(upper[self.free], limits[1]),
+        )
+        self.v0 = np.clip(np.append(self.p[self.free], x0), self.lower, self.upper)
+        # A change of this size is a large one. The residual's unknowns are standardised.
+        self.sizes = np.append(np.abs(problem.guess[self.free]), np.zeros(x0.size))
+        self.sizes[self.n_physical : self.n_free] = 1.0
+
+    def evaluate(self, v: Array) -> Evaluation:
+        p = self.p.copy()
+        p[self.free] = v[: self.n_free]
+        return self._price(v, p, self.engine.rollout(p, v[self.n_free :], self.drive))
+
+    def with_gradient(self, v: Array) -> tuple[Evaluation, Array]:
+        """Through the autograd Function, for the optimisers that need no more than a gradient."""
+        p = self.p.copy()
+        p[self.free] = v[: self.n_free]
+        leaves = [torch.tensor(a, requires_grad=True) for a in (p, v[self.n_free :])]
+        with torch.enable_grad():
+            unrolling = Unrolling(self.engine, self.drive, 1.0)
+            states, outputs = MemoryMatrix.apply(unrolling, leaves[1], None, leaves[0])
+        run = Rollout(states.numpy(force=True), outputs.numpy(force=True), np.empty(0))
+        at = self._price(v, p, run)
+        by_p, by_x0 = torch.autograd.grad(outputs, leaves, torch.from_numpy(at.slope))
+        gradient = np.append(by_p.numpy()[self.free], by_x0.numpy()) / len(self.drive)
+        for where, part in at.prices:
+            gradient[where] += part.slope
+        return at, gradient
+
+    def normal(self, at: Evaluation) -> Normal:
+        """The normal equations, summed block by block so that the Jacobian is never whole."""
+        if len(self.drive.bounds) == 2:
+            normal = self._single(at)
+        else:
+            normal = self._several(at)
+        diagonal = normal.dense.ravel()[:: len(normal.dense) + 1]
+        for where, part in at.prices:
+            normal.gradient[where] += part.slope
+            diagonal[where] += part.curvature
+        return normal
+
+    def weigh_links(self) -> None:
+        """Price a jump in a state by what it would do to the outputs of a typical segment."""
+        if self.linked.any() and self.link_weights is None:
+            normal = self.normal(self.evaluate(self.v0))
+            curvatures = normal.diagonal()[self.n_free :].reshape(-1, self.engine.n_states)
+            self.link_weights = np.median(np.nan_to_num(curvatures), axis=0) / 2
+
+    def estimate(self, at: Evaluation, stop_reason: str, history: Array) -> Estimate:
+        states = at.run.states
+        if self.cut.head is not None:
+            states = self.start.states.copy()
+            states[self.rows] = at.run.states
+        return replace(
+            self.start,
+            p=at.p,
+            states=states,
+            cut=self.cut,
+            cost=at.cost,
+            misfit=at.misfit if at.cost < math.inf else math.inf,
+            stop_reason=stop_reason,
+            history=(*self.start.history, history),
+        )
+
+    def _jumps(self, at_v: Array, run: Rollout) -> Array:
+        following = at_v[self.n_free :].reshape(run.ends.shape)[1:]
+        return np.where(self.linked[:, None], run.ends[:-1] - following, 0)
+
+    def _price(self, v: Array, p: Array, run: Rollout) -> Evaluation:
+        sums, slope, curvature = self.problem.cost(run.outputs, self.y, self.weights)
+        terms = {name: value / len(self.drive) for name, value in sums.items()}
+        if self.link_weights is not None:
+            terms["jumps"] = float(np.sum(self._jumps(v, run) ** 2 @ self.link_weights))
+        weight, decay, sharpness = self.start.sparsity
+        prices = []
+        if weight:
+            prices.append((self.coefficients, smooth_l1(v[self.coefficients], weight, sharpness)))
+            terms["sparsity"] = prices[-1][1].value
+        if decay:
+            prices.append((self.inner, weight_decay(v[self.inner], decay)))
+            terms["decay"] = prices[-1][1].value
+        cost = sum(terms.values())
+        finite = math.isfinite(cost + run.states.sum())
+        return Evaluation(v, p, run, cost if finite else math.inf, terms, slope, curvature, prices)
+
+    def _single(self, at: Evaluation) -> Normal:
+        size = self.engine.n_columns
+        gradient, matrix = np.zeros(size), np.zeros((size, size))
+        alike = at.curvature.size == 1
+        for rows, block in self.engine.jacobian_blocks(at.p, at.run.states, self.drive):
+            flat = block.reshape(-1, size)
+            gradient += at.slope[rows].ravel() @ flat
+            if not alike:
+                flat = flat * self._roots(at, rows).reshape(-1, 1)
+            matrix += flat.T @ flat
+        matrix *= (at.curvature.item() if alike else 1.0) / len(self.drive)
+        return Normal(gradient / len(self.drive), matrix)
+
+    def _roots(self, at: Evaluation, rows: slice) -> Array:
+        return np.sqrt(np.broadcast_to(at.curvature, at.slope.shape)[rows])
+
+    def _several(self, at: Evaluation) -> Normal:
+        size, n, bounds = self.n_free, self.engine.n_states, self.drive.bounds
+        segments, total = len(bounds) - 1, len(self.drive)
+        memory = self.engine.initial_memory(segments)
+        by_p, dense = np.zeros(size), np.zeros((size, size))
+        by_x0, state_rows = np.zeros((segments, n)), np.zeros((segments, n, size + n))
+        for rows, block in self.engine.jacobian_blocks(at.p, at.run.states, self.drive, memory):
+            first = bounds.searchsorted(rows.start, "right") - 1
+            cuts = np.maximum(bounds[first : bounds.searchsorted(rows.stop)] - rows.start, 0)
+            touched = slice(first, first + len(cuts))
+            shares = np.add.reduceat(np.einsum("ko,koc->kc", at.slope[rows], block), cuts) / total
+            by_p += shares[:, :size].sum(axis=0)
+            by_x0[touched] += shares[:, size:]
+            block = block * (self._roots(at, rows) / math.sqrt(total))[:, :, None]
+            flat = block.reshape(-1, size + n)[:, :size]
+            dense += flat.T @ flat
+            state_rows[touched] += _state_products(block, cuts, n)
+        onward = np.zeros((segments - 1, n, n))
+        if self.link_weights is not None:
+            curvature = 2 * self.link_weights * self.linked[:, None]
+            slope = curvature * self._jumps(at.v, at.run)
+            ends = np.where(self.linked[:, None, None], memory[:-1, :, : size + n], 0)
+            weighted = curvature[:, :, None] * ends
+            shares = np.einsum("si,sic->sc", slope, ends)
+            by_p += shares[:, :size].sum(axis=0)
+            by_x0[:-1] += shares[:, size:]
+            by_x0[1:] -= slope
+            dense += np.tensordot(ends[:, :, :size], weighted[:, :, :size], ([0, 1], [0, 1]))
+            state_rows[:-1] += ends[:, :, size:].swapaxes(1, 2) @ weighted
+            state_rows[1:, :, :size] -= weighted[:, :, :size]
+            state_rows[1:, :, size:] += curvature[:, :, None] * np.eye(n)
+            onward = -weighted[:, :, size:]
+        chain = Chain(state_rows[:, :, :size], state_rows[:, :, size:], onward)
+        return Normal.of(np.append(by_p, by_x0), dense, chain)
+
+
+def _state_products(block: Array, cuts: Array, n: int) -> Array:
+    """For each segment that starts at one of `cuts`, the last n rows of its JᵀJ."""
+    lengths = np.diff(cuts, append=len(block))
+    products = np.empty((len(cuts), n, block.shape[2]))
+    # Runs of equally long segments are one batched product.
+    edges = [0, *np.flatnonzero(np.diff(lengths)) + 1, len(cuts)]
+    for first, stop in pairwise(edges):
+        rows = block[cuts[first] : cuts[first] + (stop - first) * lengths[first]]
+        rows = rows.reshape(stop - first, -1, block.shape[2])
+        products[first:stop] = rows[:, :, -n:].swapaxes(1, 2) @ rows
+    return products
+
+
+def _cut(drive: Drive, cut: Cut) -> tuple[Array | slice, Drive, Array]:
+    """The samples in use, their drive, and which of its segments start a record."""
+    starts, lengths = drive.bounds[:-1], np.diff(drive.bounds)
+    rows: Array | slice = slice(None)
+    if cut.head is not None:
+        lengths = np.minimum(lengths, cut.head)
+        rows = np.concatenate(
+            [start + np.arange(n) for start, n in zip(starts, lengths, strict=True)]
+        )
+        starts = np.cumsum(lengths) - lengths
+    # A short remainder joins the segment before it.
+    pieces = [
+        start + (cut.length or n) * np.arange(max(1, round(n / (cut.length or n))))
+        for start, n in zip(starts, lengths, strict=True)
+    ]
+    bounds = np.append(np.concatenate(pieces), lengths.sum())
+    return (
+        rows,
+        Drive(drive.steps[rows], drive.coefficients[rows], bounds),
+        bounds.searchsorted(starts),
+    )

@@ -1,0 +1,122 @@
+"""What is to be fitted, and a candidate answer."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.cost.sparsity import NO_SPARSITY, Sparsity
+from physid.cost.total import Cost
+from physid.model.signature import Signature
+from physid.model.start import filled, matching_states
+from physid.rollout.engine import Engine
+from physid.rollout.equations import Equations
+from physid.rollout.scheme import Drive
+
+_WINDOWS = 4
+
+
+class Cut(NamedTuple):
+    """How records are simulated: only their first `head` samples, in segments of `length`."""
+
+    head: int | None = None
+    length: int | None = None
+
+
+WHOLE = Cut()
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Values for all unknowns, and how they fared."""
+
+    p: Array
+    states: Array  # (T, n_states) at every sample, so that any cut can start from them
+    support: tuple[int, ...] = ()  # the residual terms in use
+    sparsity: Sparsity = NO_SPARSITY
+    cut: Cut = WHOLE
+    cost: float = np.inf
+    misfit: float = np.inf  # the cost without the price of the residual's unknowns
+    stop_reason: str = "not started"
+    history: tuple[Array, ...] = ()  # of the solves that led here; see Solver.history
+
+    def moved(self, **changes: object) -> "Estimate":
+        return replace(self, cost=np.inf, misfit=np.inf, **changes)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All records end to end: each is one segment of `drive`."""
+
+    signature: Signature
+    equations: Equations  # with the penalties' values as further outputs
+    cost: Cost
+    drive: Drive
+    y: Array  # (T, n_outputs), NaN where missing
+    weights: Array  # (n_outputs,)
+    x0_bounds: Array  # (2, records, n_states); equal where a state is given
+    guess: Array  # the user's p
+    # The physics' own guess of the state from rows of y and u, if it has one.
+    suggest: Callable[[Array, Array], Array] | None
+
+    @cached_property
+    def engine(self) -> Engine:
+        return self.equations.engine(self.signature.free)
+
+    @cached_property
+    def variance(self) -> Array:
+        return variance_of(self.y)
+
+    @property
+    def longest(self) -> int:
+        return int(np.diff(self.drive.bounds).max())
+
+    def states_at(self, samples: Array, estimate: Estimate) -> Array:
+        """Guesses from the measured outputs; hidden states come from the physics or the estimate."""
+        y, u, states = filled(self.y)[samples], self.drive.u[samples], estimate.states[samples]
+        if self.suggest is not None and not estimate.history:
+            states = self.suggest(y, u)
+        return matching_states(self.equations, estimate.p, states, u, y)
+
+    def keeping(self, kept: Sequence[int]) -> "Problem":
+        """With the listed residual terms alone; p keeps its layout."""
+        signature, equations = self.signature.keeping(kept), self.equations.keeping(kept)
+        return replace(self, signature=signature, equations=equations)
+
+    def narrowed(self, estimate: Estimate) -> tuple["Problem", Estimate]:
+        """Both without the estimate's pruned terms, which then cost nothing."""
+        support = tuple(range(len(estimate.support)))
+        return self.keeping(estimate.support), estimate.moved(support=support)
+
+    def excerpt(self, budget: int) -> tuple["Problem", Array | slice]:
+        """At most about `budget` samples, in windows spread over the data, and which they are."""
+        total, bounds = len(self.drive), self.drive.bounds
+        if total <= budget:
+            return self, slice(None)
+        windows, limits = [], []
+        for record, (start, stop) in enumerate(pairwise(bounds)):
+            share = max(budget * (stop - start) // total, min(stop - start, 32))
+            count = -(-_WINDOWS * share // budget)
+            for first in np.linspace(start, stop - share // count, count).astype(int):
+                windows.append((first, first + share // count))
+                unbounded = np.full_like(self.x0_bounds[:, 0], np.inf) * [[-1], [1]]
+                limits.append(self.x0_bounds[:, record] if first == start else unbounded)
+        rows = np.concatenate([np.arange(*window) for window in windows])
+        drive = Drive.join([self.drive.window(*window) for window in windows])
+        return replace(self, drive=drive, y=self.y[rows], x0_bounds=np.stack(limits, 1)), rows
+
+    def restored(self, estimate: Estimate, rows: Array | slice, states: Array) -> Estimate:
+        """An estimate made on an excerpt, with `states` for the samples that it left out."""
+        states = states.copy()
+        states[rows] = estimate.states
+        return estimate.moved(states=states)
+
+
+def variance_of(y: Array) -> Array:
+    """Of each output; for one that does not move, its square or else one."""
+    variance, size = np.nanvar(y, axis=0), np.nanmean(y**2, axis=0)
+    return np.where(variance > 1e-24 * size, variance, np.where(size > 0, size, 1.0))

@@ -1,0 +1,205 @@
+"""Reaching the best free-run fit from a poor guess, by way of short horizons where needed."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from physid.analysis.correlation import correlation, correlation_time
+from physid.arrays import Array
+from physid.training.first_order import Descent, Lbfgs
+from physid.training.levenberg import LevenbergMarquardt
+from physid.training.objective import Objective
+from physid.training.problem import WHOLE, Cut, Estimate, Problem
+from physid.training.scheduler import Job
+from physid.training.settings import Settings
+
+_SOLVERS = {"lm": LevenbergMarquardt, "lbfgs": Lbfgs, "adam": Descent, "descent": Descent}
+# Iteration limit and relative tolerance, for a solve on the way and for one that is an answer.
+ROUGH, FINE = (30, 1e-4), (300, 1e-10)
+_FIRST_ORDER_PATIENCE = 10
+_SEARCH_SAMPLES = 6000
+# Beyond this growth of a state's error within a segment, the cost is too rugged to descend.
+_MOST_GROWTH = 1e3
+_RESTARTS = 4
+
+
+def solve(
+    problem: Problem,
+    settings: Settings,
+    start: Estimate,
+    cut: Cut = WHOLE,
+    effort: tuple[int, float] = FINE,
+    states_only: bool = False,
+) -> Job[Estimate]:
+    objective = Objective(problem, start, cut, states_only)
+    iterations = effort[0] * (1 if settings.second_order else _FIRST_ORDER_PATIENCE)
+    kind = _SOLVERS[settings.optimizer.name]
+    return (yield kind(objective, settings.optimizer, iterations, effort[1]))
+
+
+def errors_of(problem: Problem, estimate: Estimate) -> Array:
+    """Simulated less measured outputs under the estimate's cut, as shares of their spread."""
+    objective = Objective(problem, estimate, Cut(length=estimate.cut.length))
+    outputs = objective.evaluate(objective.v0).run.outputs[:, : problem.y.shape[1]]
+    return (outputs - problem.y) / np.sqrt(problem.variance)
+
+
+def unexplained(problem: Problem, estimate: Estimate) -> float:
+    """The share of the outputs' variance that the estimate misses."""
+    return (
+        float(np.nanmean(errors_of(problem, estimate) ** 2))
+        if estimate.cost < math.inf
+        else math.inf
+    )
+
+
+def is_good(problem: Problem, estimate: Estimate) -> bool:
+    """Whether all that is left is tiny, or looks like noise."""
+    share = unexplained(problem, estimate)
+    if not 1e-6 <= share <= 0.25:
+        return share < 1e-6
+    return all(
+        correlation_time(column[-100_000:]) < 1.5 for column in errors_of(problem, estimate).T
+    )
+
+
+def time_scale(problem: Problem) -> int:
+    """The samples over which the fastest output loses half of its correlation with itself."""
+    lags = max(1, problem.longest // 16)
+    scales = [lags]
+    for column in problem.y.T:
+        values = correlation(column, column, lags)
+        # From lag 1, so that white noise on the output does not shorten the scale.
+        scales += np.flatnonzero(values <= max(values[1], 0) / 2)[:1].tolist()
+    return max(1, min(scales))
+
+
+def search(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimate]:
+    """The best fit from `start`. It is a free run, unless the model is too sensitive for one."""
+    horizon = settings.horizon
+    if horizon == "growing":
+        return (yield from _grow_head(problem, settings, start))
+    plain = start
+    if horizon != "shooting":
+        plain = yield from solve(problem, settings, start)
+        if horizon == "full" or not settings.second_order or is_good(problem, plain):
+            return plain
+    part, rows = problem.excerpt(_SEARCH_SAMPLES)
+    first = start.moved(states=start.states[rows])
+    scale = time_scale(part)
+    lengths = sorted({max(2, scale // 2), max(4, 2 * scale), 8 * scale})
+    jobs: list[Job[Estimate]] = [shoot(part, settings, first, length) for length in lengths]
+    if horizon == "auto":
+        jobs.append(_grow_head(part, settings, first))
+    if plain.cost < math.inf:
+        jobs.insert(0, _again(part, settings, plain, rows))
+    found = yield jobs
+    best = best_of(part, found)
+    if horizon == "auto" and not is_good(part, best):
+        others = [_scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
+        found += yield [
+            shoot(part, settings, other, lengths[1])
+            if i % 2
+            else solve(part, settings, other, effort=ROUGH)
+            for i, other in enumerate(others)
+        ]
+        best = best_of(part, found)
+    if plain.cost < math.inf and best is found[0]:
+        return plain
+    if best.cost == math.inf:
+        return best if part is problem else plain
+    final = yield from finish(problem, settings, problem.restored(best, rows, start.states))
+    return best_of(problem, [plain, final])
+
+
+def finish(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimate]:
+    """Converge on the whole problem from an estimate that may have seen only a part of it."""
+    if start.cut.length and len(problem.drive) > _SEARCH_SAMPLES:
+        short = yield from first_shot(problem, settings, start, max(2, start.cut.length // 4))
+        start = short if short.cost < math.inf else start
+    return (yield from solve(problem, settings, start, start.cut))
+
+
+def best_of(problem: Problem, estimates: Iterable[Estimate]) -> Estimate:
+    """The free run of least misfit, unless all are poor and a fit in segments is far better.
+
+    Earlier ones win near-ties.
+    """
+    best: dict[bool, Estimate] = {}
+    for estimate in estimates:
+        whole = estimate.cut.length is None
+        if whole not in best or estimate.misfit < 0.999 * best[whole].misfit:
+            best[whole] = estimate
+    if len(best) == 1:
+        return next(iter(best.values()))
+    free, segmented = (unexplained(problem, best[whole]) for whole in (True, False))
+    return best[not (free > 0.02 and free > 4 * segmented)]
+
+
+def shoot(problem: Problem, settings: Settings, start: Estimate, length: int) -> Job[Estimate]:
+    """Multiple shooting, from segments of `length` samples to as long as the model bears."""
+    first = yield from first_shot(problem, settings, start, length)
+    return (yield from lengthen(problem, settings, first))
+
+
+def lengthen(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
+    while estimate.cut.length and estimate.cost < math.inf:
+        length, growth = estimate.cut.length, _growth(problem, estimate)
+        factor = 3 if growth**3 < _MOST_GROWTH else 2
+        if growth**2 > _MOST_GROWTH and 2 * length < problem.longest:
+            free = yield from solve(problem, settings, estimate, effort=ROUGH)
+            return best_of(problem, [free, estimate])
+        cut = Cut(length=factor * length) if 1.5 * factor * length < problem.longest else WHOLE
+        longer = yield from solve(problem, settings, estimate, cut, ROUGH)
+        if longer.cost == math.inf:
+            return estimate if growth > 2 else longer
+        estimate = longer
+    return estimate
+
+
+def first_shot(problem: Problem, settings: Settings, start: Estimate, length: int) -> Job[Estimate]:
+    """Start each segment from the measured outputs, let the states settle, then free the rest."""
+    cut = Cut(length=length) if 1.5 * length < problem.longest else WHOLE
+    firsts = Objective(problem, start, cut).drive.bounds[:-1]
+    states = start.states.copy()
+    states[firsts] = problem.states_at(firsts, start)
+    settled = yield from solve(
+        problem, settings, start.moved(states=states), cut, (3, 1e-2), states_only=True
+    )
+    return (yield from solve(problem, settings, settled, cut, ROUGH))
+
+
+def _grow_head(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
+    """Fit the first few samples, then twice as many, and so on."""
+    unknowns = len(problem.signature.physical) + problem.equations.n_states
+    head = max(3, -(-unknowns // problem.y.shape[1]))
+    while head < problem.longest:
+        longer = yield from solve(problem, settings, estimate, Cut(head=head), ROUGH)
+        estimate, head = longer if longer.cost < math.inf else estimate, 2 * head
+    return (yield from solve(problem, settings, estimate))
+
+
+def _again(
+    part: Problem, settings: Settings, plain: Estimate, rows: Array | slice
+) -> Job[Estimate]:
+    """The plain fit on the excerpt, as the mark to beat."""
+    if isinstance(rows, slice):
+        return plain
+    return (yield from solve(part, settings, plain.moved(states=plain.states[rows]), effort=ROUGH))
+
+
+def _scattered(problem: Problem, start: Estimate, seed: int, index: int) -> Estimate:
+    """With each physical parameter up to three times larger or smaller."""
+    p, physical = start.p.copy(), problem.signature.physical
+    p[physical] *= 3 ** np.random.default_rng([seed, index]).uniform(-1, 1, len(physical))
+    return start.moved(p=np.clip(p, *problem.signature.bounds(len(p))))
+
+
+def _growth(problem: Problem, estimate: Estimate) -> float:
+    """By how much a typical segment magnifies an error in its initial state."""
+    objective = Objective(problem, estimate, estimate.cut)
+    memory = problem.engine.final_memory(estimate.p, estimate.states, objective.drive)
+    transitions = np.nan_to_num(memory[:, :, objective.n_free :], nan=1e30).clip(-1e30, 1e30)
+    radii = np.abs(np.linalg.eigvals(transitions)).max(axis=1)
+    return min(float(np.quantile(radii, 0.75)), 1e30)

@@ -1,0 +1,126 @@
+"""Choosing terms from a fixed dictionary: add the most promising, drop the idle, and refit."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from physid.training.criterion import PathPoint, path_points
+from physid.training.objective import Objective
+from physid.training.problem import WHOLE, Cut, Estimate, Problem
+from physid.training.scheduler import Job
+from physid.training.search import (
+    best_of,
+    first_shot,
+    is_good,
+    lengthen,
+    solve,
+    time_scale,
+    unexplained,
+)
+from physid.training.settings import Settings
+
+_TRIED_AT_ONCE = 3
+_PATIENCE = 2
+_REFIT = (25, 1e-4)
+_DEFAULT_MOST_TERMS = 30
+
+
+def select_terms(
+    problem: Problem, settings: Settings, physics: Estimate, guess: Estimate
+) -> Job[tuple[Estimate, list[PathPoint]]]:
+    """The best estimate by the criterion, and the path that it was chosen from."""
+    base = yield from solve(problem, settings, physics, physics.cut, _REFIT)
+    others = []
+    if (
+        settings.horizon != "full"
+        and unexplained(problem, base) > 0.01
+        and not is_good(problem, base)
+    ):
+        # A free run that has lost its phase says little about what is missing. Short segments do.
+        length = max(4, 2 * time_scale(problem))
+        found = yield [_scout(problem, settings, start, length) for start in (guess, base)]
+        scout = best_of(problem, found)
+        if scout.support and best_of(problem, [base, scout]) is scout:
+            others = [scout]
+            if scout.cut != base.cut:
+                bare = scout.moved(support=())
+                base = yield from solve(problem, settings, bare, scout.cut, _REFIT)
+    return (yield from _path(problem, settings, [base, *others]))
+
+
+def _scout(problem: Problem, settings: Settings, start: Estimate, length: int) -> Job[Estimate]:
+    short = yield from first_shot(problem, settings, start, length)
+    if short.cost == math.inf:
+        return short.moved(cut=WHOLE)
+    chosen, _ = yield from _path(problem, settings, [short])
+    return (yield from lengthen(problem, settings, chosen))
+
+
+def _path(
+    problem: Problem, settings: Settings, known: list[Estimate]
+) -> Job[tuple[Estimate, list[PathPoint]]]:
+    """Floating search: the best estimate of each size, until larger ones stop paying."""
+    most = _DEFAULT_MOST_TERMS if settings.max_terms is None else settings.max_terms
+    best = {len(estimate.support): estimate for estimate in known}
+    cut, tried = known[-1].cut, {estimate.support for estimate in known}
+    grown: set[tuple[int, ...]] = set()
+    while True:
+        sizes = sorted(best)
+        points = path_points(problem, [best[size] for size in sizes])
+        chosen = min(points, key=lambda point: point.criterion).terms
+        open_sizes = [s for s in sizes if s <= chosen + _PATIENCE and best[s].support not in grown]
+        if not open_sizes:
+            return best[chosen], points
+        parent = best[open_sizes[0]]
+        grown.add(parent.support)
+        additions, drops = _neighbours(problem, parent, cut)
+        size = len(parent.support)
+        supports = additions[:_TRIED_AT_ONCE] if size < min(most, chosen + _PATIENCE) else []
+        supports = [s for s in supports + drops[:1] * (size > 1) if s not in tried]
+        tried.update(supports)
+        jobs = [solve(problem, settings, parent.moved(support=s), cut, _REFIT) for s in supports]
+        for estimate in (yield jobs):
+            rival = best.get(len(estimate.support))
+            if estimate.misfit < (0.9999 * rival.misfit if rival else math.inf):
+                best[len(estimate.support)] = estimate
+
+
+def _neighbours(
+    problem: Problem, estimate: Estimate, cut: Cut
+) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
+    """Supports with one term more and one fewer, best first by the cost's quadratic model."""
+    objective = Objective(problem, replace(estimate, cut=cut), cut)
+    objective.weigh_links()
+    at = objective.evaluate(objective.v0)
+    normal = objective.normal(at)
+    diagonal = normal.diagonal()
+    if not np.isfinite(diagonal).all():
+        return [], []
+    movable = (objective.lower < at.v) & (at.v < objective.upper) & (diagonal > 0)
+    try:
+        matrix, right, _ = normal.condensed(-normal.gradient, 1e-12 * diagonal, movable)
+    except LinAlgError:
+        return [], []
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1)[: len(matrix)])
+    matrix, right = matrix / np.outer(scale, scale), right / scale
+    fitted = np.flatnonzero(movable[: len(matrix)])
+    inverse = np.zeros_like(matrix)
+    inverse[np.ix_(fitted, fitted)] = np.linalg.pinv(
+        matrix[np.ix_(fitted, fitted)], 1e-13, hermitian=True
+    )
+    terms, support = objective.coefficients, estimate.support
+    shares = matrix[terms] @ inverse
+    # What is left of each term once the fitted unknowns have mimicked it as well as they can.
+    novelty = matrix.diagonal()[terms] - np.sum(shares * matrix[terms], axis=1)
+    gains = (right[terms] - shares @ right) ** 2 / np.maximum(novelty, 1e-300)
+    losses = (at.v[terms] * scale[terms]) ** 2 / np.maximum(inverse.diagonal()[terms], 1e-300)
+    new = [
+        int(j) for j in np.argsort(-gains, kind="stable") if j not in support and novelty[j] > 1e-8
+    ]
+    idle = sorted(support, key=lambda j: losses[j])
+    return (
+        [tuple(sorted((*support, j))) for j in new],
+        [tuple(k for k in support if k != j) for j in idle],
+    )

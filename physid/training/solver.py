@@ -1,0 +1,76 @@
+"""What the optimisers share: stepping, the stopping rules, and a state that can be stored."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.training.objective import Evaluation, Objective
+from physid.training.problem import Estimate
+from physid.training.settings import Optimizer
+
+CONVERGED = "converged"
+DIVERGED = "the rollout or its derivatives are not finite"
+OUT_OF_ITERATIONS = "iteration limit reached"
+
+
+class Solver(ABC):
+    """One minimisation, advanced a step at a time. `best` is always its best finite point.
+
+    `history` has a row for each step: cost, gradient norm, then the free physical parameters.
+    Steps that were taken back stand there with an infinite cost.
+    """
+
+    # The attributes that, with the best point and the history, let a run go on bit for bit.
+    _stored: tuple[str, ...] = ()
+
+    def __init__(
+        self, objective: Objective, settings: Optimizer, iterations: int, tolerance: float
+    ) -> None:
+        self.objective, self.settings, self.tolerance = objective, settings, tolerance
+        self.limit = iterations if settings.max_iterations is None else settings.max_iterations
+        self.history: list[Array] = []
+        self.stop_reason = ""
+        objective.weigh_links()
+        self.best: Evaluation = objective.evaluate(objective.v0)
+        if self.best.cost == math.inf:
+            self.stop_reason = DIVERGED
+        elif not self.limit:
+            self.stop_reason = OUT_OF_ITERATIONS
+
+    @abstractmethod
+    def _step(self) -> None:
+        """Make one step, call `_note`, and set `stop_reason` if there is no more to do."""
+
+    def step(self) -> None:
+        self._step()
+        if not self.stop_reason and len(self.history) >= self.limit:
+            self.stop_reason = OUT_OF_ITERATIONS
+
+    def _note(self, at: Evaluation, gradient: Array) -> None:
+        """Record a point, and apply the paper's two stopping rules to it."""
+        norm = math.sqrt(gradient @ gradient)
+        self.history.append(np.concatenate([(at.cost, norm), at.v[: self.objective.n_physical]]))
+        if self.settings.cost_tolerance and at.cost < self.settings.cost_tolerance:
+            self.stop_reason = "cost under its tolerance"
+        elif norm < self.settings.gradient_tolerance:
+            self.stop_reason = "gradient norm under its tolerance"
+
+    def _history(self) -> Array:
+        return np.array(self.history).reshape(len(self.history), 2 + self.objective.n_physical)
+
+    def estimate(self) -> Estimate:
+        return self.objective.estimate(self.best, self.stop_reason, self._history())
+
+    def state(self) -> dict[str, Any]:
+        stored = () if self.stop_reason else self._stored
+        state = {"v": self.best.v, "history": self._history(), "stop_reason": self.stop_reason}
+        return state | {name: getattr(self, name) for name in stored}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.best = self.objective.evaluate(state["v"])
+        self.history, self.stop_reason = list(state["history"]), state["stop_reason"]
+        for name in () if self.stop_reason else self._stored:
+            setattr(self, name, state[name])

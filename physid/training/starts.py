@@ -1,0 +1,105 @@
+"""The residual under an ℓ1 price, from many random starts: choosing the price, and pruning."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from physid.cost.sparsity import Sparsity
+from physid.training.criterion import PathPoint, path_points
+from physid.training.problem import Estimate, Problem
+from physid.training.scheduler import Job
+from physid.training.search import shoot, solve, time_scale, unexplained
+from physid.training.settings import Settings
+
+# Sparsity weights, as shares of what the physics alone misses.
+_WEIGHTS = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+DEFAULT_WEIGHT = _WEIGHTS[1]
+_DECAY_SHARE = 0.01
+_PATH_STARTS = 4
+EFFORT, _NEXT_WEIGHT_EFFORT = (100, 1e-4), (30, 1e-3)
+
+
+def sparsity_of(settings: Settings, weight: float) -> Sparsity:
+    decay = _DECAY_SHARE * weight if settings.weight_decay is None else settings.weight_decay
+    return Sparsity(weight, decay, settings.optimizer.sharpness)
+
+
+def run_start(
+    problem: Problem, settings: Settings, base: Estimate, sparsity: Sparsity, index: int
+) -> Job[Estimate]:
+    """Fit all terms from start number `index`: small Ω, and W and B of order one."""
+    signature, p = problem.signature, base.p.copy()
+    rng = np.random.default_rng([settings.seed, index])
+    p[signature.inner] = rng.normal(size=len(signature.inner))
+    draws = rng.normal(size=len(signature.terms))
+    start = base.moved(p=p, support=tuple(range(len(draws))), sparsity=sparsity)
+    lost = (
+        settings.horizon == "auto" and settings.second_order and unexplained(problem, base) > 0.25
+    )
+    # Where even small terms tip the rollout over, start closer to the physics.
+    for spread in (1e-2, 1e-4, 1e-8):
+        p[signature.coefficients] = spread * draws
+        estimate = start
+        if (lost or settings.horizon == "shooting") and not base.cut.length:
+            estimate = yield from shoot(problem, settings, start, max(4, 2 * time_scale(problem)))
+        estimate = yield from solve(problem, settings, estimate, estimate.cut, EFFORT)
+        if estimate.cost < math.inf:
+            break
+    return estimate
+
+
+def choose_weight(
+    problem: Problem, settings: Settings, physics: Estimate
+) -> Job[tuple[Sparsity | None, list[PathPoint]]]:
+    """The price whose typical start does best by the criterion; None if no term pays."""
+    prices = [sparsity_of(settings, share * physics.misfit) for share in _WEIGHTS]
+    count = min(_PATH_STARTS, settings.starts or _PATH_STARTS)
+    walks = yield [_walk(problem, settings, physics, prices, i) for i in range(count)]
+    typical = [
+        sorted(level, key=lambda e: e.cost)[(count - 1) // 2] for level in zip(*walks, strict=True)
+    ]
+    points = path_points(problem, [physics, *typical])
+    most = math.inf if settings.max_terms is None else settings.max_terms
+    allowed = [i for i, point in enumerate(points) if point.terms <= most or i == len(prices)]
+    chosen = min(allowed, key=lambda i: points[i].criterion)
+    return (prices[chosen - 1] if chosen and points[chosen].terms else None), points
+
+
+def _walk(
+    problem: Problem, settings: Settings, physics: Estimate, prices: list[Sparsity], index: int
+) -> Job[list[Estimate]]:
+    """One start at each price in turn, every solve going on from the one before."""
+    estimates = [(yield from run_start(problem, settings, physics, prices[0], index))]
+    for price in prices[1:]:
+        last = estimates[-1].moved(sparsity=price)
+        estimates.append((yield from solve(problem, settings, last, last.cut, _NEXT_WEIGHT_EFFORT)))
+    return [
+        replace(estimate, support=surviving(problem, settings, estimate)) for estimate in estimates
+    ]
+
+
+def surviving(problem: Problem, settings: Settings, estimate: Estimate) -> tuple[int, ...]:
+    sizes = np.abs(estimate.p[problem.signature.coefficients])
+    return tuple(np.flatnonzero(sizes > settings.optimizer.threshold).tolist())
+
+
+def prune(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
+    """Set small terms to exactly zero, then the weakest beyond `max_terms`, refitting as they go."""
+    most = math.inf if settings.max_terms is None else settings.max_terms
+    if not settings.staged:
+        settings = replace(settings, optimizer=replace(settings.optimizer, max_iterations=0))
+    while True:
+        support = surviving(problem, settings, estimate)
+        if support == estimate.support and len(support) > most:
+            trials = [estimate.moved(support=tuple(k for k in support if k != j)) for j in support]
+        elif support != estimate.support:
+            trials = [estimate.moved(support=support)]
+        else:
+            return estimate
+        effort = _NEXT_WEIGHT_EFFORT if len(trials) == 1 else (5, 1e-3)
+        refits = yield [solve(problem, settings, trial, trial.cut, effort) for trial in trials]
+        best = min(refits, key=lambda refit: refit.cost)
+        if best.cost == math.inf:
+            return estimate
+        estimate = best if settings.staged else replace(best, stop_reason=estimate.stop_reason)

@@ -1,0 +1,212 @@
+"""One whole fit: pose the problem, run the LightningModule, and make models of what it found."""
+
+import copy
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from physid.arrays import Array
+from physid.cost.losses import squared
+from physid.data.record import Record
+from physid.errors import PhysidError, PhysidWarning, require_number
+from physid.model.binding import signature_of
+from physid.model.cell import PhysicsCell
+from physid.model.fitted import Model, Start, fingerprint_of
+from physid.model.physics import Physics
+from physid.model.residual import SparseResidual
+from physid.training import checks
+from physid.training.checkpoint import fingerprint, load_checkpoint
+from physid.training.criterion import PathPoint
+from physid.training.loop import available_cores, run_trainer
+from physid.training.module import Identification
+from physid.training.objective import Objective
+from physid.training.problem import WHOLE, Estimate, Problem
+from physid.training.settings import CHECKPOINT, Settings
+from physid.training.setup import pose
+from physid.training.solver import DIVERGED, OUT_OF_ITERATIONS
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a fit found, before any analysis."""
+
+    records: list[Record]
+    model: Model
+    physics_only: Model | None
+    members: list[Model]
+    path: list[PathPoint]
+    sparsity_weight: float | None
+    validation_rmse: float | None
+    history: Array  # see Solver.history
+    stop_reason: str
+    notes: list[str]
+    signal: int | None  # that stopped the fit early
+    seconds: float
+    overhead_seconds: float  # of those, in Lightning, logging and checkpoints
+
+
+def train(
+    physics: Physics,
+    records: list[Record],
+    residual: SparseResidual | None,
+    objective: dict[str, Any],
+    settings: Settings,
+    workers: int | None,
+    folder: Path | None,
+    progress: bool | None,
+) -> Outcome:
+    """`objective` holds x0, loss, weights and penalties. A checkpoint in `folder` is resumed."""
+    if workers is not None:
+        require_number("workers", workers, 1, whole=True)
+    signature_of(physics)
+    cell = PhysicsCell(copy.deepcopy(physics).cpu(), residual)
+    # Several BLAS threads would fight the workers, and change results in the last digit.
+    with threadpool_limits(1, user_api="blas"):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", PhysidWarning)
+            problem, guess = pose(cell, records, **objective)
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=3)
+        notes = [str(w.message) for w in caught if w.category is PhysidWarning]
+        notes += checks.pairing_notes(problem.signature, records)
+        bare = problem.keeping(())
+        checks.check_physics(bare, guess)
+        run = fingerprint(problem, guess, settings) if folder else ""
+        last_loss = None
+        if callable(objective["loss"]) and settings.second_order:
+            last_loss = problem.cost.loss
+            problem = replace(problem, cost=replace(problem.cost, loss=squared))
+        resumed = folder is not None and (folder / CHECKPOINT).exists()
+        states = load_checkpoint(folder / CHECKPOINT, run) if folder and resumed else {}
+
+        # Eager code holds the GIL, and swaps tensors in and out of one shared module.
+        workers = (workers or available_cores()) if problem.equations.traced else 1
+        began = time.perf_counter()
+        with ThreadPoolExecutor(workers) as pool:
+            module = Identification(
+                cell, problem, guess, settings, last_loss, pool if workers > 1 else None, states
+            )
+            stopped_by = run_trainer(module, folder, run, progress)
+        seconds = time.perf_counter() - began
+
+        best, reached = module.best_so_far(), module.progress
+        if best.cost == math.inf and not stopped_by:
+            raise checks.failure(bare, guess, settings.horizon if settings.second_order else "full")
+        if not module.scheduler.done:
+            best = replace(best, stop_reason="interrupted")
+        notes += _notes(problem, guess, best)
+
+    def model_of(estimate: Estimate) -> Model:
+        return _model(cell, problem, records, estimate)
+
+    model = model_of(best)
+    members = []
+    if reached.members:
+        # Members may have seen only an excerpt, so they keep the first record's state alone.
+        template = model_of(replace(best, support=reached.members[0].support, cut=WHOLE))
+        for member in reached.members:
+            start = replace(template._starts[0], states=member.states[:1].copy())
+            members.append(replace(template, _values=member.p, _starts=(start,)))
+    return Outcome(
+        records,
+        model._pruned(),
+        reached.physics and model_of(reached.physics)._keeping(()),
+        members,
+        reached.path,
+        best.sparsity.weight or None,
+        reached.validation_rmse,
+        np.concatenate([np.zeros((0, 2 + len(problem.signature.physical))), *best.history]),
+        best.stop_reason,
+        notes,
+        stopped_by,
+        seconds,
+        seconds - module.seconds,
+    )
+
+
+def _model(
+    cell: PhysicsCell, problem: Problem, records: Sequence[Record], estimate: Estimate
+) -> Model:
+    """With the terms in use and the rest of the dictionary. An idle shaped term has no shape."""
+    signature, bounds = problem.signature, problem.drive.bounds
+    objective = Objective(problem, estimate, estimate.cut._replace(head=None))
+    segments, starts = objective.drive.bounds, []
+    for i, (record, (start, stop)) in enumerate(zip(records, pairwise(bounds), strict=True)):
+        firsts = segments[(start <= segments) & (segments < stop)]
+        fixed = problem.x0_bounds[0, i] == problem.x0_bounds[1, i]
+        starts.append(
+            Start(fingerprint_of(signature, record), firsts - start, estimate.states[firsts], fixed)
+        )
+    ranges = np.array(
+        [
+            np.append(f(estimate.states, axis=0), f(problem.drive.u, axis=0))
+            for f in (np.min, np.max)
+        ]
+    )
+    units = {}
+    for record in records:
+        for given, own in ((record.inputs, signature.inputs), (record.outputs, signature.outputs)):
+            aliases = own if not given or set(own) <= set(given) else given
+            units |= {
+                name: record.units[a]
+                for name, a in zip(own, aliases, strict=True)
+                if a in record.units
+            }
+    dt = records[0].dt
+    even = dt and all(record.dt and math.isclose(record.dt, dt, rel_tol=1e-3) for record in records)
+    source = {
+        key: list(names) for key in ("inputs", "outputs") if (names := getattr(records[0], key))
+    }
+    named = replace(signature, units=units | dict(signature.units))
+    model = Model(
+        named,
+        cell._equations(),
+        objective.p,
+        dt if even else None,
+        tuple(starts),
+        ranges,
+        problem.weights,
+        source,
+    )
+    return model._keeping(
+        [j for j, term in enumerate(signature.terms) if j in estimate.support or not term.inner]
+    )
+
+
+def _notes(problem: Problem, guess: Estimate, best: Estimate) -> list[str]:
+    notes = []
+    if where := checks.divergence(problem.keeping(()), guess):
+        notes.append(
+            f"The first guess diverges: {where}. The fit recovered by way of short horizons."
+        )
+    if best.cut.length:
+        notes.append(
+            "The model is chaotic or unstable, so no free run can follow the whole record. It was "
+            f"fitted on segments of {best.cut.length} samples, and the training error is theirs."
+        )
+    if best.stop_reason == OUT_OF_ITERATIONS and not best.sparsity.weight:
+        notes.append(
+            "The fit stopped at its iteration limit. Raise the optimiser's max_iterations."
+        )
+    if best.stop_reason == DIVERGED:
+        notes.append(
+            "The fit stopped where the derivatives are not finite. Guard roots, logarithms and "
+            "divisions, as in torch.sqrt(x.clamp(min=1e-9))."
+        )
+    if taken_back := sum(int(np.isinf(history[:, 0]).sum()) for history in best.history):
+        notes.append(
+            f"{taken_back} step(s) made the rollout non-finite, and were taken back. "
+            "A lower learning rate, clipping or a Barrier would avoid that."
+        )
+    if best.cost < math.inf and (coarse := checks.integration_warning(*problem.narrowed(best))):
+        notes.append(coarse)
+    return notes
