@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from physid import analysis, systems
+    from physid.api import fit
     from physid.cost.losses import Huber
     from physid.cost.penalties import Barrier, Equality, Inequality
     from physid.data.read import read
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from physid.model.fitted import Model
     from physid.model.physics import Param, Physics
     from physid.model.residual import SparseResidual
-    from physid.api import fit
     from physid.report.result import FitResult
     from physid.training.settings import Optimizer
 

@@ -27,7 +27,7 @@ def require_number(
 ) -> None:
     """Refuse anything but a finite number of at least `least` (above it, if `strict`)."""
     kind = numbers.Integral if whole else numbers.Real
-    number = float(value) if isinstance(value, kind) and not isinstance(value, bool) else math.nan  # type: ignore[arg-type]
+    number = float(value) if isinstance(value, kind) and not isinstance(value, bool) else math.nan
     if not (least <= number < math.inf) or (strict and number == least):
         raise PhysidError(
             f"{name} must be a {'whole ' * whole}number {'above' if strict else 'of at least'} "

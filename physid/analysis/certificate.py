@@ -6,7 +6,7 @@ condition is sufficient, not necessary: a refusal does not show that a sparser s
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -21,10 +21,8 @@ from physid.analysis.sparse_recovery import (
     checked_noise_bound,
     minimize_l1,
 )
-from physid.errors import PhysidError, listed
-from collections.abc import Sequence
 from physid.arrays import Array
-from physid.errors import PhysidError
+from physid.errors import PhysidError, listed
 
 _SMALLEST_EIGENVALUE = 1e-10
 # Subsets of columns are listed only while their Gram matrices have this many entries in all.

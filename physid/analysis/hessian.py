@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.errors import listed
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.arrays import Array
-from physid.errors import PhysidError
+from physid.errors import PhysidError, listed
 from physid.model.fitted import Model
 from physid.rollout.scheme import Drive, interpolate_transposed
 
@@ -89,7 +88,7 @@ def swept(line: Linearized, p: Array, states: Array, drive: Drive, by_output: Ar
 def second_derivatives(
     line: Linearized, values: Array, drive: Drive, y: Array, lengths: Array
 ) -> Gradients:
-    """Of half the weighted squared error, a row for each unknown: differences of exact gradients."""
+    """Of half the weighted squared error, one row an unknown, by differences of gradients."""
     weights = line.model._weights
     signal = np.sqrt(np.sum(line.seen.sum(axis=0) * weights * np.nanvar(y, axis=0))) or 1.0
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.linalg import orth
@@ -124,7 +125,7 @@ class Linearized:
     def factor(self, weights: Array) -> Array:
         """The square triangular factor of [J, errors]: all that least squares needs of them."""
         width = len(self.free) + len(self.state_columns) + 1
-        factor = np.zeros((width, width))
+        factor: Any = np.zeros((width, width))
         for _, block in self.blocks(weights):
             factor = np.linalg.qr(np.vstack([factor, block.reshape(-1, width)]), mode="r")
         return factor

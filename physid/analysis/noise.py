@@ -24,7 +24,7 @@ def autoregression(errors: Array) -> tuple[Array, float]:
     polynomial, left = np.ones(1), 1.0
     best, least = (polynomial, left), 0.0
     for order in range(1, lags + 1):
-        reflection = -(polynomial @ values[order:0:-1]) / left
+        reflection = -float(polynomial @ values[order:0:-1]) / left
         if abs(reflection) >= 1:
             break
         polynomial = np.append(polynomial, 0) + reflection * np.append(0, polynomial[::-1])
@@ -36,7 +36,7 @@ def autoregression(errors: Array) -> tuple[Array, float]:
 
 
 def projected_covariance(line: Linearized, basis: Array, unknowns: int) -> tuple[Array, float]:
-    """UᵀΣU for the orthonormal U = J·basis and the errors' covariance Σ, and its degrees of freedom.
+    """UᵀΣU for the orthonormal U = J·basis and the errors' covariance Σ; degrees of freedom.
 
     Σ is never formed: filtering U through the errors' own model has the same effect.
     """

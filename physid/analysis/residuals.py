@@ -6,10 +6,9 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from physid.analysis.correlation import correlation
-from physid.errors import listed
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
-from physid.errors import require_number
+from physid.errors import listed, require_number
 from physid.model.fitted import Model
 
 _FALSE_ALARMS = 0.01

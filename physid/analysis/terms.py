@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from physid.analysis.certificate import certify_sparsity
-from physid.errors import listed
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
-from physid.errors import PhysidError
+from physid.errors import PhysidError, listed
 from physid.model.fitted import Model
 from physid.model.start import matching_states
 from physid.rollout.equations import evaluate, slopes

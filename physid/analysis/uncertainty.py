@@ -7,11 +7,10 @@ from scipy.linalg import orth, qr
 from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
-from physid.errors import listed
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.noise import projected_covariance
 from physid.arrays import Array
-from physid.errors import PhysidError
+from physid.errors import PhysidError, listed
 from physid.model.fitted import Model
 
 # Of the column-scaled Jacobian. An exact symmetry lies far below this, near rounding.

@@ -1,1 +1,1 @@
-
+"""The commands: `physid train`, `physid simulate` and `physid compare`."""

@@ -70,7 +70,7 @@ def _users_loss(function: Callable[..., Any]) -> Loss:
     import torch
 
     def loss(predicted: Array, measured: Array, weights: Array) -> Part:
-        complete = np.broadcast_to(weights, measured.shape).all(axis=1)
+        complete: Any = np.broadcast_to(weights, measured.shape).all(axis=1)
         outputs = torch.tensor(predicted, requires_grad=True)
         with torch.enable_grad():
             mean = function(outputs[complete], torch.tensor(measured[complete]))

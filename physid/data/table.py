@@ -50,6 +50,15 @@ class Column:
         return PhysidError(f"{self.place(row)}: {shown} {problem}")
 
 
+class NoSuchColumn(PhysidError):
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.key, str(self))
+
+
 @dataclass(frozen=True)
 class Table:
     """The columns of a file. `fetch` loads those at the given positions, and no others."""
@@ -74,12 +83,13 @@ class Table:
         if found := matches(key, self.names):
             return found
         if not any(self.names):
-            raise PhysidError(
+            raise NoSuchColumn(
+                key,
                 f"{self.source}: found no column names, so no column {key!r}. Choose among its "
-                f"{len(self.names)} column(s) by position, from 0. {self.advice}".strip()
+                f"{len(self.names)} column(s) by position, from 0. {self.advice}".strip(),
             )
         unknown = unknown_name("column", key, [name for name in self.names if name])
-        raise PhysidError(f"{self.source}: {unknown} {self.advice}".strip())
+        raise NoSuchColumn(key, f"{self.source}: {unknown} {self.advice}".strip())
 
 
 def matches(name: str, names: Sequence[str]) -> list[int]:

@@ -39,9 +39,10 @@ class PhysicsCell(nn.Module):
         if residual is not None and not isinstance(residual, SparseResidual):
             raise PhysidError(f"residual must be a SparseResidual or None, got {residual!r}.")
         self.physics, self.dt = physics.double(), dt
-        self.residual = residual and ResidualTerms(
-            residual._candidates(names.states, names.inputs), len(names.states + names.inputs)
-        )
+        self.residual: ResidualTerms | None = None
+        if residual:
+            candidates = residual._candidates(names.states, names.inputs)
+            self.residual = ResidualTerms(candidates, len(names.states + names.inputs))
         self._cache: dict[Any, Any] = {}
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
@@ -105,13 +106,11 @@ class PhysicsCell(nn.Module):
     def _parts(self) -> tuple[Bound, Bound, Bound | None]:
         """The dynamics, the outputs and the residual's terms."""
         names, kind = self._names, type(self.physics)
+        terms, start = self.residual, self._residual_start()
         return (
             Bound(self.physics, kind.dynamics, f"{names.name}.dynamics", names.states),
             Bound(self.physics, kind.observe, f"{names.name}.observe", names.outputs),
-            self.residual
-            and Bound(
-                self.residual, ResidualTerms.forward, "The residual", start=self._residual_start()
-            ),
+            Bound(terms, ResidualTerms.forward, "The residual", start=start) if terms else None,
         )
 
     def _equations(self, traced: bool = True) -> Equations:
@@ -125,7 +124,9 @@ class PhysicsCell(nn.Module):
             names = self._names
             sizes = len(names.states), len(names.inputs)
             parts = [part.function(*sizes, traced) for part in self._parts() if part]
-            equations = Equations(scheme_of(self.physics), *sizes, len(names.outputs), *parts[:2])
+            equations = Equations(
+                scheme_of(self.physics), *sizes, len(names.outputs), parts[0], parts[1]
+            )
             if self.residual:
                 equations = replace(equations, terms=parts[2], term_states=self._term_states())
             self._cache[traced] = equations

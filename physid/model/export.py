@@ -79,7 +79,7 @@ def to_casadi(model: Model, dt: float | None) -> Any:
         # |a| with a slope at zero, where softplus is smooth and must keep its derivatives.
         return casadi.if_else(a > 0, a, -a)
 
-    special = {
+    special: dict[str, Any] = {
         "neg": lambda a: -a,
         "abs": casadi.fabs,
         "add": casadi.plus,

@@ -214,7 +214,7 @@ class Model:
         if warmup > len(record) or np.isnan(y).all():
             raise PhysidError(
                 f"warmup={warmup} needs that many samples with some measured output, but "
-                f"{record.name!r} has {len(record)} samples, and {(~np.isnan(y)).sum()} such values."
+                f"{record.name!r} has {len(record)} samples and {(~np.isnan(y)).sum()} such values."
             )
         middle = self._ranges.mean(axis=0)[: len(self.states)]
         rows = [np.repeat(a[:1], 2, axis=0) for a in (drive.u, filled(y))]
@@ -239,6 +239,14 @@ def root_mean_square(errors: Array) -> float:
         raise PhysidError("No measured output is left to score. Use a shorter warmup.")
     size = float(np.abs(known).max()) or 1.0
     return size * math.sqrt(np.mean(np.square(known / size)))
+
+
+def scores_by_output(model: Model, errors: Array) -> dict[str, float | None]:
+    """The RMSE of each output; None for one with no measured sample."""
+    return {
+        name: None if np.isnan(column).all() else root_mean_square(column)
+        for name, column in zip(model.outputs, errors.T, strict=True)
+    }
 
 
 def spread_of(ranges: Array) -> Array:

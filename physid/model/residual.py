@@ -89,7 +89,7 @@ class SparseResidual:
         """Named terms, each a PyTorch function from (x, u) to one number."""
         if not isinstance(terms, Mapping) or not terms or not all(map(callable, terms.values())):
             raise PhysidError(
-                "terms must map names to functions, as in {'drag': lambda x, u: x[1] * x[1].abs()}, "
+                "terms must map names to functions, as in {'drag': lambda x, u: x[1] ** 2}, "
                 f"got {terms!r}."
             )
         return cls()._of(_Family(equations, named=tuple(terms.items())))
@@ -158,7 +158,8 @@ def _expand(family: _Family, states: Sequence[str], names: Sequence[str]) -> Ite
         yield from (Candidate(state, name, function) for name, function in family.named)
 
 
-class _Monomial(NamedTuple):
+@dataclass(frozen=True)
+class _Monomial:
     powers: list[tuple[int, int]]
 
     def __call__(self, x: Tensor, u: Tensor) -> Tensor:

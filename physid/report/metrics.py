@@ -10,7 +10,7 @@ from physid.analysis.linearized import Linearized
 from physid.arrays import as_json
 from physid.data.record import Record
 from physid.errors import PhysidError
-from physid.model.fitted import root_mean_square
+from physid.model.fitted import root_mean_square, scores_by_output
 from physid.model.text import term_texts
 
 if TYPE_CHECKING:
@@ -50,19 +50,15 @@ def metrics(result: "FitResult", tests: Mapping[str, Record], warmup: int | None
             "data_source": "simulated" if any(r.simulated for r in records) else "measured",
             "backend": "compiled" if result.compiled else "eager",
             **scores,
-            "rmse_by_output": {
-                name: {
-                    output: None if np.isnan(column).all() else root_mean_square(column)
-                    for output, column in zip(model.outputs, errors.T, strict=True)
-                }
-                for name, errors in by_output.items()
-            },
+            "rmse_by_output": {k: scores_by_output(model, e) for k, e in by_output.items()},
             "warmup": warmup,
             "validation_rmse": result.validation_rmse,
             "active_terms": result.active_terms,
             "terms": [
-                {"equation": model.states[state], "term": text}
-                for state, text in zip(model._equations.term_states, texts, strict=True)
+                {"equation": model.states[state], "label": term.label, "term": text}
+                for state, term, text in zip(
+                    model._equations.term_states, model._signature.terms, texts, strict=True
+                )
             ],
             "sparsity_weight": result.sparsity_weight,
             "path": [point._asdict() for point in result.path],

@@ -92,7 +92,7 @@ class FitResult:
 
     @cached_property
     def checks(self) -> dict[str, Check]:
-        """The checks of `physid.analysis` with their defaults. One that refuses has only a verdict."""
+        """The checks of `physid.analysis` with their defaults; a refusal has only a verdict."""
         checks = {
             "identifiability": self._identifiability,
             "gradient_stability": self._check(analysis.gradient_stability),
@@ -122,10 +122,11 @@ class FitResult:
         parameters = {}
         for parameter in signature.parameters:
             error, lower, upper = map(parameter.of, table)
-            bars = (error, (lower, upper)) if np.isfinite(error).any() else (None, None)
+            known = np.isfinite(error).any()
             parameters[parameter.name] = FittedParameter(
                 parameter.of(values),
-                *bars,
+                error if known else None,
+                (lower, upper) if known else None,
                 before.get(parameter.name),
                 parameter.unit,
                 parameter.fixed,

@@ -4,7 +4,7 @@ Kinks follow PyTorch's conventions. Every trace is checked against PyTorch's own
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from physid.rollout.program import Graph, Program
 
@@ -100,7 +100,7 @@ def _slope(g: Graph, node: int, position: int) -> int:
             radius = g("add", square(a), square(b))
             slope = g("div", g("neg", a) if position else b, radius)
             return g("where", g("eq", radius, g.zero), g.zero, slope)
-    slopes = {
+    slopes: dict[str, Callable[[], int]] = {
         "abs": lambda: g("sign", a),
         "sqrt": lambda: g("div", g.constant(0.5), node),
         "exp": lambda: node,

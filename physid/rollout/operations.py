@@ -59,5 +59,9 @@ _BINARY: dict[str, Callable[..., Any]] = {
     "eq": lambda a, b: 1.0 * (a == b),
 }
 
-NUMPY = {**_UNARY, **_BINARY, "where": lambda test, a, b: np.where(test != 0, a, b)}
+NUMPY: dict[str, Callable[..., Any]] = {
+    **_UNARY,
+    **_BINARY,
+    "where": lambda test, a, b: np.where(test != 0, a, b),
+}
 ARITY = {**dict.fromkeys(_UNARY, 1), **dict.fromkeys(_BINARY, 2), "where": 3}

@@ -23,11 +23,13 @@ class OverflowingTanks(physid.Physics):
     k3 = physid.Param(0.05, min=0.0, unit="√V/s")
     k4 = physid.Param(0.05, min=0.0, unit="1/s")
     spill = physid.Param(0.5, min=0.0)
+    outlet = physid.Param(0.0, unit="V")  # the level that the lower tank drains to
 
     def dynamics(self, x: Tensor, u: Tensor) -> Tensor:
         upper, lower = x.clamp(1e-6, BRIM)
         next_upper = upper + STEP * (self.k4 * u[0] - self.k1 * upper.sqrt())
-        next_lower = lower + STEP * (self.k2 * upper.sqrt() - self.k3 * lower.sqrt())
+        head = (lower - self.outlet).clamp(min=1e-6)
+        next_lower = lower + STEP * (self.k2 * upper.sqrt() - self.k3 * head.sqrt())
         return torch.stack([next_upper, next_lower + self.spill * torch.relu(next_upper - BRIM)])
 
     def observe(self, x: Tensor, u: Tensor) -> Tensor:

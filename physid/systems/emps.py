@@ -31,14 +31,13 @@ class Emps(physid.Physics):
         return x[:1]
 
 
-# Friction that differs between the two directions, or that peaks at low speed.
+# Friction that differs between the two directions, peaks at low speed, or grows with speed or load.
 FRICTION_TERMS = physid.SparseResidual.dictionary(
     {
         "one-sided viscous": lambda x, u: x[1] * direction(x[1]),
         "Stribeck": lambda x, u: direction(x[1]) * torch.exp(-((x[1] / 0.02) ** 2)),
-        "one-sided Stribeck": lambda x, u: torch.exp(-((x[1] / 0.02) ** 2)),
         "drag": lambda x, u: x[1] ** 2 * direction(x[1]),
-        "one-sided drag": lambda x, u: x[1] ** 2,
+        "load": lambda x, u: u[0].abs() * direction(x[1]),
     },
     equations="velocity",
 )

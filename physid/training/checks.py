@@ -37,7 +37,7 @@ def check_physics(problem: Problem, guess: Estimate) -> None:
     firsts = problem.drive.bounds[:-1]
     x, u = guess.states[firsts], problem.drive.u[firsts]
     variables = [*signature.states, *signature.inputs]
-    columns = {i: name for i, name in enumerate(signature.states)}
+    columns = dict(enumerate(signature.states))
     columns |= {len(variables) + i: signature.labels[i] for i in signature.physical}
     for method, names, function in (
         ("dynamics", signature.states, equations.dynamics),
@@ -75,8 +75,8 @@ def failure(problem: Problem, guess: Estimate, horizon: str) -> PhysidError:
     shorter = ', fit on short horizons (optimizer="lm" with horizon="auto")' * (horizon != "auto")
     return PhysidError(
         f"{problem.signature.name} diverges from the first guess: {where}. Try a guess that is "
-        f"stable, bound the parameters, set the initial state with x0={shorter}, or check the signs "
-        f"in dynamics. {_stiffness(problem, guess).capitalize()}".strip()
+        f"stable, bound the parameters, set the initial state with x0={shorter}, or check the "
+        f"signs in dynamics. {_stiffness(problem, guess).capitalize()}".strip()
     )
 
 
@@ -98,7 +98,7 @@ def _stiffness(problem: Problem, estimate: Estimate) -> str:
 
 
 def integration_warning(problem: Problem, estimate: Estimate) -> str:
-    """Whether halving the integration step would change the fitted outputs by much of their error."""
+    """Whether halving the integration step would move the outputs by much of their error."""
     scheme = problem.equations.scheme
     if not scheme.continuous or 2 * scheme.substeps > MOST_SUBSTEPS:
         return ""

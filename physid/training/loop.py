@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import os
 import signal
 import threading
 import warnings
@@ -19,10 +18,6 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from physid.training.callbacks import Checkpoints, ProgressBar, Scalars
 from physid.training.module import Identification
 from physid.training.settings import CHECKPOINT
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_trainer(

@@ -106,10 +106,7 @@ class Objective:
 
     def normal(self, at: Evaluation) -> Normal:
         """The normal equations, summed block by block so that the Jacobian is never whole."""
-        if len(self.drive.bounds) == 2:
-            normal = self._single(at)
-        else:
-            normal = self._several(at)
+        normal = self._single(at) if len(self.drive.bounds) == 2 else self._several(at)
         diagonal = normal.dense.ravel()[:: len(normal.dense) + 1]
         for where, part in at.prices:
             normal.gradient[where] += part.slope

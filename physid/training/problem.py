@@ -76,7 +76,7 @@ class Problem:
         return int(np.diff(self.drive.bounds).max())
 
     def states_at(self, samples: Array, estimate: Estimate) -> Array:
-        """Guesses from the measured outputs; hidden states come from the physics or the estimate."""
+        """Guesses from the measured outputs, with hidden states from the physics or estimate."""
         y, u, states = filled(self.y)[samples], self.drive.u[samples], estimate.states[samples]
         if self.suggest is not None and not estimate.history:
             states = self.suggest(y, u)

@@ -13,8 +13,14 @@ from physid.training.objective import Objective
 from physid.training.problem import WHOLE, Cut, Estimate, Problem
 from physid.training.scheduler import Job
 from physid.training.settings import Settings
+from physid.training.solver import Solver
 
-_SOLVERS = {"lm": LevenbergMarquardt, "lbfgs": Lbfgs, "adam": Descent, "descent": Descent}
+_SOLVERS: dict[str, type[Solver]] = {
+    "lm": LevenbergMarquardt,
+    "lbfgs": Lbfgs,
+    "adam": Descent,
+    "descent": Descent,
+}
 # Iteration limit and relative tolerance, for a solve on the way and for one that is an answer.
 ROUGH, FINE = (30, 1e-4), (300, 1e-10)
 _FIRST_ORDER_PATIENCE = 10

@@ -1,5 +1,6 @@
 """The choices that a fit takes, checked once."""
 
+import os
 from dataclasses import KW_ONLY, dataclass
 
 from physid.errors import PhysidError, require_number, unknown_name
@@ -72,3 +73,7 @@ class Settings:
     @property
     def second_order(self) -> bool:
         return self.optimizer.name == "lm"
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -34,8 +34,8 @@ def pose(
     drives = [drive_of(signature, equations.scheme, record, records[0].dt) for record in records]
     outputs = [signature.y(record) for record in records]
     y = outputs[0] if len(outputs) == 1 else np.concatenate(outputs)
-    for name, missing in zip(signature.outputs, np.isnan(y).all(axis=0), strict=True):
-        if missing:
+    for name, column in zip(signature.outputs, y.T, strict=True):
+        if np.isnan(column).all():
             raise PhysidError(f"The output {name!r} has no measured sample. Check its column.")
     for record, measured in zip(records, outputs, strict=True):
         if np.isnan(measured).all():
@@ -123,7 +123,7 @@ def _given_state(signature: Signature, x0: Any) -> Array:
         guess, lower, upper = (array.ravel() for array in param._arrays("x0"))
         if len(guess) != len(columns):
             raise PhysidError(
-                f"x0 must hold one value for each of {[names[i] for i in columns]}, got {len(guess)}."
+                f"x0 must hold one value for each of {[names[i] for i in columns]}, got {guess}."
             )
         rows[:, columns] = [guess] * 3 if param.fixed else [guess, lower, upper]
     return rows
@@ -155,7 +155,7 @@ def _first_estimate(problem: Problem, given: Array) -> Estimate:
 
     with np.errstate(all="ignore"):
         candidates = [completed(0.0), completed(1.0)]
-        if problem.suggest is None and not np.array_equal(*candidates):
+        if problem.suggest is None and not np.array_equal(candidates[0], candidates[1]):
             # Hidden states are often of a kind with measured ones, or near their rest.
             typical = np.abs(candidates[0]).max(axis=1, keepdims=True)
             candidates.append(completed(np.repeat(typical, n, axis=1)))

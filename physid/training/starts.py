@@ -85,7 +85,7 @@ def surviving(problem: Problem, settings: Settings, estimate: Estimate) -> tuple
 
 
 def prune(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
-    """Set small terms to exactly zero, then the weakest beyond `max_terms`, refitting as they go."""
+    """Set small terms, then the weakest beyond `max_terms`, to exactly zero, and refit."""
     most = math.inf if settings.max_terms is None else settings.max_terms
     if not settings.staged:
         settings = replace(settings, optimizer=replace(settings.optimizer, max_iterations=0))

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from physid.arrays import Array
 from physid.cost.losses import squared
 from physid.data.record import Record
-from physid.errors import PhysidError, PhysidWarning, require_number
+from physid.errors import PhysidWarning, require_number
 from physid.model.binding import signature_of
 from physid.model.cell import PhysicsCell
 from physid.model.fitted import Model, Start, fingerprint_of
@@ -26,11 +26,11 @@ from physid.model.residual import SparseResidual
 from physid.training import checks
 from physid.training.checkpoint import fingerprint, load_checkpoint
 from physid.training.criterion import PathPoint
-from physid.training.loop import available_cores, run_trainer
+from physid.training.loop import run_trainer
 from physid.training.module import Identification
 from physid.training.objective import Objective
 from physid.training.problem import WHOLE, Estimate, Problem
-from physid.training.settings import CHECKPOINT, Settings
+from physid.training.settings import CHECKPOINT, Settings, available_cores
 from physid.training.setup import pose
 from physid.training.solver import DIVERGED, OUT_OF_ITERATIONS
 
@@ -119,7 +119,7 @@ def train(
     return Outcome(
         records,
         model._pruned(),
-        reached.physics and model_of(reached.physics)._keeping(()),
+        model_of(reached.physics)._keeping(()) if reached.physics else None,
         members,
         reached.path,
         best.sparsity.weight or None,
@@ -152,7 +152,7 @@ def _model(
             for f in (np.min, np.max)
         ]
     )
-    units = {}
+    units: dict[str, str] = {}
     for record in records:
         for given, own in ((record.inputs, signature.inputs), (record.outputs, signature.outputs)):
             aliases = own if not given or set(own) <= set(given) else given
@@ -166,11 +166,14 @@ def _model(
     source = {
         key: list(names) for key in ("inputs", "outputs") if (names := getattr(records[0], key))
     }
+    # Weight decay leaves weights such as 1e-50, which only clutter the equations.
+    p, inner = objective.p, signature.inner
+    p[inner] = np.where(np.abs(p[inner]) < 1e-12, 0.0, p[inner])
     named = replace(signature, units=units | dict(signature.units))
     model = Model(
         named,
         cell._equations(),
-        objective.p,
+        p,
         dt if even else None,
         tuple(starts),
         ranges,

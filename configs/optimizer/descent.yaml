@@ -1,0 +1,3 @@
+defaults: [lm, _self_]
+
+name: descent

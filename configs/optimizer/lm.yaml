@@ -1,0 +1,10 @@
+name: lm
+max_iterations: null
+cost_tolerance: 0.0
+gradient_tolerance: 0.0
+learning_rate: 1.0e-3
+residual_rate: null
+state_rate: null
+clip: null
+sharpness: 1.0e+3
+threshold: 1.0e-2

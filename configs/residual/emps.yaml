@@ -1,0 +1,3 @@
+defaults: [none, _self_]
+
+object: physid.systems:FRICTION_TERMS

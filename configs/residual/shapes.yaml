@@ -1,0 +1,3 @@
+defaults: [none, _self_]
+
+functions: [sigmoid, softplus, tanh, sin, cos]

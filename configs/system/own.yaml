@@ -1,0 +1,2 @@
+# @package _global_
+# Your own physics and data: set physics= and data.train=.

@@ -1,0 +1,6 @@
+horizon: auto  # auto, full, growing or shooting
+staged: true
+starts: null
+folds: 5  # of the cross-validation that gives the objective
+workers: null
+progress: null  # null shows the bar on a terminal

@@ -1,0 +1,4 @@
+defaults: [default, _self_]
+
+starts: 4
+folds: 2

@@ -1,0 +1,5 @@
+import sys
+
+from physid.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,155 @@
+"""From the composed settings to the arguments of `fit`."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
+from pathlib import Path
+from typing import Any
+
+from physid.cli.objects import find
+from physid.cost.losses import Huber
+from physid.cost.penalties import Barrier
+from physid.data.benchmarks import DataUnavailable
+from physid.data.read import read
+from physid.data.record import Record
+from physid.errors import PhysidError, require_number, unknown_name
+from physid.model.physics import Param, Physics
+from physid.model.residual import SparseResidual
+
+_SOURCES = ("auto", "measured", "simulated")
+_LONGEST_WARMUP = 50
+
+
+@dataclass
+class Data:
+    train: list[Record]
+    tests: dict[str, Record]
+    warmup: Any
+    source: dict[str, Any] = field(default_factory=dict)  # the arguments of `read`, for files
+    notes: list[str] = field(default_factory=list)
+
+
+def load_data(settings: dict[str, Any], physics: Physics) -> Data:
+    if settings["source"] not in _SOURCES:
+        raise unknown_name("data.source", settings["source"], _SOURCES)
+    data = _files(settings, physics) if settings["train"] else _built_in(settings)
+    paths = _paths(settings["test"])
+    for path in paths:
+        name = "test" if len(paths) == 1 else f"test_{path.stem}"
+        if not data.source or name in data.tests:
+            raise PhysidError("data.test needs data.train, and files of different names.")
+        data.tests[name] = read(path, **data.source)
+    if (split := settings["split"]) is not None:
+        if data.tests or not isinstance(split, float) or not 0 < split < 1:
+            raise PhysidError(
+                "data.split is the share of each record to train on, between 0 and 1, and takes "
+                f"the place of other test data. Got {split!r} and {len(data.tests)} test record(s)."
+            )
+        cuts = [(record, round(split * len(record))) for record in data.train]
+        data.train = [record[:cut] for record, cut in cuts]
+        data.tests = {
+            "test" + f"_{i + 1}" * bool(i): record[cut:] for i, (record, cut) in enumerate(cuts)
+        }
+    if data.warmup == "auto":
+        shortest = min(map(len, data.tests.values()), default=0)
+        data.warmup = max(1, min(_LONGEST_WARMUP, shortest // 5)) if data.tests else None
+    elif data.warmup is not None:
+        require_number("data.warmup", data.warmup, 1, whole=True)
+    return data
+
+
+def _paths(given: Any) -> list[Path]:
+    listed = given if isinstance(given, list) else [] if given is None else [given]
+    return [Path(str(path)).expanduser() for path in listed]
+
+
+def _files(settings: dict[str, Any], physics: Physics) -> Data:
+    options = {
+        k: v
+        for k, v in settings.items()
+        if k in inspect.signature(read).parameters and v is not None
+    }
+    if ("time" in options) == ("dt" in options):
+        raise PhysidError("Give either data.time=<column> or data.dt=<seconds>.")
+    source = {
+        "inputs": list(physics.inputs),
+        "outputs": list(physics.outputs or physics.states),
+        **options,
+    }
+    train = [read(path, **source) for path in _paths(settings["train"])]
+    for record in train:
+        record.simulated = settings["source"] == "simulated"
+    # A choice of rows is about the training files alone.
+    source.pop("rows", None)
+    return Data(train, {}, settings["warmup"], source)
+
+
+def _built_in(settings: dict[str, Any]) -> Data:
+    source, notes, records = settings["source"], [], None
+    offered = [kind for kind in ("measured", "simulated") if settings[kind]]
+    if not offered:
+        raise PhysidError("Name a data file with data.train=<file>, or choose a system=.")
+    if source not in ("auto", *offered):
+        raise PhysidError(f"This system has no {source} data. Use data.source={offered[0]}.")
+    if source != "simulated" and settings["measured"]:
+        try:
+            records = find(settings["measured"])()
+        except DataUnavailable as missing:
+            if source == "measured" or not settings["simulated"]:
+                raise
+            notes.append(
+                f"Running on SIMULATED data, since the measured data is not here. {missing}"
+            )
+            print(notes[0], file=sys.stderr)
+    records = records or find(settings["simulated"])()
+    return Data([records.pop("train")], records, settings["warmup"], notes=notes)
+
+
+def residual_of(settings: dict[str, Any]) -> SparseResidual | None:
+    scope = {key: settings[key] for key in ("equations", "variables")}
+    parts = []
+    if settings["functions"]:
+        parts.append(SparseResidual(settings["functions"], copies=settings["copies"], **scope))
+    if settings["degree"] is not None:
+        parts.append(
+            SparseResidual.polynomial(settings["degree"], constant=settings["constant"], **scope)
+        )
+    if settings["object"]:
+        parts.append(find(settings["object"]))
+    return reduce(add, parts) if parts else None
+
+
+def cost_of(settings: dict[str, Any]) -> dict[str, Any]:
+    arguments = dict(settings)
+    loss, threshold = arguments["loss"], arguments.pop("huber_threshold")
+    if threshold is not None and loss != "huber":
+        raise PhysidError("cost.huber_threshold needs cost.loss=huber.")
+    arguments["loss"] = (
+        Huber(threshold) if loss == "huber" else find(loss) if ":" in str(loss) else loss
+    )
+    own = find(arguments["penalties"]) if arguments["penalties"] else []
+    barriers = [_made(Barrier, entry, "cost.barriers") for entry in arguments.pop("barriers")]
+    arguments["penalties"] = [*(own if isinstance(own, list | tuple) else [own]), *barriers]
+    return arguments
+
+
+def with_params(value: Any, what: str) -> Any:
+    """A mapping such as {value: 1, fixed: true} stands for a Param, at any depth."""
+    if isinstance(value, dict) and "value" in value:
+        return _made(Param, value, what)
+    if isinstance(value, dict):
+        return {key: with_params(entry, what) for key, entry in value.items()}
+    return [with_params(entry, what) for entry in value] if isinstance(value, list) else value
+
+
+def _made(kind: Callable[..., Any], arguments: Any, what: str) -> Any:
+    try:
+        return kind(**arguments)
+    except TypeError as error:
+        keys = ", ".join(inspect.signature(kind).parameters)
+        raise PhysidError(
+            f"An entry of {what} takes the keys {keys}, got {arguments!r}."
+        ) from error

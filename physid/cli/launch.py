@@ -1,0 +1,107 @@
+"""`physid train`: Hydra's part, which is to compose the settings and launch each job."""
+
+import json
+import math
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from physid.cli.compare import METRICS, ranking, runs_in
+from physid.errors import PhysidError, unknown_name
+from physid.files import write_atomically
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the configs inside the package; a checkout has them beside it.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def launch(arguments: Sequence[str]) -> None:
+    sys.argv = ["physid train", *arguments]
+    # Hydra then raises its errors rather than printing them, so that all look alike.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise PhysidError(str(error).split("\nConfig search path")[0].strip()) from error
+
+
+def job(config: DictConfig) -> float:
+    """One run. Returns its validation RMSE, which a sweeper minimises; infinity if it failed."""
+    hydra_config = HydraConfig.get()
+    folder, overrides = Path(hydra_config.runtime.output_dir), list(hydra_config.overrides.task)
+    sweeping = hydra_config.mode == RunMode.MULTIRUN
+    try:
+        settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        _refuse_unknown(settings)
+        from physid.cli.run import run
+
+        return run(
+            settings, folder, overrides, _workers(hydra_config) if sweeping else None, sweeping
+        )
+    except Exception as error:
+        if not sweeping:
+            with suppress(OSError):
+                folder.rmdir()  # Only if nothing was written.
+            raise
+        if not isinstance(error, PhysidError):
+            traceback.print_exc()
+        print(f"physid: job {folder} failed: {error}", file=sys.stderr)
+        if not (folder / METRICS).exists():
+            failure = {
+                "status": "failed",
+                "error": str(error),
+                "objective": None,
+                "overrides": overrides,
+            }
+            write_atomically(folder / METRICS, json.dumps(failure, indent=2) + "\n")
+        return math.inf
+
+
+def _refuse_unknown(settings: dict[str, Any]) -> None:
+    """Hydra refuses a misspelt key, unless it comes with + or from a user's own file."""
+    known: Any = OmegaConf.to_container(OmegaConf.load(CONFIGS / "train.yaml"))
+    for group, name in (("residual", "none"), ("optimizer", "lm"), ("trainer", "default")):
+        known[group] = OmegaConf.load(CONFIGS / group / f"{name}.yaml")
+    del known["defaults"], known["hydra"]
+    for key, value in settings.items():
+        if key not in known:
+            raise unknown_name("setting", key, known)
+        if hasattr(known[key], "keys") and not isinstance(value, dict):
+            raise PhysidError(f"{key} is a group of settings. Set one, as in {key}.name=value.")
+        for inner in value if isinstance(value, dict) and known[key] else ():
+            if inner not in known[key]:
+                raise unknown_name(f"setting of {key}", inner, known[key])
+
+
+def _workers(hydra_config: Any) -> int | None:
+    """The threads for one job of a sweep, so that jobs side by side do not fight over cores."""
+    launcher = hydra_config.launcher
+    if "n_jobs" in launcher:
+        from joblib import effective_n_jobs
+
+        from physid.training.settings import available_cores
+
+        return max(1, available_cores() // effective_n_jobs(launcher.n_jobs))
+    return (launcher.cpus_per_task or 1) if "cpus_per_task" in launcher else None
+
+
+class SweepSummary(Callback):
+    """Ends a sweep with its ranking, and with an error if no job succeeded."""
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        folder = config.hydra.sweep.dir
+        print(f"\n{ranking(folder)}\n\nThe runs are in {folder}")
+        if all(metrics["status"] == "failed" for _, metrics in runs_in(folder)):
+            raise SystemExit("physid: every job of the sweep failed.")

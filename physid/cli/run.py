@@ -1,0 +1,131 @@
+"""One run of `physid train`: fit, then write the run's folder."""
+
+import json
+import math
+import sys
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from physid.api import fit
+from physid.cli.compare import METRICS
+from physid.cli.inputs import Data, cost_of, load_data, residual_of, with_params
+from physid.cli.objects import physics_of
+from physid.errors import PhysidError, PhysidWarning
+from physid.files import write_atomically
+from physid.model.binding import signature_of
+from physid.report.result import FitResult
+from physid.report.summary import summary
+from physid.training.settings import CHECKPOINT, MODEL, Optimizer
+
+REPORT, CONFIG = "report.html", "config.yaml"
+
+
+def run(
+    settings: dict[str, Any], folder: Path, overrides: list[str], workers: int | None, brief: bool
+) -> float:
+    if not settings["physics"]:
+        raise PhysidError(
+            "Choose a built-in system, as in system=cts, or your own physics, as in "
+            "physics=heater.py:Heater data.train=run.csv data.time=t."
+        )
+    physics = physics_of(
+        str(settings["physics"]), with_params(settings["parameters"], "parameters")
+    )
+    signature_of(physics)
+    data = load_data(settings["data"], physics)
+    trainer = dict(settings["trainer"])
+    trainer["workers"] = trainer["workers"] or workers
+    trainer["progress"] = False if brief else trainer["progress"]
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_briefly
+            result = fit(
+                physics,
+                data.train,
+                residual_of(settings["residual"]),
+                x0=with_params(settings["x0"], "x0"),
+                optimizer=Optimizer(**settings["optimizer"]),
+                seed=settings["seed"],
+                folder=folder,
+                resume=settings["resume"],
+                **cost_of(settings["cost"]),
+                **trainer,
+            )
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if hasattr(stop, "result"):
+            print(
+                f"Interrupted. The best model so far is {folder / MODEL}, beside {CHECKPOINT}. "
+                f"To go on, repeat the command with: resume=true hydra.run.dir={folder}",
+                file=sys.stderr,
+            )
+        raise
+    metrics = _write(result, data, settings, folder, overrides)
+    if not brief:
+        print(f"{summary(result, metrics)}\n\nThe model, metrics and {REPORT} are in {folder}")
+    return math.inf if metrics["objective"] is None else metrics["objective"]
+
+
+def _show_briefly(message: Any, category: type[Warning], *place: Any, **_: Any) -> None:
+    brief = category is PhysidWarning
+    text = (
+        f"physid: {message}\n" if brief else warnings.formatwarning(message, category, *place[:2])
+    )
+    sys.stderr.write(text)
+
+
+def _write(
+    result: FitResult, data: Data, settings: dict[str, Any], folder: Path, overrides: list[str]
+) -> dict[str, Any]:
+    from physid.report.figures import as_png
+    from physid.report.page import page
+
+    if data.source:
+        replace(result.model, _source=data.source).save(folder / MODEL)
+    write_atomically(folder / CONFIG, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
+    metrics = result.metrics(data.tests, warmup=data.warmup)
+    metrics["warnings"] = data.notes + metrics["warnings"]
+    if also := settings["data"]["also_warmup"]:
+        metrics["rmse_warmup"] = result.metrics(data.tests, warmup=also)["rmse"] | {"train": None}
+    objective = (
+        metrics["validation_rmse"] if settings["trainer"]["folds"] else metrics["rmse"]["train"]
+    )
+    metrics |= {
+        "status": "finished",
+        "objective": objective,
+        "seed": settings["seed"],
+        "overrides": overrides,
+    }
+    write_atomically(folder / METRICS, json.dumps(metrics, indent=2) + "\n")
+    images = {
+        name: as_png(figure) for name, figure in result.plot(data.tests, warmup=data.warmup).items()
+    }
+    for name, png in images.items():
+        write_atomically(folder / f"{name}.png", png)
+    write_atomically(folder / REPORT, page(result, metrics, images))
+    _log(folder, settings, metrics, images)
+    return metrics
+
+
+def _log(
+    folder: Path, settings: dict[str, Any], metrics: dict[str, Any], images: dict[str, bytes]
+) -> None:
+    """The hyperparameters, the final scores and the figures, for TensorBoard."""
+    from lightning.pytorch.loggers import TensorBoardLogger
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    scores = {f"rmse/{name}": value for name, value in metrics["rmse"].items()}
+    scores |= {"objective": metrics["objective"], "active_terms": metrics["active_terms"]}
+    logger = TensorBoardLogger(folder, name="", version="")
+    logger.log_hyperparams(
+        settings, {name: value for name, value in scores.items() if value is not None}
+    )
+    pictures = [
+        Summary.Value(tag=f"figures/{name}", image=Summary.Image(encoded_image_string=png))
+        for name, png in images.items()
+    ]
+    logger.experiment.file_writer.add_summary(Summary(value=pictures), 0)
+    logger.experiment.close()

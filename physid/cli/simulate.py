@@ -1,0 +1,112 @@
+"""`physid simulate`: a saved model's predictions on a data file, and their scores."""
+
+import argparse
+import csv
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from physid.arrays import Array
+from physid.cli.objects import physics_of
+from physid.data.options import as_list
+from physid.data.read import read
+from physid.data.record import Record
+from physid.data.table import NoSuchColumn
+from physid.errors import PhysidError
+from physid.files import write_atomically
+from physid.model.file import load
+from physid.model.fitted import Model, root_mean_square, scores_by_output
+from physid.report.summary import number
+
+
+def simulate(options: argparse.Namespace) -> None:
+    model = load(options.model, physics_of(options.physics, {}) if options.physics else None)
+    target = Path(options.output or f"{Path(options.data).stem}_predictions.csv")
+    scores_file = target.with_suffix(".scores.json")
+    if {target.resolve(), scores_file.resolve()} & {
+        Path(p).resolve() for p in (options.model, options.data)
+    }:
+        raise PhysidError(f"Writing {target} would overwrite an input. Choose another --output.")
+    record = _record(model, options)
+    predicted = model.simulate(record, x0=options.x0, warmup=options.warmup)
+    names, columns = ["time", *model.outputs], [record.t[:, None], predicted]
+    scores = None
+    if record.y.shape[1]:
+        measured = model._signature.y(record)
+        names, columns = (
+            names + [f"{name} measured" for name in model.outputs],
+            [*columns, measured],
+        )
+        errors = (predicted - measured)[options.warmup :]
+        by_output = scores_by_output(model, errors)
+        scores = {"rmse": root_mean_square(errors), "rmse_by_output": by_output}
+    write_atomically(target, _csv(names, np.hstack(columns)))
+    print(f"Wrote {target}")
+    if scores:
+        write_atomically(
+            scores_file, json.dumps(scores | {"warmup": options.warmup}, indent=2) + "\n"
+        )
+        print(f"Wrote {scores_file}")
+        for name, value in by_output.items():
+            print(f"RMSE of {name}: {number(value, 6)} {model.units.get(name, '')}".strip())
+    if options.x0 is None and options.warmup is None and model._start_of(record) is None:
+        print(
+            "The run started from the training data's initial state; --warmup or --x0 sets another."
+        )
+
+
+def _record(model: Model, options: argparse.Namespace) -> Record:
+    arguments: dict[str, Any] = {"inputs": model.inputs, "outputs": model.outputs, **model._source}
+    given = {key: getattr(options, key) for key in ("inputs", "outputs", "time", "dt")}
+    for entry in options.read:
+        key, equals, value = entry.partition("=")
+        if not equals:
+            raise PhysidError(f"--read takes OPTION=VALUE, got {entry!r}.")
+        given[key] = _value(value)
+    given = {key: value for key, value in given.items() if value is not None}
+    if "time" in given or "dt" in given:
+        arguments.update(time=None, dt=None)
+    arguments.update(given)
+    timed = arguments.get("time") is not None or arguments.get("dt") is not None
+    timings: list[dict[str, Any]] = (
+        [{}] if timed else [{"time": "time"}, {"time": "t"}, {"dt": model.dt}]
+    )
+    while timings[0].get("dt", True):
+        try:
+            record = read(options.data, **arguments | timings[0])
+        except NoSuchColumn as missing:
+            if missing.key == timings[0].get("time"):
+                del timings[0]
+            elif missing.key in as_list(arguments["outputs"]) and "outputs" not in given:
+                print(f"There is no column {missing.key!r}, so there are no scores. See --outputs.")
+                arguments["outputs"] = ()
+            else:
+                raise
+        else:
+            if "dt" in timings[0]:
+                print(f"Taking the model's sample time of {model.dt:g} s. See --time and --dt.")
+            return record
+    raise PhysidError("Name the time column with --time, or give the sample time with --dt.")
+
+
+def _value(text: str) -> Any:
+    """A number or a list if it reads as one, else the text: "," and "%d.%m.%Y" are no YAML."""
+    try:
+        value = yaml.safe_load(text)
+    except yaml.YAMLError:
+        return text
+    return value if type(value) in (int, float, list) else text
+
+
+def _csv(names: list[str], table: Array) -> str:
+    text = io.StringIO()
+    # A spreadsheet would run a name that starts like a formula.
+    csv.writer(text, lineterminator="\n").writerow(
+        "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name for name in names
+    )
+    text.writelines(",".join(map(repr, row)).replace("nan", "") + "\n" for row in table.tolist())
+    return text.getvalue()

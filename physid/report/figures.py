@@ -1,0 +1,290 @@
+"""The figures of a result. They use no pyplot, so they leave the user's own figures alone."""
+
+import base64
+import html
+import io
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from physid.analysis.linearized import Linearized
+from physid.analysis.residuals import ResidualTests
+from physid.arrays import Array
+from physid.data.record import Record
+from physid.errors import PhysidError
+from physid.model.fitted import Model, root_mean_square, spread_of
+from physid.rollout.engine import Rollout
+from physid.rollout.equations import evaluate
+
+if TYPE_CHECKING:
+    from physid.report.result import FitResult
+
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # Users' names stay text, dollar signs and all.
+    "text.usetex": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.titlesize": 10,
+    "font.size": 9,
+    "lines.linewidth": 1.2,
+    "legend.frameon": False,
+}
+_MEASURED, _PHYSICS, _MODEL = "#222222", "#0072b2", "#d55e00"
+_WIDTH, _MOST_POINTS, _MOST_RECORDS, _MOST_PANELS = 10, 2000, 4, 6
+
+
+class Figures(dict[str, Figure]):
+    """Figures by name, which a notebook shows."""
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f'<img alt="{html.escape(name)}" src="{data_uri(as_png(figure))}">'
+            for name, figure in self.items()
+        )
+
+
+def as_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with mpl.rc_context(_STYLE):
+        figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()
+
+
+def data_uri(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def figures(result: "FitResult", tests: Mapping[str, Record], warmup: int | None) -> Figures:
+    records, found = result._outcome.records, Figures()
+    named = {
+        "train" + f"_{i + 1}" * (len(records) > 1): r for i, r in enumerate(records[:_MOST_RECORDS])
+    }
+    with mpl.rc_context(_STYLE):
+        for name, record in {**named, **tests}.items():
+            found[f"fit_{name}"] = _fit(result, name, record, warmup, name in named)
+        if result.active_terms:
+            found["terms"] = _terms(result)
+        found["convergence"] = _convergence(result)
+        if isinstance(tested := result.checks["residual_tests"], ResidualTests):
+            found["residual_tests"] = _residual_tests(result.model, tested)
+    return found
+
+
+def _label(model: Model, name: str) -> str:
+    return name + (f" ({model.units[name]})" if model.units.get(name) else "")
+
+
+def _line(
+    axes: Axes, t: Array, values: Array, color: Any, label: str | None = None, **style: Any
+) -> None:
+    """A long signal is drawn by its least and greatest value in each of many short spans."""
+    if len(t) > 2 * _MOST_POINTS:
+        starts = np.linspace(0, len(t), _MOST_POINTS, endpoint=False).astype(int)
+        values = np.column_stack([f.reduceat(values, starts) for f in (np.fmin, np.fmax)]).ravel()
+        t = t[starts].repeat(2)
+    # Samples with gaps on both sides would not show as a line.
+    marker = "." if np.isnan(values).mean() > 0.3 else ""
+    axes.plot(t, values, color=color, label=label, marker=marker, markersize=3, **style)
+
+
+def _run(model: Model | None, record: Record, warmup: int | None, training: bool) -> Rollout | None:
+    """The run that the scores are of; None if it diverges, which the warnings tell."""
+    try:
+        if model and training:
+            line = Linearized(model, record, ())
+            line.require_finite()
+            return line.run
+        return model._run(record, None, warmup) if model else None
+    except PhysidError:
+        return None
+
+
+def _fit(
+    result: "FitResult", name: str, record: Record, warmup: int | None, training: bool
+) -> Figure:
+    model, t = result.model, record.t
+    y, run = model._signature.y(record), _run(model, record, warmup, training)
+    physics = _run(result.physics_only, record, warmup, training) if result.active_terms else None
+    owners = np.array(model._equations.term_states)
+    shown = range(min(len(model.outputs), _MOST_PANELS))
+    heights = [2.2] * len(shown) + [1.0] * (1 + bool(len(owners)))
+    figure = Figure((_WIDTH, 0.7 + sum(heights)), layout="constrained")
+    axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    score = "the model diverges"
+    if run and not np.isnan(errors := (run.outputs - y)[None if training else warmup :]).all():
+        score = f"RMSE {root_mean_square(errors):.4g}"
+    figure.suptitle(f"{name}: {record.name}{' (SIMULATED DATA)' * record.simulated}, {score}")
+    band = None
+    if result.ensemble and run and not training and len(t) <= 2 * _MOST_POINTS:
+        band = result.ensemble.band(record, warmup=warmup)
+    for i in shown:
+        _line(axes[i], t, y[:, i], _MEASURED, "simulated data" if record.simulated else "measured")
+        if physics:
+            _line(axes[i], t, physics.outputs[:, i], _PHYSICS, "physics only", linestyle="--")
+        if run:
+            _line(
+                axes[i],
+                t,
+                run.outputs[:, i],
+                _MODEL,
+                "physics + residual" if len(owners) else "model",
+            )
+            single = len(shown) == 1
+            _line(
+                axes[len(shown)],
+                t,
+                (run.outputs - y)[:, i],
+                _MODEL if single else f"C{i}",
+                None if single else model.outputs[i],
+            )
+        if band:
+            axes[i].fill_between(
+                t,
+                band[0][:, i],
+                band[1][:, i],
+                color=_MODEL,
+                alpha=0.2,
+                lw=0,
+                label="80% of the starts",
+            )
+        axes[i].set_ylabel(_label(model, model.outputs[i]))
+    axes[len(shown)].set_ylabel("error")
+    if len(owners) and run:
+        rows = np.unique(np.linspace(0, len(t) - 1, 2 * _MOST_POINTS).astype(int))
+        values = evaluate(
+            model._equations.terms,
+            run.states[rows],
+            model._signature.u(record)[rows],
+            model._values,
+        )
+        for state in np.unique(owners):
+            _line(
+                axes[-1],
+                t[rows],
+                values[:, owners == state].sum(axis=1),
+                f"C{state + 2}",
+                model.states[state],
+            )
+        axes[-1].set_ylabel(
+            "δ, per " + ("second" if model._equations.scheme.continuous else "step")
+        )
+    for panel in (axes[0], *axes[len(shown) :]):
+        _legend(panel)
+    axes[-1].set_xlabel("time (s)")
+    return figure
+
+
+def _legend(axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        axes.legend(
+            handles, labels, loc="lower right", bbox_to_anchor=(1, 0.96), ncols=_MOST_PANELS
+        )
+
+
+def _terms(result: "FitResult") -> Figure:
+    """Each term against the variable that moves it most: as a curve, and along the training run."""
+    model, line = result.model, result._line
+    equations, n, names = model._equations, len(model.states), model.states + model.inputs
+    rows = np.linspace(0, len(line.y) - 1, 400).astype(int)
+    points = np.hstack([line.run.states[rows], line.drive.u[rows]])
+
+    def values(at: Array) -> Array:
+        return evaluate(equations.terms, at[:, :n], at[:, n:], model._values)
+
+    visited = values(points)
+    shifts = 0.05 * np.diag(spread_of(model._ranges))
+    leading = np.argmax(
+        [np.nanmean(np.abs(values(points + shift) - visited), axis=0) for shift in shifts], axis=0
+    )
+    count = min(result.active_terms, 4 * _MOST_PANELS)
+    columns = min(count, 4)
+    height = -(-count // columns)
+    figure = Figure((_WIDTH if columns > 2 else 7, 0.5 + 1.9 * height))
+    figure.subplots_adjust(0.07, 0.25 / height, 0.98, 1 - 0.3 / height, 0.35, 0.75)
+    figure.suptitle(
+        "Residual terms: on the training run (dots), and with other variables at the median (line)",
+        size=9,
+    )
+    for j, term in enumerate(model._signature.terms[:count]):
+        axes, variable = figure.add_subplot(height, columns, j + 1), leading[j]
+        sweep = np.tile(np.median(points, axis=0), (100, 1))
+        sweep[:, variable] = np.linspace(
+            model._ranges[0, variable], model._ranges[1, variable], 100
+        )
+        axes.plot(points[:, variable], visited[:, j], ".", color="#999999", markersize=2)
+        axes.plot(sweep[:, variable], values(sweep)[:, j], color=_MODEL)
+        label = term.label.split("(")[0] if term.inner else term.label
+        axes.set_title(f"{j + 1}. {label} in {model.states[equations.term_states[j]]}"[:44], size=8)
+        axes.set_xlabel(_label(model, names[variable]))
+        axes.locator_params(nbins=3)
+    return figure
+
+
+def _convergence(result: "FitResult") -> Figure:
+    figure = Figure((_WIDTH, 2.8), layout="constrained")
+    axes = figure.subplots(1, 1 + bool(result.path), squeeze=False)[0]
+    costs = result._outcome.history[:, 0]
+    costs = np.where(np.isfinite(costs), costs, np.nan)
+    axes[0].plot(costs, color=_MODEL, marker="." if len(costs) < 50 else "")
+    axes[0].set(
+        title="Convergence, through every stage that led to this model",
+        xlabel="step",
+        ylabel="cost",
+    )
+    if (costs > 0).any():
+        _logarithmic(axes[0])
+    if result.path:
+        terms, errors = np.array([(point.terms, point.rmse) for point in result.path]).T
+        axes[1].plot(terms, errors, "o", color=_PHYSICS, label="candidates")
+        axes[1].plot(
+            result.active_terms, result.rmse, "*", color=_MODEL, markersize=12, label="final model"
+        )
+        axes[1].set(
+            title="Error against the number of terms", xlabel="terms", ylabel="training RMSE"
+        )
+        axes[1].legend()
+    for panel in axes:
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def _logarithmic(axes: Axes) -> None:
+    axes.set_yscale("log")
+    # The default labels are mathtext, which is switched off.
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+
+
+def _residual_tests(model: Model, tests: ResidualTests) -> Figure:
+    figure = Figure((_WIDTH, 2.6), layout="constrained")
+    axes = figure.subplots(1, 1 + bool(model.inputs), squeeze=False)[0]
+    curves = [
+        (axes[0], tests.autocorrelation[i], tests.autocorrelation_band[i], name)
+        for i, name in enumerate(model.outputs)
+    ] + [
+        (
+            axes[-1],
+            tests.input_correlation[i, j],
+            tests.input_correlation_band[i, j],
+            f"{name}, {cause}",
+        )
+        for i, name in enumerate(model.outputs)
+        for j, cause in enumerate(model.inputs)
+    ]
+    for panel, values, band, label in curves:
+        (curve,) = panel.plot(values, ".-", label=label)
+        panel.axhspan(-band, band, color=curve.get_color(), alpha=0.1, lw=0)
+    for panel, title in zip(
+        axes, ("Autocorrelation of the errors", "Errors against earlier inputs"), strict=False
+    ):
+        panel.set(title=f"{title}, with 95% bands", xlabel="lag (samples)")
+        if len(panel.lines) <= _MOST_PANELS:
+            panel.legend()
+    return figure
