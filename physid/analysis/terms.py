@@ -61,6 +61,8 @@ def certify_terms(
             f"not certified, because the model has {len(own)} term(s), but the sparsest choice "
             f"within the noise bound is {listed(found) or 'no term at all'}."
         )
+    if signature.inner and not (certificate.certified and same):
+        verdict += " In a linearisation, the weights W and B can stand in for whole terms."
     source = f", {_NOISE_MARGIN} times the errors' norm" * (noise_bound is None)
     kind = "single-step" if single_step else "linearised multi-step"
     excess = max(len(own) - (len(found) - certificate.excess_terms), 0)

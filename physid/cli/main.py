@@ -1,6 +1,8 @@
 """The `physid` command. It imports little, so that --help answers at once."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -24,6 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # A fit spreads its starts over the cores itself, so numerical libraries get one thread each.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Importing PyTorch and Lightning makes millions of objects, none of them garbage.
+    gc.set_threshold(100_000, 50, 100)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         # Units such as √V must not end a run on a terminal that cannot show them.
         if hasattr(stream, "reconfigure"):

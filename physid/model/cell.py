@@ -20,6 +20,7 @@ from physid.rollout.function import MemoryMatrix, Unrolling, flatten
 from physid.rollout.scheme import Drive
 
 _BACKENDS = ("compiled", "eager")
+_PLAIN = {bool, int, float, np.float64, str}
 _GRADIENTS = ("memory", "backward")
 
 
@@ -84,14 +85,36 @@ class PhysicsCell(nn.Module):
         states = engine.rollout(p, x0.numpy(force=True)[None], drive).states
         return torch.from_numpy(engine.jacobian(p, states, drive)).to(x0.device)
 
+    def cost_and_gradient(
+        self, x0: Any, u: Any, y: Any, backend: str = "compiled", *, t: Any = None
+    ) -> tuple[float, Array]:
+        """The mean squared error against `y`, and its gradient in `output_jacobian`'s order.
+
+        It bypasses autograd, whose bookkeeping costs more than a short rollout does.
+        """
+        x0, _, tensors, (engine, drive, *_) = self._prepare(x0, u, backend, t)
+        p, measured = flatten(tensors), as_floats(y, "y")
+        run = engine.rollout(p, x0.numpy(force=True), drive)
+        if measured.shape != run.outputs.shape:
+            raise PhysidError(f"y must have shape {run.outputs.shape}, got {measured.shape}.")
+        errors = np.subtract(run.outputs, measured, out=measured)
+        gradient = engine.gradient(p, run.states, drive, None, errors)[0]
+        return float(np.vdot(errors, errors)) / errors.size, gradient * (2 / errors.size)
+
     def __getstate__(self) -> dict[str, Any]:
         # Machine code cannot be copied or pickled; the copy compiles its own.
         return {**super().__getstate__(), "_cache": {}}
 
     def _tensors(self) -> list[Tensor]:
-        """The tensors that make up p."""
-        modules = [self.physics, self.residual] if self.residual else [self.physics]
-        return [tensor for module in modules for tensor in tensors_of(module).values()]
+        """The tensors that make up p. Where they live is kept: finding it outlasts a rollout."""
+        if "places" not in self._cache:
+            self._cache["places"] = [
+                (owner._parameters if key in owner._parameters else owner._buffers, key)
+                for module in filter(None, (self.physics, self.residual))
+                for path, _, key in (name.rpartition(".") for name in tensors_of(module))
+                for owner in [module.get_submodule(path)]
+            ]
+        return [place[key] for place, key in self._cache["places"]]
 
     def _residual_start(self) -> int:
         return sum(tensor.numel() for tensor in tensors_of(self.physics).values())
@@ -115,9 +138,7 @@ class PhysicsCell(nn.Module):
 
     def _equations(self, traced: bool = True) -> Equations:
         # Plain attributes of the physics are frozen into a trace, so a change needs a new one.
-        settings = [
-            (k, v) for k, v in vars(self.physics).items() if isinstance(v, float | int | str)
-        ]
+        settings = [v for v in vars(self._modules["physics"]).values() if type(v) in _PLAIN]
         if self._cache.get("settings") != settings:
             self._cache = {"settings": settings}
         if traced not in self._cache:

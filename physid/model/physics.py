@@ -24,9 +24,15 @@ class Param:
     unit: str = field(default="", kw_only=True)
     fixed: bool = field(default=False, kw_only=True)
 
+    def __set_name__(self, owner: type, name: str) -> None:
+        # A copy, since one Param may serve under several names.
+        named = replace(self)
+        object.__setattr__(named, "_name", name)
+        setattr(owner, name, named)
+
     def __get__(self, instance: Any, owner: type) -> Any:
-        # Physics swaps in the tensor; this tells a type checker to expect it.
-        return self
+        """On an instance, the tensor that nn.Module keeps for it."""
+        return self if instance is None else instance._parameters[vars(self)["_name"]]
 
     def _arrays(self, name: str) -> tuple[Any, Any, Any]:
         """Value, lower and upper bound, checked and of one shape."""
@@ -78,6 +84,9 @@ class Physics(nn.Module):
         owners = reversed(type(self).__mro__)
         attributes = {name: value for owner in owners for name, value in vars(owner).items()}
         declared = {name: value for name, value in attributes.items() if isinstance(value, Param)}
+        for name, param in declared.items():
+            if "_name" not in vars(param):  # It was added after the class was made.
+                param.__set_name__(type(self), name)
         for name, value in overrides.items():
             if name in _SETTINGS:
                 setattr(self, name, value)
@@ -105,11 +114,6 @@ class Physics(nn.Module):
             self._declared[name] = value
             value = nn.Parameter(torch.tensor(value._arrays(name)[0]), not value.fixed)
         self._parameters[name] = value
-
-    def __getattribute__(self, name: str) -> Any:
-        # A Param on the class would otherwise hide the tensor that nn.Module keeps for it.
-        value = super().__getattribute__(name)
-        return self._parameters[name] if isinstance(value, Param) else value
 
     def dynamics(self, x: Tensor, u: Tensor) -> Tensor:
         """dx/dt, or the next state if `continuous` is False. x and u are 1-D: one sample."""

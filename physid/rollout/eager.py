@@ -72,7 +72,9 @@ class EagerEngine(Engine):
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         values, coefficients, n = self._tensor(p), self._tensor(drive.coefficients), self.n_states
         states, outputs, ends = [], [], []
-        for x, (start, stop) in zip(self._tensor(x0), pairwise(drive.bounds), strict=True):
+        for x, (start, stop) in zip(
+            self._tensor(x0).reshape(-1, n), pairwise(drive.bounds), strict=True
+        ):
             for k in range(start, stop):
                 both = self._sample(values, x, coefficients[k], drive.steps[k])
                 states.append(x)

@@ -43,6 +43,7 @@ class Engine(ABC):
         self.free_index = np.array(free, dtype=np.intp)
         self.n_columns = len(free) + n_states
         self._width = -(-self.n_columns // self._alignment) * self._alignment
+        self._identity = np.eye(n_states, self._width, len(free))[None]
 
     @abstractmethod
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
@@ -67,9 +68,7 @@ class Engine(ABC):
         """Carry `memory` over the segments in `bounds`, and write the output Jacobian's rows."""
 
     def initial_memory(self, segments: int) -> Array:
-        memory = np.zeros((segments, self.n_states, self._width))
-        memory[:, :, len(self.free) : self.n_columns] = np.eye(self.n_states)
-        return memory
+        return self._identity.repeat(segments, axis=0)
 
     def jacobian_blocks(
         self, p: Array, states: Array, drive: Drive, memory: Array | None = None

@@ -24,7 +24,9 @@ class Unrolling(NamedTuple):
 
 def flatten(tensors: Sequence[Tensor]) -> Array:
     """The parameter vector p of the given tensors."""
-    return np.concatenate([np.empty(0), *(tensor.numpy(force=True) for tensor in tensors)], None)
+    with torch.no_grad():
+        arrays = [(tensor if tensor.is_cpu else tensor.cpu()).numpy() for tensor in tensors]
+    return np.concatenate(arrays, None, dtype=np.float64) if arrays else np.empty(0)
 
 
 class MemoryMatrix(torch.autograd.Function):
@@ -43,7 +45,7 @@ class MemoryMatrix(torch.autograd.Function):
         ctx.shapes = [tensor.shape for tensor in tensors]
         starts = x0.numpy(force=True).reshape(-1, engine.n_states)
         run = engine.rollout(ctx.p, starts, unrolling.drive)
-        states, outputs = (torch.from_numpy(array).to(x0.device) for array in run[:2])
+        states, outputs = _tensors(run[:2], x0.device)
         ctx.save_for_backward(states)
         ctx.set_materialize_grads(False)
         return states, outputs
@@ -62,21 +64,24 @@ class MemoryMatrix(torch.autograd.Function):
             if by_output is None
             else by_output.numpy(force=True),
         )
-        by_p, by_u = np.zeros(len(ctx.p)), None
-        if backward_sweep or ctx.needs_input_grad[2]:
+        by_p, by_u, needed = np.zeros(len(ctx.p)), None, ctx.needs_input_grad
+        if backward_sweep or needed[2]:
             sweep = engine.sweep(*arguments)
             by_free, by_x0 = sweep.parameters, sweep.costates[drive.bounds[:-1]]
-            if ctx.needs_input_grad[2]:
+            if needed[2]:
                 by_u = interpolate_transposed(sweep.coefficients, steps)
         else:
             rows = engine.gradient(*arguments)
             by_free, by_x0 = rows[:, : -engine.n_states].sum(axis=0), rows[:, -engine.n_states :]
         by_p[engine.free_index] = by_free
-        gradients, start = [by_x0.reshape(ctx.x0_shape), by_u], 0
-        for shape in ctx.shapes:
-            gradients.append(by_p[start : start + shape.numel()].reshape(shape))
-            start += shape.numel()
-        return None, *(
-            torch.from_numpy(gradient).to(states.device) if needed else None
-            for gradient, needed in zip(gradients, ctx.needs_input_grad[1:], strict=True)
-        )
+        gradients, start = [by_x0.reshape(ctx.x0_shape) if needed[1] else None, by_u], 0
+        for shape, wanted in zip(ctx.shapes, needed[3:], strict=True):
+            stop = start + shape.numel()
+            gradients.append(by_p[start:stop].reshape(shape) if wanted else None)
+            start = stop
+        return None, *_tensors(gradients, states.device)
+
+
+def _tensors(arrays: Sequence[Array | None], device: torch.device) -> list[Any]:
+    tensors = [None if array is None else torch.from_numpy(array) for array in arrays]
+    return tensors if device.type == "cpu" else [t if t is None else t.to(device) for t in tensors]

@@ -15,7 +15,7 @@ from physid.training.solver import Solver
 
 _CHECKPOINT_SECONDS = 2.0
 # Logging and checkpoints each wait until they are at most this share of the time.
-_OVERHEAD = 0.02
+_OVERHEAD = 0.01
 
 
 class ProgressBar(pl.Callback):

@@ -14,7 +14,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.rollout.scheme import Drive
 from physid.training.problem import Estimate, Problem
-from physid.training.scheduler import Job
+from physid.training.scheduler import Apart, Job
 from physid.training.search import solve
 from physid.training.settings import Settings
 from physid.training.starts import prune
@@ -51,7 +51,7 @@ def consensus(problem: Problem, settings: Settings, members: list[Estimate]) -> 
         y=np.concatenate([problem.y, median]),
         x0_bounds=np.tile(problem.x0_bounds, (1, 1 + _PROBES, 1)),
     )
-    pupils = yield [_learn(lessons, settings, member) for member in nearest]
+    pupils = yield Apart(_learn(lessons, settings, member) for member in nearest)
     pupil = min(pupils, key=lambda estimate: estimate.cost)
     unmoved = replace(settings, optimizer=replace(settings.optimizer, max_iterations=0))
     own = yield from solve(problem, unmoved, pupil.moved(states=pupil.states[: len(problem.y)]))

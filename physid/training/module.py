@@ -1,7 +1,6 @@
 """The LightningModule that holds the cost and drives every fit."""
 
 import time
-from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +16,8 @@ from physid.training.solver import Solver
 
 # Lightning spends about a millisecond on a step, so a step should last a good while.
 _STEP_SECONDS = 0.1
+# On fewer samples a step is mostly Python, and threads only wait for each other.
+_THREADED_SAMPLES = 3000
 
 
 class Identification(pl.LightningModule):
@@ -33,15 +34,16 @@ class Identification(pl.LightningModule):
         guess: Estimate,
         settings: Settings,
         last_loss: Loss | None,
-        pool: Executor | None,
+        workers: int,
         states: dict[str, Any],
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.cell, self.problem, self.progress = cell, problem, Progress(guess)
-        self.scheduler = Scheduler(
-            recipe(problem, settings, self.progress, last_loss), pool, states
-        )
+        job = recipe(problem, settings, self.progress, last_loss)
+        # The other optimisers call PyTorch, whose threads do not survive a fork.
+        forks, threads = settings.second_order, len(problem.drive) >= _THREADED_SAMPLES
+        self.scheduler = Scheduler(job, workers, states, forks=forks, threads=threads)
         self.iterations = 0
         self.seconds = 0.0  # spent on the fit itself
         self.leader: Solver | None = None
@@ -55,8 +57,9 @@ class Identification(pl.LightningModule):
         began, self.leader_stage = time.perf_counter(), self.progress.stage
         self.leader, scheduler = None, self.scheduler
         while not (scheduler.done or scheduler.stopping):
-            solvers, steps = scheduler.advance()
-            self.iterations += steps
+            worked = scheduler.advance()
+            solvers = [each.solver for each in worked]
+            self.iterations += sum(each.steps for each in worked)
             self.leader = min(solvers, key=lambda solver: solver.best.cost, default=self.leader)
             self._remember([s for s in solvers if self._is_free_run(s)])
             if (

@@ -11,7 +11,7 @@ from physid.training.consensus import consensus
 from physid.training.criterion import PathPoint
 from physid.training.problem import Estimate, Problem
 from physid.training.scaling import scaled
-from physid.training.scheduler import Job
+from physid.training.scheduler import Apart, Job
 from physid.training.search import errors_of, finish, search, solve
 from physid.training.selection import select_terms
 from physid.training.settings import Settings
@@ -94,7 +94,7 @@ def _residual(
         progress.stage = "residual"
         count = settings.starts or _default_starts(part, settings)
         origin = base if settings.staged else guess
-        members = yield [run_start(part, settings, origin, sparsity, i) for i in range(count)]
+        members = yield Apart(run_start(part, settings, origin, sparsity, i) for i in range(count))
         members = [member for member in members if member.cost < math.inf] or [base]
         progress.members = members if len(members) > 1 else []
         progress.stage = "pruning"

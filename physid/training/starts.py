@@ -8,7 +8,7 @@ import numpy as np
 from physid.cost.sparsity import Sparsity
 from physid.training.criterion import PathPoint, path_points
 from physid.training.problem import Estimate, Problem
-from physid.training.scheduler import Job
+from physid.training.scheduler import Apart, Job
 from physid.training.search import shoot, solve, time_scale, unexplained
 from physid.training.settings import Settings
 
@@ -55,7 +55,7 @@ def choose_weight(
     """The price whose typical start does best by the criterion; None if no term pays."""
     prices = [sparsity_of(settings, share * physics.misfit) for share in _WEIGHTS]
     count = min(_PATH_STARTS, settings.starts or _PATH_STARTS)
-    walks = yield [_walk(problem, settings, physics, prices, i) for i in range(count)]
+    walks = yield Apart(_walk(problem, settings, physics, prices, i) for i in range(count))
     typical = [
         sorted(level, key=lambda e: e.cost)[(count - 1) // 2] for level in zip(*walks, strict=True)
     ]

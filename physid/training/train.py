@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -91,10 +91,8 @@ def train(
         # Eager code holds the GIL, and swaps tensors in and out of one shared module.
         workers = (workers or available_cores()) if problem.equations.traced else 1
         began = time.perf_counter()
-        with ThreadPoolExecutor(workers) as pool:
-            module = Identification(
-                cell, problem, guess, settings, last_loss, pool if workers > 1 else None, states
-            )
+        module = Identification(cell, problem, guess, settings, last_loss, workers, states)
+        with closing(module.scheduler):
             stopped_by = run_trainer(module, folder, run, progress)
         seconds = time.perf_counter() - began
 

@@ -93,32 +93,41 @@ def softplus(x: Value) -> Value:
     return series * ratio + x.compare("ogt", 0).select(x, 0)
 
 
-def _wave(x: Value, quarter_turns: int, library: str) -> Value:
-    quadrant, r = _reduce(x, _HALF_PI)
+def tamed(x: Value) -> Value:
+    """The same angle, small enough for `_reduce`. The maths library does the rare large ones."""
+    code = x.code
+    if x not in code.tamed:
+        result = code.local(x.width)
+        result.store(0, x)
+        large = far = x.call("llvm.fabs").compare("ogt", _LARGEST_ANGLE)
+        if x.width > 1:
+            mask = Value(code, "", f"i{x.width}")
+            far = code.emit(f"bitcast {large} to {mask.type}", mask).compare("ne", 0)
+        with code.when(far):
+            lanes = [x.lane(i) for i in range(x.width)] if x.width > 1 else [x]
+            turned = [lane.call("sin").call("atan2", lane.call("cos")) for lane in lanes]
+            result.store(0, large.select(code.pack(turned) if x.width > 1 else turned[0], x))
+        code.tamed[x] = result.load(0, x.width)
+    return code.tamed[x]
+
+
+def _wave(x: Value, quarter_turns: int) -> Value:
+    quadrant, r = _reduce(tamed(x), _HALF_PI)
     quadrant, square = quadrant + quarter_turns, r * r
-    odd = _polynomial(square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 9)])
+    odd = _polynomial(square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 8)])
     even = _polynomial(square, [(-1) ** n / math.factorial(2 * n) for n in range(1, 9)])
-    value = (
-        quadrant.binary("and", 1).compare("eq", 0).select(odd * (square * r) + r, even * square + 1)
-    )
+    is_sine = quadrant.binary("and", 1).compare("eq", 0)
+    value = is_sine.select(odd * (square * r) + r, even * square + 1)
     sign = quadrant.binary("and", 2).binary("shl", 62)
-    result = x.code.local(x.width)
-    result.store(0, value.cast("bitcast", "i64").binary("xor", sign).cast("bitcast", "double"))
-    far = x.call("llvm.fabs").compare("ogt", _LARGEST_ANGLE)
-    if x.width > 1:
-        mask = Value(x.code, "", f"i{x.width}")
-        far = x.code.emit(f"bitcast {far} to {mask.type}", mask).compare("ne", 0)
-    with x.code.when(far):
-        result.store(0, x.call(library))
-    return result.load(0, x.width)
+    return value.cast("bitcast", "i64").binary("xor", sign).cast("bitcast", "double")
 
 
 def sin(x: Value) -> Value:
-    return _wave(x, 0, "llvm.sin")
+    return _wave(x, 0)
 
 
 def cos(x: Value) -> Value:
-    return _wave(x, 1, "llvm.cos")
+    return _wave(x, 1)
 
 
 INLINE = {function.__name__: function for function in (exp, tanh, sigmoid, softplus, sin, cos)}

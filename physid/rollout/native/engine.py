@@ -15,6 +15,8 @@ from physid.rollout.native.memory import memory_matrix, scratch_size
 from physid.rollout.program import Program
 from physid.rollout.scheme import Drive, Scheme
 
+_UNUSED = np.empty(0)
+
 
 class NativeEngine(Engine):
     """Each kernel is compiled when it is first needed."""
@@ -38,7 +40,7 @@ class NativeEngine(Engine):
         drive: Drive,
         bounds: Array,
         states: Array,
-        *more: Array | None,
+        *more: Array,
     ) -> None:
         # Native code checks nothing, so a wrong shape must stop here.
         if (
@@ -56,16 +58,16 @@ class NativeEngine(Engine):
             self._kernels[kernel] = compiled(write, specification, *options)
         arrays = map(_dense, (p, drive.steps, drive.coefficients))
         bounds = np.ascontiguousarray(bounds, dtype=np.int64)
-        self._kernels[kernel](*arrays, bounds, _dense(states), *more, segments=len(bounds) - 1)
+        self._kernels[kernel].run(*arrays, bounds, _dense(states), *more, len(bounds) - 1)
 
     def _scratch(self) -> Array:
         return np.zeros(scratch_size(self.n_states, self.n_outputs, self._width))
 
     def _cotangents(
         self, drive: Drive, by_state: Array | None, by_output: Array
-    ) -> tuple[Array | None, Array]:
+    ) -> tuple[Array, Array]:
         return (
-            None if by_state is None else _dense(by_state).reshape(len(drive), self.n_states),
+            _UNUSED if by_state is None else _dense(by_state).reshape(len(drive), self.n_states),
             _dense(by_output).reshape(len(drive), self.n_outputs),
         )
 
@@ -82,7 +84,7 @@ class NativeEngine(Engine):
         self, p: Array, states: Array, drive: Drive, bounds: Array, memory: Array, rows: Array
     ) -> None:
         kernel = memory_matrix, False, False
-        self._run(kernel, p, drive, bounds, states, memory, rows, self._scratch(), None, None)
+        self._run(kernel, p, drive, bounds, states, memory, rows, self._scratch(), _UNUSED, _UNUSED)
 
     def gradient(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from itertools import count
 
 LANES = 4
+# In the NumPy ABI, an array's data pointer comes right after the header of every Python object.
+_DATA_FIELD = object.__basicsize__
 
 
 def type_of(element: str, width: int) -> str:
@@ -91,6 +93,11 @@ class Value:
     def splat(self) -> "Value":
         return self.code.pack([self] * LANES)
 
+    def masked(self, keep: Sequence[object]) -> "Value":
+        """With zeros in the lanes where `keep` is false."""
+        mask = ", ".join(f"i1 {int(bool(flag))}" for flag in keep)
+        return Value(self.code, f"<{mask}>", "i1", self.width).select(self, 0)
+
     def at(self, index: "Value | int") -> "Value":
         """This pointer, moved on by `index` eight-byte entries."""
         offset = index.name if isinstance(index, Value) else index
@@ -108,11 +115,12 @@ class Value:
 
 
 class Code:
-    """One function, `kernel`, that takes pointers and whole numbers and returns nothing."""
+    """One function, `kernel`, that takes NumPy arrays and whole numbers and returns nothing."""
 
     def __init__(self, pointers: Sequence[str], integers: Sequence[str]) -> None:
         self.declarations: set[str] = set()
         self.lines: list[str] = []
+        self.tamed: dict[Value, Value] = {}  # angles that have been reduced already
         self._entry: list[str] = []
         self._locals: list[str] = []
         self._names = count()
@@ -128,9 +136,19 @@ class Code:
             f"ptr noalias {value.name}" if value.element == "ptr" else str(value)
             for value in self._arguments.values()
         )
-        head = f"define void @kernel({arguments}) nounwind {{"
+        head = f"define internal void @body({arguments}) nounwind {{"
         body = [*self._locals, *self._entry, *self.lines, "ret void"]
-        return "\n".join([*sorted(self.declarations), head, *body, "}"])
+        return "\n".join([*sorted(self.declarations), head, *body, "}", *self._unwrapping()])
+
+    def _unwrapping(self) -> Iterator[str]:
+        """`kernel` reads each array's data pointer itself: asking NumPy outlasts a short rollout."""
+        values = self._arguments.values()
+        names = [f"{v}.array" if v.element == "ptr" else str(v) for v in values]
+        yield f"define void @kernel({', '.join(names)}) nounwind {{"
+        for name in (v.name for v in values if v.element == "ptr"):
+            yield f"{name}.field = getelementptr i8, ptr {name}.array, i64 {_DATA_FIELD}"
+            yield f"{name} = load ptr, ptr {name}.field"
+        yield from (f"call void @body({', '.join(map(str, values))})", "ret void", "}")
 
     def emit(self, instruction: str, model: Value, element: str | None = None) -> Value:
         value = Value(self, f"%v{next(self._names)}", element or model.element, model.width)

@@ -8,7 +8,6 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
-from physid.arrays import Array
 from physid.rollout.native.ir import Code
 
 _LOCK = threading.Lock()
@@ -33,7 +32,7 @@ def optimise(code: Code, machine: llvm.TargetMachine) -> llvm.ModuleRef:
 
 
 class Compiled:
-    """A kernel to call with C-contiguous arrays. It releases the GIL while it runs."""
+    """`run` takes C-contiguous arrays, then the number of segments. It releases the GIL."""
 
     def __init__(self, code: Code) -> None:
         llvm.initialize_native_target()
@@ -43,11 +42,8 @@ class Compiled:
         machine = target.create_target_machine(cpu, features, opt=2, jit=True)
         self._engine = llvm.create_mcjit_compiler(optimise(code, machine), machine)
         self._engine.finalize_object()
-        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * code.n_pointers, ctypes.c_int64)
-        self._function = signature(self._engine.get_function_address("kernel"))
-
-    def __call__(self, *arrays: Array | None, segments: int) -> None:
-        self._function(*[None if a is None else a.ctypes.data for a in arrays], segments)
+        signature = ctypes.CFUNCTYPE(None, *[ctypes.py_object] * code.n_pointers, ctypes.c_int64)
+        self.run: Callable[..., None] = signature(self._engine.get_function_address("kernel"))
 
 
 @lru_cache(maxsize=256)

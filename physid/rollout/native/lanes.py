@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
-from physid.rollout.native.elementary import INLINE
+from physid.rollout.native.elementary import INLINE, tamed
 from physid.rollout.native.ir import LANES, Code, Value
 from physid.rollout.program import Graph
 
@@ -42,8 +42,15 @@ class Point:
         self._writer, self._graph, self._code = writer, writer.graph, writer.code
         self._leaves = leaves
         self._values: dict[int | tuple[int, ...], Value] = {}
-        for group in self._elementary_groups(roots):
-            self.vectors(group, least=2)
+        for level in self._elementary_levels(roots):
+            # Arguments and their rare branches come first, which leaves the rest one straight run.
+            for pack in level:
+                operation = self._graph.nodes[pack[0]][0]
+                argument = self.vector([self._graph.arguments(node)[0] for node in pack])
+                if operation in ("sin", "cos"):
+                    tamed(argument)
+            for pack in level:
+                self.vector(pack)
 
     def scalar(self, root: int) -> Value:
         pending = [root]
@@ -63,14 +70,9 @@ class Point:
     def scalars(self, nodes: Sequence[int]) -> list[Value]:
         """The nodes' values; in lanes if there are enough to pay for the packing."""
         if len(nodes) >= 2 * LANES:
-            self.vectors(nodes, least=LANES)
+            for pack in _packs(nodes, least=LANES):
+                self.vector(pack)
         return [self.scalar(node) for node in nodes]
-
-    def vectors(self, nodes: Sequence[int], least: int) -> None:
-        """Compute the nodes in lanes, leaving out a last group of fewer than `least`."""
-        for start in range(0, len(nodes) - least + 1, LANES):
-            group = list(nodes[start : start + LANES])
-            self.vector(group + group[-1:] * (LANES - len(group)))
 
     def vector(self, nodes: Sequence[int], depth: int = 0) -> Value:
         key, varies = tuple(nodes), not self._writer.varying.isdisjoint(nodes)
@@ -95,8 +97,8 @@ class Point:
         fresh = {node for node in nodes if node not in self._values}
         return len(operations) == 1 and operations <= _IN_LANES and len(fresh) > 1
 
-    def _elementary_groups(self, roots: Iterable[int]) -> list[list[int]]:
-        """Calls of one costly function that do not wait on each other, earliest first."""
+    def _elementary_levels(self, roots: Iterable[int]) -> list[list[list[int]]]:
+        """Packs of calls of one costly function, in levels that each wait on the one before."""
         level: dict[int, int] = {}
         groups: dict[tuple[int, str], list[int]] = {}
         for node in self._graph.ancestors(roots):
@@ -106,7 +108,11 @@ class Point:
                 level[node] += 1
                 groups.setdefault((level[node], operation), []).append(node)
         # In order of argument, a function and its derivative fall into matching lanes.
-        return [sorted(groups[key], key=self._graph.arguments) for key in sorted(groups)]
+        levels: dict[int, list[list[int]]] = {}
+        for key in sorted(groups):
+            nodes = sorted(groups[key], key=self._graph.arguments)
+            levels.setdefault(key[0], []).extend(_packs(nodes, least=2))
+        return list(levels.values())
 
     def _known(self, node: int) -> dict[int | tuple[int, ...], Value]:
         return self._values if node in self._writer.varying else self._writer.hoisted
@@ -127,6 +133,12 @@ class Point:
         if exponent is not None and abs(exponent) <= 32 and (2 * exponent).is_integer():
             return _simple_power(operands[0], exponent)
         return _apply(operation, operands)
+
+
+def _packs(nodes: Sequence[int], least: int) -> list[list[int]]:
+    """Groups that fill the lanes, leaving out a last one of fewer than `least` nodes."""
+    groups = [list(nodes[i : i + LANES]) for i in range(0, len(nodes) - least + 1, LANES)]
+    return [group + group[-1:] * (LANES - len(group)) for group in groups]
 
 
 def _simple_power(base: Value, exponent: float) -> Value:

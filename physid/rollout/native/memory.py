@@ -128,17 +128,24 @@ class _MemoryKernel(Kernel):
     def _columns(self, column: Value | int) -> list[Value]:
         return [self.memory.stage.load(column + j * self.width, LANES) for j in range(self.n)]
 
+    def _direct(self, point: Point, rows: Sequence[Sequence[int]]) -> Iterator[tuple[int, Value]]:
+        """The vectors of B that are not zero, with their offsets."""
+        by_row = [padded(row[self.n :], self.graph.zero) for row in rows]
+        for chunk, groups in enumerate(zip(*by_row, strict=True)):
+            columns = [[entry for entry in column if entry] for column in zip(*groups, strict=True)]
+            # A term's unknowns touch one row each, and alike terms of different rows share lanes.
+            shared = all(len(column) == 1 for column in columns)
+            for i, group in enumerate(groups):
+                if any(group):
+                    value = point.vector([column[0] for column in columns] if shared else group)
+                    yield i * self.width + chunk * LANES, value.masked(group) if shared else value
+
     def _product(
         self, point: Point, rows: Sequence[Sequence[int]]
     ) -> Callable[[Value | int], list[Value]]:
         """Given rows [A B], a function from a column's offset to that vector of A·Λ + B."""
         zero, n, width = self.graph.zero, self.n, self.width
-        direct = {
-            i * width + chunk * LANES: point.vector(group)
-            for i, row in enumerate(rows)
-            for chunk, group in enumerate(padded(row[n:], zero))
-            if any(group)
-        }
+        direct = dict(self._direct(point, rows))
         factors = [
             {j: value.splat() for j, value in enumerate(point.scalars(row[:n])) if row[j] != zero}
             for row in rows

@@ -1,0 +1,81 @@
+"""Forked worker processes, for many small starts that threads would only queue at the GIL for."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from multiprocessing.connection import Connection, Pipe, wait
+from typing import Any
+
+# Elsewhere a fork is missing or unsafe, and threads do the work.
+CAN_FORK = sys.platform == "linux"
+_NUMBER_BYTES = 2
+_MOST_JOBS = 4096 // _NUMBER_BYTES  # What any pipe holds without blocking.
+
+Work = Callable[[int], Iterator[Any]]
+
+
+class Crew:
+    """Workers that each take the next job number and send back what `work(number)` yields.
+
+    A job that no worker finishes, for whatever reason, is left for the caller to do itself.
+    """
+
+    def __init__(self, work: Work, jobs: int, workers: int) -> None:
+        self._workers: dict[Connection, int] = {}
+        queue, inlet = os.pipe()
+        os.write(inlet, b"".join(i.to_bytes(_NUMBER_BYTES) for i in range(min(jobs, _MOST_JOBS))))
+        os.close(inlet)
+        # The other threads are idle or only write logs, and a child needs none of them.
+        with suppress(OSError), warnings.catch_warnings(action="ignore"):
+            for _ in range(min(workers, jobs)):
+                ours, theirs = Pipe(duplex=False)
+                if not (process := os.fork()):
+                    _serve(work, queue, theirs, [ours, *self._workers])
+                theirs.close()
+                self._workers[ours] = process
+        os.close(queue)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._workers)
+
+    def collect(self, seconds: float) -> list[tuple[int, Any]]:
+        """Job numbers and messages, as soon as there are any or the time is up."""
+        messages = []
+        pipe: Any
+        for pipe in wait(list(self._workers), seconds):
+            try:
+                messages.append(pipe.recv())
+            except (EOFError, OSError):
+                self._dismiss(pipe)
+        return messages
+
+    def close(self) -> None:
+        for pipe in list(self._workers):
+            self._dismiss(pipe)
+
+    def _dismiss(self, pipe: Connection) -> None:
+        process = self._workers.pop(pipe)
+        pipe.close()
+        # Neither is left to do where the host program reaps its children itself.
+        with suppress(ProcessLookupError, ChildProcessError):
+            os.kill(process, signal.SIGKILL)
+            os.waitpid(process, 0)
+
+
+def _serve(work: Work, queue: int, pipe: Connection, others: list[Connection]) -> None:
+    """A worker's whole life. If the parent dies, the pipe breaks and ends it."""
+    try:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
+        for other in others:
+            other.close()
+        while taken := os.read(queue, _NUMBER_BYTES):
+            job = int.from_bytes(taken)
+            for message in work(job):
+                pipe.send((job, message))
+    finally:
+        os._exit(0)
