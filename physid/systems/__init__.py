@@ -4,7 +4,7 @@ The `load_` and `simulate_` functions return records by name: "train", "test" an
 """
 
 from physid.data.benchmarks import load_cts, load_emps, load_silverbox
-from physid.systems.cts import Tanks, simulate_cts
+from physid.systems.cts import Tanks, simulate_cts, step_rig
 from physid.systems.cts_overflow import OverflowingTanks
 from physid.systems.emps import FRICTION_TERMS, Emps
 from physid.systems.logistic import Logistic, simulate_logistic
@@ -26,4 +26,5 @@ __all__ = [
     "simulate_cts",
     "simulate_logistic",
     "simulate_satellite",
+    "step_rig",
 ]

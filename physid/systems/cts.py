@@ -31,8 +31,18 @@ class Tanks(physid.Physics):
         return torch.cat([y, y])
 
 
+def step_rig(upper: float, lower: float, pump: float) -> tuple[float, float]:
+    """The levels of a simulated rig four seconds on. Unlike `Tanks`, it overflows."""
+    for _ in range(4):
+        outflow = 0.05 * np.sqrt(upper)
+        upper += 0.042 * pump - outflow
+        lower += 0.8 * outflow - 0.04 * np.sqrt(lower) + 0.6 * max(upper - 10, 0)
+        upper, lower = min(upper, 10), min(lower, 10)
+    return upper, lower
+
+
 def simulate_cts(seed: int = 0) -> dict[str, physid.Record]:
-    """A simulated rig with overflow and noise, for when the measured data is not at hand."""
+    """Noisy records of the simulated rig, for when the measured data is not at hand."""
     rng, records = np.random.default_rng(seed), {}
     for name in ("train", "test"):
         phases = rng.uniform(0, 2 * np.pi, 20)
@@ -41,11 +51,7 @@ def simulate_cts(seed: int = 0) -> dict[str, physid.Record]:
         upper, lower, levels = 5.0, 5.0, []
         for voltage in pump:
             levels.append(lower)
-            for _ in range(4):  # of one second each
-                outflow = 0.05 * np.sqrt(upper)
-                upper += 0.042 * voltage - outflow
-                lower += 0.8 * outflow - 0.04 * np.sqrt(lower) + 0.6 * max(upper - 10, 0)
-                upper, lower = min(upper, 10), min(lower, 10)
+            upper, lower = step_rig(upper, lower, voltage)
         y = np.array(levels) + 0.02 * rng.normal(size=1024)
         records[name] = physid.Record(
             pump, y, dt=4.0, inputs="pump", outputs="level", name=f"tanks {name}", simulated=True

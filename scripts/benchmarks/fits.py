@@ -67,7 +67,13 @@ def two_core_speed_up(record):
         residual = physid.SparseResidual()
         return timed(
             lambda: physid.fit(
-                Tanks(), record, residual, sparsity_weight=2e-5, horizon="full", starts=48, workers=workers
+                Tanks(),
+                record,
+                residual,
+                sparsity_weight=2e-5,
+                horizon="full",
+                starts=48,
+                workers=workers,
             )
         )[1]
 

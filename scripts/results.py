@@ -1,0 +1,93 @@
+"""Run every measured benchmark with seeds 0 to 4, and print the test errors as a Markdown table.
+
+python scripts/results.py [--systems cts ...] [--seeds 5]
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+# For each system: its unit, that unit's size, and rows of (label, score, record).
+ROWS = {
+    "cts": (
+        "V",
+        1,
+        [
+            ("physics only", "rmse_physics_only", "test"),
+            ("one sparse model", "rmse", "test"),
+            ("the same, after a warm-up of 50", "rmse_warmup", "test"),
+            ("ensemble", "rmse_ensemble", "test"),
+        ],
+    ),
+    "cts_overflow": (
+        "V",
+        1,
+        [("physics only", "rmse_physics_only", "test"), ("model", "rmse", "test")],
+    ),
+    "emps": (
+        "mm",
+        1e-3,
+        [("physics only", "rmse_physics_only", "test"), ("model", "rmse", "test")],
+    ),
+    "silverbox": (
+        "mV",
+        1e-3,
+        [
+            ("physics only, multisine", "rmse_physics_only", "test"),
+            ("multisine", "rmse", "test"),
+            ("arrow", "rmse", "test_arrow"),
+            ("arrow without extrapolation", "rmse", "test_arrow_no_extrapolation"),
+        ],
+    ),
+}
+
+
+def run(system, seed):
+    """The run's metrics, with the process's seconds and peak gigabytes."""
+    with tempfile.TemporaryDirectory() as folder:
+        settings = [
+            f"system={system}",
+            f"seed={seed}",
+            "data.source=measured",
+            f"hydra.run.dir={folder}",
+        ]
+        began = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, "-m", "physid", "train", *settings], stdout=subprocess.DEVNULL
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise SystemExit(f"system={system} seed={seed} failed.")
+        cost = {"took": time.perf_counter() - began, "peak": usage.ru_maxrss / 1e6}
+        return json.loads(Path(folder, "metrics.json").read_text()) | cost
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--systems", nargs="+", default=list(ROWS), choices=list(ROWS))
+    parser.add_argument("--seeds", type=int, default=5)
+    options = parser.parse_args()
+    seeds, costs = range(options.seeds), []
+    print(f"| Test RMSE | {' | '.join(f'seed {seed}' for seed in seeds)} | Median |")
+    print("|---" * (len(seeds) + 2) + "|")
+    for system in options.systems:
+        unit, size, rows = ROWS[system]
+        runs = [run(system, seed) for seed in seeds]
+        for label, score, record in rows:
+            errors = [metrics[score][record] / size for metrics in runs]
+            cells = " | ".join(f"{error:.3f}" for error in (*errors, statistics.median(errors)))
+            print(f"| `{system}`, {label} ({unit}) | {cells} |", flush=True)
+        terms = ", ".join(str(metrics["active_terms"]) for metrics in runs)
+        took, peak = (max(metrics[key] for metrics in runs) for key in ("took", "peak"))
+        costs.append(f"| `{system}` | {terms} | {took:.0f} s | {peak:.2f} GB |")
+    print("\n| System | Terms | Slowest run | Peak memory |\n|---|---|---|---|", *costs, sep="\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,89 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import physid
+
+TRAIN = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "train.py")]
+LAUNCHERS = {
+    "basic": ("hydra", ""),
+    "joblib": (
+        "hydra_plugins.hydra_joblib_launcher",
+        "hydra/launcher=joblib hydra.launcher.n_jobs=2",
+    ),
+    "submitit": ("hydra_plugins.hydra_submitit_launcher", "hydra/launcher=submitit_local"),
+}
+
+
+@pytest.mark.parametrize("launcher", LAUNCHERS)
+def test_a_sweep_records_a_job_that_diverges_and_goes_on(launcher, physid_command):
+    module, settings = LAUNCHERS[launcher]
+    pytest.importorskip(module)
+    sweep = (
+        "system=logistic trainer.horizon=full +parameters.growth=4.5,3.9,3.49 hydra.sweep.dir=sweep"
+    )
+    status, output = physid_command(f"train -m {sweep} {settings}")
+    assert status == 0, output
+    failed = json.loads(Path("sweep/0/metrics.json").read_text())
+    assert (failed["status"], "diverges" in failed["error"]) == ("failed", True)
+    _, ranking = physid_command("compare sweep")
+    assert [line.split()[0] for line in ranking.splitlines()[1:4]] == ["2", "1", "0"]
+    hparams = EventAccumulator("sweep/2").Reload().PluginTagToContent("hparams")
+    assert b"parameters/growth" in hparams["_hparams_/session_start_info"]
+
+
+def test_a_sweep_in_which_every_job_fails_is_an_error(physid_command):
+    with pytest.raises(SystemExit, match="every job"):
+        physid_command("train -m physics=stove.py seed=0,1")
+
+
+def test_optuna_minimises_the_validation_error(physid_command):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    settings = (
+        "physics=oven.py data.train=oven.csv data.time=t residual=polynomial residual.degree=1"
+    )
+    status, output = physid_command(
+        f"train -m {settings} sweep=optuna hydra.sweeper.n_trials=2 hydra.sweep.dir=sweep"
+    )
+    assert status == 0, output
+    objectives = [
+        json.loads(path.read_text())["validation_rmse"]
+        for path in Path("sweep").glob("*/metrics.json")
+    ]
+    assert len(objectives) == 2
+    assert f"best_value: {min(objectives)}" in Path("sweep/optimization_results.yaml").read_text()
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_run_resumes_to_the_same_model(number, train):
+    settings = "system=cts data.source=simulated residual.functions=[tanh] trainer.starts=24 trainer.folds=0"
+    command = [*TRAIN, *settings.split(), "hydra.run.dir=killed"]
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as process:
+        while not Path("killed/checkpoint.pt").exists():
+            assert process.poll() is None
+            time.sleep(0.01)
+        time.sleep(0.5)
+        os.killpg(process.pid, number)
+        message = process.communicate()[1]
+    assert not Path("killed/metrics.json").exists()
+    assert torch.load("killed/checkpoint.pt", weights_only=True)["solvers"]
+    if number == signal.SIGINT:
+        assert (process.returncode, "resume=true" in message, "Traceback" in message) == (
+            130,
+            True,
+            False,
+        )
+        assert physid.load("killed/model.json").states == ("upper", "lower")
+    train(f"{settings} resume=true", "killed")
+    train(settings, "whole")
+    assert Path("killed/model.json").read_text() == Path("whole/model.json").read_text()

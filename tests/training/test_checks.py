@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import torch
+
+import physid
+from physid import Param
+from physid.systems import Logistic, simulate_logistic
+from scripts.simulated_systems import Heater
+from tests.helpers import Lag, lag_record, physics_of
+
+
+@pytest.mark.parametrize(
+    ("physics", "message"),
+    [
+        (physics_of(lambda self, x, u: -x, spare=Param(1.0)), "never uses spare.*fixed=True"),
+        (
+            physics_of(lambda self, x, u: torch.cat([x, u])),
+            r"one value for each of \['x0'\], got shape \(2,\)",
+        ),
+        (physics_of(lambda self, x, u: -x, n_inputs=2), "one column for each input"),
+        (physics_of(lambda self, x, u: -x, n_states=2), "one column for each output"),
+        (
+            physics_of(lambda self, x, u: (x - 1).sqrt()),
+            "no finite derivative by x0 .*x0 = 1.*clamp",
+        ),
+        (physics_of(lambda self, x, u: self.k.sqrt() * x, k=Param(0.0)), "derivative by k"),
+        (physics_of(lambda self, x, u: (-x).log()), "no finite value"),
+    ],
+)
+def test_faulty_physics_is_refused_before_the_fit(physics, message):
+    with pytest.raises(physid.PhysidError, match=message):
+        physid.fit(physics, lag_record())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"optimizer": "sgd"}, "lm, lbfgs, adam, descent"),
+        ({"horizon": "short"}, "Unknown horizon"),
+        ({"horizon": "shooting", "optimizer": "adam"}, "needs optimizer"),
+        ({"loss": "l1"}, "Unknown loss"),
+        ({"loss": lambda a, b: 1.0}, "must return one PyTorch number"),
+        ({"loss": physid.Huber(-1)}, "Huber threshold"),
+        ({"weights": [1, 2]}, "weights must be"),
+        ({"sparsity_weight": -1}, "sparsity_weight must be"),
+        ({"starts": 0}, "starts must be"),
+        ({"workers": 1.5}, "workers must be"),
+        ({"folds": 1}, "folds must be"),
+        ({"x0": [1, 2]}, "x0 must hold one value"),
+        ({"x0": {"z": 1}}, "Unknown state"),
+        ({"x0": [[1], [2]]}, "2 initial states"),
+        ({"penalties": [print]}, "must be a Barrier"),
+        ({"penalties": [physid.Barrier("z", max=1)]}, "Unknown state or parameter"),
+        ({"resume": True}, "needs the folder"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(physid.PhysidError, match=message):
+        physid.fit(Lag(), lag_record(), **options)
+
+
+def test_data_without_outputs_is_refused():
+    with pytest.raises(physid.PhysidError, match="no measured sample"):
+        physid.fit(Lag(), physid.Record(np.ones(5), np.full(5, np.nan), dt=1))
+    with pytest.raises(physid.PhysidError, match=r"physid\.read"):
+        physid.fit(Lag(), "run.csv")
+
+
+def test_a_model_that_diverges_from_the_start_names_the_step_the_state_and_a_mend():
+    record = simulate_logistic()["train"]
+    where = r"state 'population' is -inf at step \d+ \(at step \d+: population = -"
+    with pytest.raises(physid.PhysidError, match=where + '.*horizon="auto"'):
+        physid.fit(Logistic(growth=4.5), record, horizon="full")
+    result = physid.fit(Logistic(growth=4.5), record)
+    assert result.model.parameters["growth"] == pytest.approx(3.5)
+    assert any("first guess diverges" in warning for warning in result.warnings)
+
+
+def test_a_model_that_no_horizon_can_save_is_an_error():
+    physics = physics_of(
+        lambda self, x, u: self.k * (x * x + 9) ** 9, continuous=False, k=Param(2.0, min=1)
+    )
+    with pytest.raises(physid.PhysidError, match="diverges from the first guess"):
+        physid.fit(physics, lag_record())
+
+
+def test_a_step_that_is_too_coarse_is_reported_before_and_after_the_fit():
+    u = np.random.default_rng(0).normal(size=100)
+    y = [0.0]
+    for value in u[:-1]:
+        y.append(y[-1] * np.exp(-1.5) + (1 - np.exp(-1.5)) * value)
+    record = physid.Record(u, y, dt=1.0)
+    with pytest.warns(
+        physid.PhysidWarning, match="too coarse for a time constant of 0.25 s. Set substeps = 4"
+    ):
+        coarse = physid.fit(Heater(leak=4.0, integrator="euler"), record)
+    assert any("step is too coarse" in warning for warning in coarse.warnings)
+    assert physid.fit(Heater(substeps=16), record).warnings == []

@@ -1,0 +1,131 @@
+import os
+import signal
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import physid
+from physid.systems import Logistic, Tanks, simulate_logistic
+from physid.training import scheduler
+from physid.training.solver import Solver
+from tests.helpers import Lag, lag_record
+
+OPTIMIZERS = {
+    "lm": {"starts": 4, "sparsity_weight": 1e-4, "folds": 2},
+    "adam": {"optimizer": physid.Optimizer("adam", max_iterations=40), "staged": False},
+}
+
+
+def fit(rig, name, **options):
+    residual = physid.SparseResidual("tanh", copies=1)
+    return physid.fit(
+        Tanks(), rig["train"][:300], residual, workers=1, **OPTIMIZERS[name] | options
+    )
+
+
+def interrupt_after(monkeypatch, steps, number):
+    step, count = Solver.step, iter(range(1, 10**6))
+
+    def counted(solver):
+        step(solver)
+        if next(count) == steps:
+            os.kill(os.getpid(), number)
+
+    monkeypatch.setattr(Solver, "step", counted)
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "number"),
+    [("lm", 3, signal.SIGINT), ("lm", 330, signal.SIGTERM), ("adam", 55, signal.SIGINT)],
+)
+def test_an_interrupted_fit_keeps_its_best_model_and_resumes_to_the_same_end(
+    rig, tmp_path, monkeypatch, name, steps, number
+):
+    whole, handler = fit(rig, name), signal.getsignal(number)
+    with monkeypatch.context() as patch:
+        interrupt_after(patch, steps, number)
+        with pytest.raises(KeyboardInterrupt if number == signal.SIGINT else SystemExit) as stop:
+            fit(rig, name, folder=tmp_path)
+    assert signal.getsignal(number) is handler
+    partial = stop.value.result
+    assert partial.stop_reason == "interrupted"
+    assert physid.load(tmp_path / "model.json").rmse(rig["train"][:300]) == pytest.approx(
+        partial.rmse
+    )
+    assert partial.rmse < 1
+    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["solvers"]
+
+    resumed = fit(rig, name, folder=tmp_path, resume=True)
+    assert resumed.model.equations(17) == whole.model.equations(17)
+    assert resumed.validation_rmse == whole.validation_rmse
+
+
+def test_a_finished_run_resumes_without_a_single_step(rig, tmp_path, monkeypatch):
+    first = fit(rig, "lm", folder=tmp_path)
+    monkeypatch.setattr(Solver, "step", pytest.fail)
+    assert fit(rig, "lm", folder=tmp_path, resume=True).model.equations(
+        17
+    ) == first.model.equations(17)
+
+
+def test_the_version_1_checkpoint_resumes(tmp_path, request):
+    (tmp_path / "checkpoint.pt").write_bytes((request.path.parent / "version_1.pt").read_bytes())
+    record = physid.Record([1, 0, 2, 1, 0, 0, 1], [0, 0.5, 0.4, 1.32, 1.556, 1.2448, 0.99584], dt=1)
+    result = physid.fit(Lag(), record, folder=tmp_path, resume=True)
+    assert result.model.parameters == pytest.approx({"pole": 0.8, "gain": 0.5})
+
+
+@pytest.mark.skipif(not scheduler.CAN_FORK, reason="workers are threads on this platform")
+def test_the_jobs_of_a_worker_that_dies_are_done_all_the_same(rig, monkeypatch):
+    expected, parent, step = fit(rig, "lm").model.equations(17), os.getpid(), Solver.step
+    monkeypatch.setattr(
+        Solver, "step", lambda solver: step(solver) if os.getpid() == parent else os._exit(1)
+    )
+    residual = physid.SparseResidual("tanh", copies=1)
+    result = physid.fit(Tanks(), rig["train"][:300], residual, workers=2, **OPTIMIZERS["lm"])
+    assert result.model.equations(17) == expected
+
+
+def test_no_run_overwrites_another_or_resumes_a_different_one(tmp_path):
+    physid.fit(Lag(), lag_record(), folder=tmp_path)
+    saved = (tmp_path / "model.json").read_bytes()
+    with pytest.raises(physid.PhysidError, match="already holds a run"):
+        physid.fit(Lag(), lag_record(), folder=tmp_path)
+    for physics, record, options in (
+        (Lag(), lag_record(seed=1), {}),
+        (Lag(pole=0.1), lag_record(), {}),
+        (Lag(), lag_record(), {"seed": 1}),
+        (Lag(), lag_record(), {"loss": "huber"}),
+    ):
+        with pytest.raises(physid.PhysidError, match="other physics, data or settings"):
+            physid.fit(physics, record, folder=tmp_path, resume=True, **options)
+    (tmp_path / "checkpoint.pt").write_bytes(b"junk")
+    with pytest.raises(physid.PhysidError, match="damaged"):
+        physid.fit(Lag(), lag_record(), folder=tmp_path, resume=True)
+    assert (tmp_path / "model.json").read_bytes() == saved
+
+
+def test_a_folder_that_cannot_be_written_fails_before_the_fit(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(physid.PhysidError, match="Cannot write to the folder"):
+        physid.fit(Lag(), lag_record(), folder=tmp_path / "file" / "run")
+
+
+def test_a_disk_that_fills_during_the_fit_is_a_clear_error(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(physid.PhysidError, match="No space left"):
+        physid.fit(Lag(), lag_record(), folder=tmp_path)
+
+
+def test_tensorboard_gets_advice_when_the_gradient_explodes(tmp_path):
+    optimizer = physid.Optimizer("adam", max_iterations=2, learning_rate=1e-6)
+    physid.fit(Logistic(), simulate_logistic()["train"], optimizer=optimizer, folder=tmp_path)
+    events = EventAccumulator(str(tmp_path)).Reload()
+    assert events.Scalars("stability/growth_rate")[0].value == pytest.approx(0.5, abs=0.15)
+    assert (
+        b"Barrier" in events.Tensors("stability/advice/text_summary")[0].tensor_proto.string_val[0]
+    )
