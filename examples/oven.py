@@ -1,6 +1,7 @@
 """An oven whose heat loss grows faster than its temperature does.
 
-    physid train physics=examples/oven.py data.train=examples/oven.csv data.time=t data.split=0.7
+    physid train physics=examples/oven.py data.train=examples/oven.csv data.time=t \\
+        data.split=0.7 data.source=simulated
 
 oven.csv is simulated, with gain 0.004, draught 0.003, exponent 1.25 and room 21.
 """

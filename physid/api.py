@@ -1,9 +1,12 @@
 """`fit`, which joins the training layer to the result that the report layer makes of it."""
 
 import signal
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from physid.data.record import Record
 from physid.errors import PhysidError
@@ -48,35 +51,44 @@ def fit(
         optimizer, horizon, staged, sparsity_weight, weight_decay, max_terms, starts, folds, seed
     )
     training = as_records(records)
-    place = _claim(folder, resume)
-
-    # Lightning takes seconds to import, so it waits until there is something to train.
-    from physid.training.train import train
-
     objective = {"x0": x0, "loss": loss, "weights": weights, "penalties": penalties}
-    outcome = train(physics, training, residual, objective, settings, workers, place, progress)
-    result = FitResult(outcome)
-    if place is not None:
-        result.model.save(place / MODEL)
-    if outcome.signal is not None:
-        stop = (
-            KeyboardInterrupt()
-            if outcome.signal == signal.SIGINT
-            else SystemExit(128 + outcome.signal)
-        )
-        stop.result = result  # type: ignore[union-attr]
-        raise stop
+    with _claimed(folder, resume) as place:
+        # Lightning takes seconds to import, so it waits until there is something to train.
+        from physid.training.train import train
+
+        outcome = train(physics, training, residual, objective, settings, workers, place, progress)
+        result = FitResult(outcome)
+        try:
+            if place is not None:
+                result.model.save(place / MODEL)
+            if outcome.signal == signal.SIGINT:
+                raise KeyboardInterrupt
+            if outcome.signal is not None:
+                raise SystemExit(128 + outcome.signal)
+        except BaseException as stop:
+            stop.result = result  # type: ignore[attr-defined]
+            raise
     return result
 
 
-def _claim(folder: StrPath | None, resume: bool) -> Path | None:
+@contextmanager
+def _claimed(folder: StrPath | None, resume: bool) -> Iterator[Path | None]:
     if folder is None:
         if resume:
             raise PhysidError("resume=True needs the folder= that holds the checkpoint.")
-        return None
+        yield None
+        return
     place = make_folder(folder)
-    holds_model, holds_checkpoint = (place / MODEL).exists(), (place / CHECKPOINT).exists()
-    if (holds_checkpoint and not resume) or (holds_model and not holds_checkpoint):
-        again = ", or set resume=True to go on with that run" * holds_checkpoint
-        raise PhysidError(f"{place} already holds a run. Choose another folder{again}.")
-    return place
+    lock = FileLock(place / ".lock", blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise PhysidError(f"Another fit is running in {place}. Choose another folder.") from None
+    try:
+        holds_model, holds_checkpoint = (place / MODEL).exists(), (place / CHECKPOINT).exists()
+        if (holds_checkpoint and not resume) or (holds_model and not holds_checkpoint):
+            again = ", or set resume=True to go on with that run" * holds_checkpoint
+            raise PhysidError(f"{place} already holds a run. Choose another folder{again}.")
+        yield place
+    finally:
+        lock.release()

@@ -19,6 +19,8 @@ ARRIVED = 0.05
 
 def descend(guess, barrier, x0=0.34, steps=8, rate=0.03, iterations=300):
     """θ and the gradient's norm at each step of plain descent, and how the run ended."""
+    # The paper divides the sum over its T + 1 samples by T; physid takes the mean.
+    rate *= (steps + 1) / steps
     history = physid.fit(
         Logistic(growth=guess),
         simulate_logistic(x0, steps + 1)["train"],

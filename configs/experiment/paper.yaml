@@ -2,6 +2,9 @@
 # The paper's algorithm: first-order steps on all unknowns at once, from one start, over the whole
 # horizon, with a smooth l1 price and a final threshold. Everything is spelt out, so that it stays
 # the same whatever the defaults become.
+defaults:
+  - override /residual: shapes
+
 optimizer:
   name: adam
   max_iterations: 5000

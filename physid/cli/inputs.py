@@ -1,6 +1,7 @@
 """From the composed settings to the arguments of `fit`."""
 
 import inspect
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -53,11 +54,14 @@ def load_data(settings: dict[str, Any], physics: Physics) -> Data:
         data.tests = {
             "test" + f"_{i + 1}" * bool(i): record[cut:] for i, (record, cut) in enumerate(cuts)
         }
+    shortest = min(map(len, data.tests.values()), default=math.inf)
     if data.warmup == "auto":
-        shortest = min(map(len, data.tests.values()), default=0)
-        data.warmup = max(1, min(_LONGEST_WARMUP, shortest // 5)) if data.tests else None
-    elif data.warmup is not None:
-        require_number("data.warmup", data.warmup, 1, whole=True)
+        data.warmup = max(1, int(min(_LONGEST_WARMUP, shortest / 5))) if data.tests else None
+    for key, warmup in (("warmup", data.warmup), ("also_warmup", settings["also_warmup"])):
+        if warmup is not None:
+            require_number(f"data.{key}", warmup, 1, whole=True)
+            if warmup >= shortest:
+                raise PhysidError(f"data.{key}={warmup} leaves none of {shortest} test samples.")
     return data
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException
+from hydra.errors import HydraException, OverrideParseException
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -27,14 +27,23 @@ _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
+class _Refusal(BaseException):
+    """Carries a user's mistake past Hydra, which would print a line of its own for it."""
+
+
 def launch(arguments: Sequence[str]) -> None:
     sys.argv = ["physid train", *arguments]
     # Hydra then raises its errors rather than printing them, so that all look alike.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
+    except _Refusal as refusal:
+        raise refusal.args[0] from None
     except (HydraException, OmegaConfBaseException) as error:
-        raise PhysidError(str(error).split("\nConfig search path")[0].strip()) from error
+        culprit = (
+            f"Cannot parse {error.override}: " if isinstance(error, OverrideParseException) else ""
+        )
+        raise PhysidError(culprit + str(error).split("\nConfig search path")[0].strip()) from error
 
 
 def job(config: DictConfig) -> float:
@@ -54,6 +63,8 @@ def job(config: DictConfig) -> float:
         if not sweeping:
             with suppress(OSError):
                 folder.rmdir()  # Only if nothing was written.
+            if isinstance(error, PhysidError):
+                raise _Refusal(error) from None
             raise
         if not isinstance(error, PhysidError):
             traceback.print_exc()

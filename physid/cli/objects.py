@@ -68,8 +68,11 @@ def _guarded(action: Callable[[], Any], what: str) -> Any:
     except PhysidError:
         raise
     except Exception as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        place = (
-            "" if frame.filename.startswith("<") else f" at {frame.filename}, line {frame.lineno}"
-        )
+        # The first frames are ours and Python's import machinery; the next is the user's.
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if _is_users(f.filename)]
+        place = f" at {frames[0].filename}, line {frames[0].lineno}" if frames else ""
         raise PhysidError(f"{what} failed{place}: {type(error).__name__}: {error}") from error
+
+
+def _is_users(filename: str) -> bool:
+    return not filename.startswith("<") and filename not in (__file__, importlib.__file__)

@@ -11,9 +11,15 @@ from torch import Tensor
 
 from physid.errors import PhysidError, require_number, unknown_name
 
+
+def _softplus(a: Tensor) -> Tensor:
+    # PyTorch's own has a small jump at 20, which would show in the equations.
+    return torch.logaddexp(a, torch.zeros_like(a))
+
+
 _BUILT_IN: dict[str, Callable[[Tensor], Tensor]] = {
     "sigmoid": torch.sigmoid,
-    "softplus": lambda a: torch.logaddexp(a, torch.zeros_like(a)),
+    "softplus": _softplus,
     "tanh": torch.tanh,
     "sin": torch.sin,
     "cos": torch.cos,

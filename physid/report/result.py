@@ -83,8 +83,9 @@ class FitResult:
     def history(self) -> dict[str, Array]:
         """For each step on the way to this model: cost, gradient_norm and each free parameter."""
         signature = self.model._signature
-        names = ["cost", "gradient_norm", *(signature.labels[i] for i in signature.physical)]
-        return dict(reversed(list(zip(names, self._outcome.history.T, strict=True))))
+        cost, norm, *values = self._outcome.history.T
+        own = {signature.labels[i]: v for i, v in zip(signature.physical, values, strict=True)}
+        return own | {"cost": cost, "gradient_norm": norm}
 
     @cached_property
     def _identifiability(self) -> Check:

@@ -115,6 +115,23 @@ class Rules:
     def relu(self, a: Array) -> Array:
         return self._map("atleast", 0, a)
 
+    def leaky_relu(self, a: Array, slope: float = 0.01) -> Array:
+        return self._map("where", self.gt(a, 0), a, self._map("mul", a, slope))
+
+    def elu(self, a: Array, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Array:
+        below = self._map("expm1", self._map("mul", self.clamp_max(a, 0), input_scale))
+        value = self._map("where", self.gt(a, 0), a, self._map("mul", below, alpha))
+        return self._map("mul", value, scale)
+
+    def silu(self, a: Array) -> Array:
+        return self._map("mul", a, self._map("sigmoid", a))
+
+    def gelu(self, a: Array, approximate: str = "none") -> Array:
+        if approximate != "none":
+            raise UnsupportedOperator
+        gate = self.add(1, self._map("erf", self.div(a, math.sqrt(2))))
+        return self._map("mul", self.div(a, 2), gate)
+
     def hardtanh(self, a: Array, low: float = -1, high: float = 1) -> Array:
         return self._map("atmost", high, self._map("atleast", low, a))
 

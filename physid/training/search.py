@@ -27,7 +27,7 @@ _FIRST_ORDER_PATIENCE = 10
 _SEARCH_SAMPLES = 6000
 # Beyond this growth of a state's error within a segment, the cost is too rugged to descend.
 _MOST_GROWTH = 1e3
-_RESTARTS = 4
+_RESTARTS = 8
 
 
 def solve(
@@ -91,6 +91,9 @@ def search(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimat
         plain = yield from solve(problem, settings, start)
         if horizon == "full" or not settings.second_order or is_good(problem, plain):
             return plain
+        # On the eager back end the search takes minutes, so it is kept for fits that are poor.
+        if not problem.equations.traced and unexplained(problem, plain) < 0.1:
+            return plain
     part, rows = problem.excerpt(_SEARCH_SAMPLES)
     first = start.moved(states=start.states[rows])
     scale = time_scale(part)
@@ -102,11 +105,11 @@ def search(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimat
         jobs.insert(0, _again(part, settings, plain, rows))
     found = yield jobs
     best = best_of(part, found)
-    if horizon == "auto" and not is_good(part, best):
+    if horizon == "auto" and problem.equations.traced and not is_good(part, best):
         others = [_scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
         found += yield [
             shoot(part, settings, other, lengths[1])
-            if i % 2
+            if i % 4 == 1
             else solve(part, settings, other, effort=ROUGH)
             for i, other in enumerate(others)
         ]

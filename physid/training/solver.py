@@ -1,6 +1,7 @@
 """What the optimisers share: stepping, the stopping rules, and a state that can be stored."""
 
 import math
+import zlib
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -33,6 +34,8 @@ class Solver(ABC):
         self.limit = iterations if settings.max_iterations is None else settings.max_iterations
         self.history: list[Array] = []
         self.stop_reason = ""
+        # A stored state suits only a solver that set out from the same point.
+        self.origin = zlib.crc32(objective.v0.tobytes() + objective.p.tobytes())
         objective.weigh_links()
         self.best: Evaluation = objective.evaluate(objective.v0)
         if self.best.cost == math.inf:
@@ -66,11 +69,13 @@ class Solver(ABC):
 
     def state(self) -> dict[str, Any]:
         stored = () if self.stop_reason else self._stored
-        state = {"v": self.best.v, "history": self._history(), "stop_reason": self.stop_reason}
-        return state | {name: getattr(self, name) for name in stored}
+        state = {"best": self.best.v, "history": self._history(), "stop_reason": self.stop_reason}
+        return state | {name: getattr(self, name) for name in ("origin", *stored)}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.best = self.objective.evaluate(state["v"])
+        if state["origin"] != self.origin:
+            return
+        self.best = self.objective.evaluate(state["best"])
         self.history, self.stop_reason = list(state["history"]), state["stop_reason"]
         for name in () if self.stop_reason else self._stored:
             setattr(self, name, state[name])

@@ -3,6 +3,7 @@
 python -m scripts.benchmarks.long_record ROWS
 """
 
+import argparse
 import resource
 import subprocess
 import sys
@@ -54,4 +55,6 @@ def main(rows):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", type=int)
+    main(parser.parse_args().rows)

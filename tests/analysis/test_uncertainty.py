@@ -24,10 +24,9 @@ def test_the_tanks_have_rank_five_and_fixing_one_unknown_restores_it(source, req
     assert not analysis.hessian_test(result.model, record).positive_definite
 
     (name,) = found.fix
-    for physics, x0 in (
-        (Tanks(**{name: Param(0.05, fixed=True)}), None),
-        (Tanks(), {"upper": Param(5, fixed=True)}),
-    ):
+    values, upper = result.model.parameters, Param(1.1 * result.model.x0[0], fixed=True)
+    fixed = {name: Param(1.1 * values[name], fixed=True)}
+    for physics, x0 in ((Tanks(**values | fixed), None), (Tanks(**values), {"upper": upper})):
         pinned = physid.fit(physics, record, x0=x0, horizon="full")
         assert (
             pinned.checks["identifiability"].rank,

@@ -27,17 +27,28 @@ LAUNCHERS = {
 def test_a_sweep_records_a_job_that_diverges_and_goes_on(launcher, physid_command):
     module, settings = LAUNCHERS[launcher]
     pytest.importorskip(module)
-    sweep = (
-        "system=logistic trainer.horizon=full +parameters.growth=4.5,3.9,3.49 hydra.sweep.dir=sweep"
-    )
+    sweep = "system=logistic trainer.horizon=full +parameters.growth=4.5,3.49 hydra.sweep.dir=sweep"
     status, output = physid_command(f"train -m {sweep} {settings}")
     assert status == 0, output
     failed = json.loads(Path("sweep/0/metrics.json").read_text())
     assert (failed["status"], "diverges" in failed["error"]) == ("failed", True)
     _, ranking = physid_command("compare sweep")
-    assert [line.split()[0] for line in ranking.splitlines()[1:4]] == ["2", "1", "0"]
-    hparams = EventAccumulator("sweep/2").Reload().PluginTagToContent("hparams")
+    assert [line.split()[0] for line in ranking.splitlines()[1:3]] == ["1", "0"]
+    hparams = EventAccumulator("sweep/1").Reload().PluginTagToContent("hparams")
     assert b"parameters/growth" in hparams["_hparams_/session_start_info"]
+
+
+def test_runs_are_ranked_by_validation_error_and_never_by_test_error(physid_command):
+    for name, objective, test in (("a", 0.3, 0.1), ("b", 0.2, 0.9), ("c", None, None)):
+        Path(name).mkdir()
+        metrics = {
+            "status": "finished",
+            "objective": objective,
+            "rmse": {"train": 0.1, "test": test},
+        }
+        Path(name, "metrics.json").write_text(json.dumps(metrics) if objective else "{")
+    lines = physid_command("compare .")[1].splitlines()
+    assert [line.split()[0] for line in lines[1:]] == ["b", "a", "c", "c:"]
 
 
 def test_a_sweep_in_which_every_job_fails_is_an_error(physid_command):

@@ -15,7 +15,7 @@ from tests.operations import OPERATIONS
 
 def unfitted(physics, n_inputs, n_outputs, x0, dt=0.1):
     record = physid.Record(
-        np.ones((3, n_inputs)), np.ones((3, n_outputs)), dt=dt, inputs=physics.inputs
+        np.ones((4, n_inputs)), np.ones((4, n_outputs)), dt=dt, inputs=physics.inputs
     )
     still = physid.Optimizer(max_iterations=0)
     return physid.fit(physics, record, x0=x0, optimizer=still, horizon="full").model
@@ -49,7 +49,7 @@ def free_run(step, model, record):
     x, outputs = model.x0, []
     for u in record.u:
         x, y = step(x, u)
-        outputs.append(np.ravel(y))
+        outputs.append(np.array(y).ravel())
     return outputs
 
 

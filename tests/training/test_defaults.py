@@ -49,10 +49,14 @@ def test_physics_that_is_right_gets_no_terms(residual):
         assert result.path[0].terms == 0 < max(point.terms for point in result.path) or not noise
 
 
-def test_max_terms_is_kept_to(rig):
-    for residual in (SparseResidual.polynomial(2), SparseResidual("tanh", copies=3)):
-        options = {"sparsity_weight": 1e-6, "starts": 2} if residual._families[0].shapes else {}
-        assert physid.fit(Tanks(), rig["train"], residual, max_terms=1, **options).active_terms == 1
+@pytest.mark.parametrize("options", [{}, {"sparsity_weight": 1e-6}])
+def test_max_terms_is_kept_to(options):
+    record = lag_record(noise=0.01)
+    u = record.u[:, 0]
+    record.y[:, 0] += lag_outputs(u**2 + u**3, gain=0.05, x0=0)
+    residual = SparseResidual.polynomial(3)
+    assert physid.fit(Lag(), record, residual, **options).active_terms >= 2
+    assert physid.fit(Lag(), record, residual, max_terms=1, **options).active_terms == 1
 
 
 @pytest.mark.parametrize("horizon", ["growing", "shooting"])

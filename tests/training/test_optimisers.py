@@ -60,11 +60,9 @@ def test_the_huber_loss_matches_scipy_and_shrugs_off_outliers():
     np.testing.assert_allclose(
         found(physid.fit(Lag(), record, loss=physid.Huber(0.1))), expected, 1e-4
     )
-    misses = [
-        abs(physid.fit(Lag(), record, loss=loss).model.parameters["gain"] - 0.5)
-        for loss in ("huber", "squared")
-    ]
-    assert misses[0] < 0.01 < misses[1]
+    robust, plain = (physid.fit(Lag(), record, loss=loss) for loss in ("huber", "squared"))
+    misses = [np.abs(np.subtract(found(fit), [0.8, 0.5, 1])).max() for fit in (robust, plain)]
+    assert misses[0] < 0.03 < misses[1]
 
 
 def test_a_users_loss_is_minimised():

@@ -3,6 +3,7 @@ import signal
 
 import pytest
 import torch
+from filelock import FileLock
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import physid
@@ -104,6 +105,11 @@ def test_no_run_overwrites_another_or_resumes_a_different_one(tmp_path):
     with pytest.raises(physid.PhysidError, match="damaged"):
         physid.fit(Lag(), lag_record(), folder=tmp_path, resume=True)
     assert (tmp_path / "model.json").read_bytes() == saved
+
+
+def test_two_fits_cannot_share_a_folder_at_once(tmp_path):
+    with FileLock(tmp_path / ".lock"), pytest.raises(physid.PhysidError, match="Another fit"):
+        physid.fit(Lag(), lag_record(), folder=tmp_path)
 
 
 def test_a_folder_that_cannot_be_written_fails_before_the_fit(tmp_path):
