@@ -125,13 +125,13 @@ def first_start(interpreters):
     times = {"physid": [fits.one_start(record, seed) for seed in range(3)]} | ask_peers(
         interpreters, "fit", problem
     )
-    ours = statistics.median(times["physid"])
+    medians = {name: statistics.median(spent) for name, spent in times.items()}
     table(
         [
             {
                 f"One start to {fits.TARGET} V": name,
                 "Seeds 0 to 2 (s)": ", ".join(f"{each:.3g}" for each in spent),
-                "Median over physid's": f"{statistics.median(spent) / ours:.0f}×",
+                "Median over physid's": f"{medians[name] / medians['physid']:.0f}×",
             }
             for name, spent in times.items()
         ]

@@ -87,9 +87,8 @@ def main():
     )
     for terms in range(3):
         errors, bounds = np.array([error_and_bound(seed, terms) for seed in range(fits)]).T
-        print(
-            f"| {terms} of 2 | {sum(errors <= bounds)} of {fits} | {np.median(errors):.2g} | {np.median(bounds):.2g} |"
-        )
+        medians = " | ".join(f"{np.median(values):.2g}" for values in (errors, bounds))
+        print(f"| {terms} of 2 | {sum(errors <= bounds)} of {fits} | {medians} |")
 
 
 if __name__ == "__main__":

@@ -51,16 +51,14 @@ def main():
             f"| {name} | {sum(errors < CLOSE)} of {len(seeds)} | {np.median(errors):.2%} |",
             flush=True,
         )
-    print(
-        "\n| Hidden term | That term alone | Median error of θ | Physics only | No term, if none is hidden |"
-    )
+    print("\n| Hidden term | Found alone | Error of θ | Physics only | None hidden, none found |")
     print("|---|---|---|---|---|")
     for name, case in HIDDEN_TERMS.items():
         terms, errors, without = zip(*(term_search(case, seed) for seed in seeds), strict=True)
         empty = sum(not term_search(replace(case, hidden=None), seed)[0] for seed in seeds)
         print(
-            f"| {name} | {terms.count([case.hidden[:2]])} of {len(seeds)} | {np.median(errors):.2%} "
-            f"| {np.median(without):.0%} | {empty} of {len(seeds)} |",
+            f"| {name} | {terms.count([case.hidden[:2]])} of {len(seeds)} | "
+            f"{np.median(errors):.2%} | {np.median(without):.0%} | {empty} of {len(seeds)} |",
             flush=True,
         )
 

@@ -13,7 +13,8 @@ ORDER += ["report", "api", "systems", "cli"]
 
 PUBLIC = {
     physid: """Barrier Ensemble Equality FitResult Huber Inequality Model Optimizer Param Physics
-        PhysicsCell PhysidError PhysidWarning Record SparseResidual analysis fit load read systems""",
+        PhysicsCell PhysidError PhysidWarning Record SparseResidual analysis fit load read
+        systems""",
     physid.analysis: """certify_sparsity certify_terms check_support error_bound gradient_stability
         hessian_test identifiability recover_sparse residual_tests""",
     physid.systems: """FRICTION_TERMS INERTIA_LIMITS Emps Logistic OverflowingTanks Satellite

@@ -2,7 +2,7 @@
 functions: []
 copies: 2
 degree: null
-constant: true
+min_degree: 0
 equations: null
 variables: null
 object: null  # file.py:NAME of a SparseResidual

@@ -1,3 +1,5 @@
 defaults: [none, _self_]
 
 degree: 3
+# Constant and linear terms would only take over the parameters' jobs.
+min_degree: 2

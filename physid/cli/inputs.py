@@ -119,7 +119,9 @@ def residual_of(settings: dict[str, Any]) -> SparseResidual | None:
         parts.append(SparseResidual(settings["functions"], copies=settings["copies"], **scope))
     if settings["degree"] is not None:
         parts.append(
-            SparseResidual.polynomial(settings["degree"], constant=settings["constant"], **scope)
+            SparseResidual.polynomial(
+                settings["degree"], min_degree=settings["min_degree"], **scope
+            )
         )
     if settings["object"]:
         parts.append(find(settings["object"]))

@@ -77,13 +77,14 @@ class SparseResidual:
         cls,
         degree: int = 3,
         *,
-        constant: bool = True,
+        min_degree: int = 0,
         equations: Names | None = None,
         variables: Variables = None,
     ) -> "SparseResidual":
-        """Every product of the variables up to `degree`, as a fixed dictionary."""
-        require_number("degree", degree, 1, whole=True)
-        return cls()._of(_Family(equations, variables, degrees=range(not constant, degree + 1)))
+        """Every product of the variables from `min_degree` to `degree`, as a fixed dictionary."""
+        require_number("min_degree", min_degree, whole=True)
+        require_number("degree", degree, max(min_degree, 1), whole=True)
+        return cls()._of(_Family(equations, variables, degrees=range(min_degree, degree + 1)))
 
     @classmethod
     def dictionary(

@@ -20,7 +20,8 @@ class Silverbox(physid.Physics):
     damping = physid.Param(50.0, min=0.0, unit="1/s")
     gain = physid.Param(2e5, unit="1/s²")
     bias = physid.Param(0.0, unit="V")
-    # The two channels are not sampled at quite the same time, and one leaks into the other.
+    # Neither channel is sampled quite on time, and one leaks into the other.
+    lag = physid.Param(0.0, unit="s")
     skew = physid.Param(0.0, unit="s")
     leak = physid.Param(0.0)
     offset = physid.Param(0.0, unit="V")
@@ -29,7 +30,9 @@ class Silverbox(physid.Physics):
         displacement, velocity = x
         spring = self.stiffness * displacement + self.hardening * displacement**3
         drive = self.gain * (u[0] - self.bias)
-        return torch.stack([velocity, drive - self.damping * velocity - spring])
+        # To first order, a late input is one that also pulls the displacement back.
+        late = self.lag * self.gain * u[0]
+        return torch.stack([velocity - late, drive - self.damping * velocity - spring])
 
     def observe(self, x: Tensor, u: Tensor) -> Tensor:
         return x[:1] + self.skew * x[1] + self.leak * u + self.offset

@@ -17,10 +17,11 @@ from physid.training.problem import Estimate, Problem
 from physid.training.scheduler import Apart, Job
 from physid.training.search import solve
 from physid.training.settings import Settings
+from physid.training.solver import Effort
 from physid.training.starts import prune
 
 _PROBES, _PUPILS, _FEWEST_MEMBERS = 4, 2, 4
-_EFFORT = (60, 1e-4)
+_EFFORT = Effort(60, 1e-4)
 
 
 def consensus(problem: Problem, settings: Settings, members: list[Estimate]) -> Job[Estimate]:

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, minimize
 from physid.arrays import Array
 from physid.training.objective import Evaluation, Objective
 from physid.training.settings import Optimizer
-from physid.training.solver import CONVERGED, DIVERGED, Solver
+from physid.training.solver import CONVERGED, DIVERGED, Effort, Solver
 
 _LEAST_RATE_SHARE = 1e-12
 _LBFGS_RUN = 100
@@ -24,10 +24,8 @@ class Descent(Solver):
 
     _stored = ("v", "rate_share", "moments")
 
-    def __init__(
-        self, objective: Objective, settings: Optimizer, iterations: int, tolerance: float
-    ) -> None:
-        super().__init__(objective, settings, iterations, tolerance)
+    def __init__(self, objective: Objective, settings: Optimizer, effort: Effort) -> None:
+        super().__init__(objective, settings, effort)
         self.v, self.rate_share = objective.v0, 1.0
         self._here: tuple[Evaluation, Array] | None = None
         self._edges = [objective.n_physical, objective.n_free]

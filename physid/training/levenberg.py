@@ -9,22 +9,21 @@ from physid.arrays import Array
 from physid.training.normal import Normal
 from physid.training.objective import Objective
 from physid.training.settings import Optimizer
-from physid.training.solver import CONVERGED, DIVERGED, Solver
+from physid.training.solver import CONVERGED, DIVERGED, Effort, Solver
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e10
-_SLOW_STEPS = 3
+_SLOW_STEPS, _UNDAMPED = 3, 1e-6
 
 
 class LevenbergMarquardt(Solver):
     """Each unknown is damped by its own curvature, so units do not matter."""
 
     _stored = ("damping", "scale", "pressed", "slow")
+    _patience = 1
 
-    def __init__(
-        self, objective: Objective, settings: Optimizer, iterations: int, tolerance: float
-    ) -> None:
-        super().__init__(objective, settings, iterations, tolerance)
-        self.damping, self.slow = 1e-2, 0
+    def __init__(self, objective: Objective, settings: Optimizer, effort: Effort) -> None:
+        super().__init__(objective, settings, effort)
+        self.damping, self.slow = effort.damping, 0
         self.scale = np.zeros(len(objective.v0))
         self.pressed = np.zeros(len(objective.v0), dtype=bool)
         self._normal: Normal | None = None
@@ -64,7 +63,8 @@ class LevenbergMarquardt(Solver):
                 change = max(1 / 5, 1 - (2 * min(gain / predicted, 1) - 1) ** 3)
                 self.damping = max(self.damping * change, _LEAST_DAMPING)
                 self.slow = self.slow + 1 if gain < self.tolerance * abs(at.cost) else 0
-                if self.slow >= _SLOW_STEPS:
+                # With next to no damping, a small gain is the end rather than a short step.
+                if self.slow >= (1 if self.damping < _UNDAMPED else _SLOW_STEPS):
                     break
                 return
             self.damping, growth = self.damping * growth, 2 * growth

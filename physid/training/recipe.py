@@ -15,6 +15,7 @@ from physid.training.scheduler import Apart, Job
 from physid.training.search import errors_of, finish, search, solve
 from physid.training.selection import select_terms
 from physid.training.settings import Settings
+from physid.training.solver import Effort
 from physid.training.starts import DEFAULT_WEIGHT, choose_weight, prune, run_start, sparsity_of
 
 # The samples on which terms are chosen and folds are refitted. The final fit uses all.
@@ -74,7 +75,7 @@ def _residual(
     guess = guess.moved(p=first, states=guess.states[rows])
     progress.stage = "choosing terms"
     if part is not problem:
-        base = yield from solve(part, settings, base, base.cut, (10, 1e-4))
+        base = yield from solve(part, settings, base, base.cut, Effort(10, 1e-4))
 
     if (
         not shaped

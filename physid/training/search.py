@@ -13,7 +13,7 @@ from physid.training.objective import Objective
 from physid.training.problem import WHOLE, Cut, Estimate, Problem
 from physid.training.scheduler import Job
 from physid.training.settings import Settings
-from physid.training.solver import Solver
+from physid.training.solver import Effort, Solver
 
 _SOLVERS: dict[str, type[Solver]] = {
     "lm": LevenbergMarquardt,
@@ -21,9 +21,8 @@ _SOLVERS: dict[str, type[Solver]] = {
     "adam": Descent,
     "descent": Descent,
 }
-# Iteration limit and relative tolerance, for a solve on the way and for one that is an answer.
-ROUGH, FINE = (30, 1e-4), (300, 1e-10)
-_FIRST_ORDER_PATIENCE = 10
+# For a solve on the way, and for one that is an answer.
+ROUGH, FINE = Effort(30, 1e-4), Effort(300, 1e-10)
 _SEARCH_SAMPLES = 6000
 # Beyond this growth of a state's error within a segment, the cost is too rugged to descend.
 _MOST_GROWTH = 1e3
@@ -35,13 +34,12 @@ def solve(
     settings: Settings,
     start: Estimate,
     cut: Cut = WHOLE,
-    effort: tuple[int, float] = FINE,
+    effort: Effort = FINE,
     states_only: bool = False,
 ) -> Job[Estimate]:
     objective = Objective(problem, start, cut, states_only)
-    iterations = effort[0] * (1 if settings.second_order else _FIRST_ORDER_PATIENCE)
     kind = _SOLVERS[settings.optimizer.name]
-    return (yield kind(objective, settings.optimizer, iterations, effort[1]))
+    return (yield kind(objective, settings.optimizer, effort))
 
 
 def errors_of(problem: Problem, estimate: Estimate) -> Array:
@@ -174,7 +172,7 @@ def first_shot(problem: Problem, settings: Settings, start: Estimate, length: in
     states = start.states.copy()
     states[firsts] = problem.states_at(firsts, start)
     settled = yield from solve(
-        problem, settings, start.moved(states=states), cut, (3, 1e-2), states_only=True
+        problem, settings, start.moved(states=states), cut, Effort(3, 1e-2), states_only=True
     )
     return (yield from solve(problem, settings, settled, cut, ROUGH))
 

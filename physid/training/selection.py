@@ -20,10 +20,11 @@ from physid.training.search import (
     unexplained,
 )
 from physid.training.settings import Settings
+from physid.training.solver import Effort
 
 _TRIED_AT_ONCE = 3
 _PATIENCE = 2
-_REFIT = (25, 1e-4)
+_REFIT = Effort(25, 1e-4, damping=1e-6)
 _DEFAULT_MOST_TERMS = 30
 
 

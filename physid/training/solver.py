@@ -3,7 +3,7 @@
 import math
 import zlib
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,12 @@ DIVERGED = "the rollout or its derivatives are not finite"
 OUT_OF_ITERATIONS = "iteration limit reached"
 
 
+class Effort(NamedTuple):
+    iterations: int
+    tolerance: float  # on the relative gain of a step
+    damping: float = 1e-2  # of the first step; less suits a start that is nearly there
+
+
 class Solver(ABC):
     """One minimisation, advanced a step at a time. `best` is always its best finite point.
 
@@ -26,12 +32,13 @@ class Solver(ABC):
 
     # The attributes that, with the best point and the history, let a run go on bit for bit.
     _stored: tuple[str, ...] = ()
+    # The steps that this optimiser needs for each one of Levenberg-Marquardt.
+    _patience = 10
 
-    def __init__(
-        self, objective: Objective, settings: Optimizer, iterations: int, tolerance: float
-    ) -> None:
-        self.objective, self.settings, self.tolerance = objective, settings, tolerance
-        self.limit = iterations if settings.max_iterations is None else settings.max_iterations
+    def __init__(self, objective: Objective, settings: Optimizer, effort: Effort) -> None:
+        self.objective, self.settings, self.tolerance = objective, settings, effort.tolerance
+        given = settings.max_iterations
+        self.limit = effort.iterations * self._patience if given is None else given
         self.history: list[Array] = []
         self.stop_reason = ""
         # A stored state suits only a solver that set out from the same point.

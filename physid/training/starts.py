@@ -11,13 +11,14 @@ from physid.training.problem import Estimate, Problem
 from physid.training.scheduler import Apart, Job
 from physid.training.search import shoot, solve, time_scale, unexplained
 from physid.training.settings import Settings
+from physid.training.solver import Effort
 
 # Sparsity weights, as shares of what the physics alone misses.
 _WEIGHTS = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 DEFAULT_WEIGHT = _WEIGHTS[1]
 _DECAY_SHARE = 0.01
 _PATH_STARTS = 4
-EFFORT, _NEXT_WEIGHT_EFFORT = (100, 1e-4), (30, 1e-3)
+_EFFORT, _NEXT_WEIGHT_EFFORT = Effort(100, 1e-4), Effort(30, 1e-3)
 
 
 def sparsity_of(settings: Settings, weight: float) -> Sparsity:
@@ -43,7 +44,7 @@ def run_start(
         estimate = start
         if (lost or settings.horizon == "shooting") and not base.cut.length:
             estimate = yield from shoot(problem, settings, start, max(4, 2 * time_scale(problem)))
-        estimate = yield from solve(problem, settings, estimate, estimate.cut, EFFORT)
+        estimate = yield from solve(problem, settings, estimate, estimate.cut, _EFFORT)
         if estimate.cost < math.inf:
             break
     return estimate
@@ -97,7 +98,7 @@ def prune(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estim
             trials = [estimate.moved(support=support)]
         else:
             return estimate
-        effort = _NEXT_WEIGHT_EFFORT if len(trials) == 1 else (5, 1e-3)
+        effort = _NEXT_WEIGHT_EFFORT if len(trials) == 1 else Effort(5, 1e-3)
         refits = yield [solve(problem, settings, trial, trial.cut, effort) for trial in trials]
         best = min(refits, key=lambda refit: refit.cost)
         if best.cost == math.inf:

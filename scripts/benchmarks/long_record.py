@@ -49,9 +49,7 @@ def main(rows):
             )[1]
         )
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
-    print(
-        f"{rows:,} rows: {time.perf_counter() - began:.1f} s, {peak:.2f} GB (true values: 3, 0.7, 1)"
-    )
+    print(f"{rows:,} rows: {time.perf_counter() - began:.1f} s, {peak:.2f} GB. Truth: 3, 0.7, 1")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,8 @@ def equations(system, m):
         return (u - m.stack(turn)) / p
 
     def silverbox(x, u, p):
-        return m.stack([x[1], p[3] * (u[0] - p[4]) - p[2] * x[1] - p[0] * x[0] - p[1] * x[0] ** 3])
+        force = p[3] * (u[0] - p[4]) - p[2] * x[1] - p[0] * x[0] - p[1] * x[0] ** 3
+        return m.stack([x[1] - p[5] * p[3] * u[0], force])
 
     def chain(x, u, p):
         q, v = x[:10], x[10:]
@@ -49,7 +50,7 @@ def equations(system, m):
         "tanks": (tanks, lambda x, u, p: x[1:], 0),
         "tanks_residual": (tanks_residual, lambda x, u, p: x[1:], 0),
         "satellite": (satellite, lambda x, u, p: x, 1),
-        "silverbox": (silverbox, lambda x, u, p: x[:1] + p[5] * x[1] + p[6] * u + p[7], 4),
+        "silverbox": (silverbox, lambda x, u, p: x[:1] + p[6] * x[1] + p[7] * u + p[8], 4),
         "chain": (chain, lambda x, u, p: x[:10], 1),
     }[system]
 

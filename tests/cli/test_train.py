@@ -78,9 +78,7 @@ def test_the_simulated_systems_find_their_truth(system, name, truth, train):
 
 
 def test_the_papers_experiment_is_one_first_order_run_on_everything(train):
-    metrics = train(
-        "system=cts data.source=simulated experiment=paper optimizer.max_iterations=60 trainer.folds=0"
-    )
+    metrics = train("system=cts data.source=simulated experiment=paper optimizer.max_iterations=60")
     settings = yaml.safe_load(Path("run/config.yaml").read_text("utf-8"))
     assert (settings["optimizer"]["name"], settings["optimizer"]["threshold"]) == ("adam", 1e-4)
     assert (metrics["stop_reason"], metrics["path"]) == ("iteration limit reached", [])
@@ -130,7 +128,7 @@ def test_the_test_record_has_no_say_in_the_model(train):
     lines = Path("oven.csv").read_text("utf-8").splitlines()
     spoilt = [line.rsplit(",", 1)[0] + ",500" for line in lines[212 + 18 :]]
     Path("spoilt.csv").write_text("\n".join(lines[: 212 + 18] + spoilt), "utf-8")
-    settings = "data.split=0.7 residual=shapes residual.functions=[tanh] trainer=quick cost.sparsity_weight=1e-9"
+    settings = "data.split=0.7 residual.functions=[tanh] trainer=quick cost.sparsity_weight=1e-9"
     clean, other = (
         train(f"{OVEN} data.train={name}.csv {settings}", name) for name in ("oven", "spoilt")
     )
@@ -144,8 +142,8 @@ def test_several_files_a_module_and_overrides_reach_the_fit(train):
     Path("more.csv").write_bytes(Path("oven.csv").read_bytes())
     metrics = train(
         "physics=oven:Oven data.train=[oven.csv,more.csv] data.test=[oven.csv,more.csv] data.dt=10 "
-        "+parameters.room={value:21,fixed:true} x0={temperature:{value:24,fixed:true}} cost.loss=huber "
-        "cost.barriers=[{name:exponent,max:1.2}]"
+        "+parameters.room={value:21,fixed:true} x0={temperature:{value:24,fixed:true}} "
+        "cost.loss=huber cost.barriers=[{name:exponent,max:1.2}]"
     )
     assert list(metrics["rmse"]) == ["train", "test_oven", "test_more"]
     assert (metrics["parameters"]["room"]["value"], metrics["initial_state"]) == (

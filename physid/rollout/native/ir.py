@@ -141,7 +141,7 @@ class Code:
         return "\n".join([*sorted(self.declarations), head, *body, "}", *self._unwrapping()])
 
     def _unwrapping(self) -> Iterator[str]:
-        """`kernel` reads each array's data pointer itself: asking NumPy outlasts a short rollout."""
+        """`kernel` reads the arrays' data pointers itself: asking NumPy takes longer."""
         values = self._arguments.values()
         names = [f"{v}.array" if v.element == "ptr" else str(v) for v in values]
         yield f"define void @kernel({', '.join(names)}) nounwind {{"
