@@ -142,10 +142,11 @@ def first_start(interpreters):
 def whole_fits(_):
     processes = [fits.whole_process() for _ in range(3)]
     took, overhead = map(statistics.median, zip(*processes, strict=True))
+    speed_up = fits.two_core_speed_up(fits.training_record())
     figures = {
         "Whole `system=cts` process": f"{took:.1f} s",
         "Lightning and logging, share of its fitting time": f"{overhead:.1%}",
-        "Two workers against one, 48 starts": f"{fits.two_core_speed_up(fits.training_record()):.2f}×",
+        "Two workers against one, 48 starts": f"{speed_up:.2f}×",
     }
     table([{"Measure": name, "Median of 3": figure} for name, figure in figures.items()])
 

@@ -57,7 +57,9 @@ OPERATIONS = {
     "norms": lambda x, k: (
         x.norm() * k + x.norm(1) + torch.linalg.norm(k * x, torch.inf) + (x - k).norm(3)
     ),
-    "decomposed": lambda x, k: torch.lerp(x, k, 0.3) + torch.addcmul(x, k, x) + torch.deg2rad(x),
+    "blends": lambda x, k: (
+        torch.lerp(x, k, 0.3) + torch.addcmul(x, k, x) + x.deg2rad() * k.rad2deg()
+    ),
     "softmax": lambda x, k: (k * x).softmax(0),
     "products": lambda x, k: (
         matrix(x, k) @ x + x @ k + (matrix(x, k) @ matrix(k, x).T)[1] + x @ matrix(k, k)

@@ -94,6 +94,18 @@ class Rules:
     def log10(self, a: Array) -> Array:
         return self.div(self._map("log", a), math.log(10))
 
+    def deg2rad(self, a: Array) -> Array:
+        return self._map("mul", a, math.pi / 180)
+
+    def rad2deg(self, a: Array) -> Array:
+        return self._map("mul", a, 180 / math.pi)
+
+    def lerp(self, a: Array, b: Array, weight: Any) -> Array:
+        return self.add(a, self._map("mul", weight, self.sub(b, a)))
+
+    def addcmul(self, a: Array, b: Array, c: Array, value: float = 1) -> Array:
+        return self.add(a, self._map("mul", b, c), value)
+
     def hypot(self, a: Array, b: Array) -> Array:
         return self.linalg_vector_norm(np.stack(np.broadcast_arrays(a, b)), 2, 0)
 

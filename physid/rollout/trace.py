@@ -162,7 +162,7 @@ class _Tracer(TorchDispatchMode):
             return self._move(op, name, args, kwargs)
         rule = self._rules.find(name)
         if rule is None or (name.startswith("bitwise") and result.dtype != torch.bool):
-            return self._decompose(op, args, kwargs)
+            raise UnsupportedOperator
         args, kwargs = tree_map(
             lambda value: self.read(value) if isinstance(value, torch.Tensor) else value,
             (args, kwargs),
@@ -190,18 +190,6 @@ class _Tracer(TorchDispatchMode):
             raise UnsupportedOperator
         moved = [arg if i == position else tree_map(numbered, arg) for i, arg in enumerate(args)]
         return op(*moved, **kwargs).numpy()
-
-    def _decompose(self, op: Any, args: Any, kwargs: Any) -> Array:
-        from torch._decomp import core_aten_decompositions
-
-        decomposition = None if op._schema.is_mutable else core_aten_decompositions().get(op)
-        if decomposition is None:
-            raise UnsupportedOperator
-        with self:
-            result = decomposition(*args, **kwargs)
-        if not isinstance(result, torch.Tensor):
-            raise UnsupportedOperator
-        return self.read(result)
 
 
 class _EscapeGuard(TorchFunctionMode):

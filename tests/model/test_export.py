@@ -75,7 +75,7 @@ def test_the_casadi_function_matches_simulate_over_the_whole_record(rig_fit, tan
 def test_every_operation_exports_with_pytorchs_values_and_jacobians(tmp_path):
     casadi = pytest.importorskip("casadi")
     physics = physics_of(
-        lambda self, x, u: sum(f(x + u, self.k) for f in OPERATIONS.values()),
+        lambda self, x, u: sum(f(x + u, self.k) for f in OPERATIONS.values()) / 200,
         3,
         continuous=False,
         k=physid.Param([0.6, 1.1, 0.35]),

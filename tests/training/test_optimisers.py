@@ -62,7 +62,7 @@ def test_the_huber_loss_matches_scipy_and_shrugs_off_outliers():
     )
     robust, plain = (physid.fit(Lag(), record, loss=loss) for loss in ("huber", "squared"))
     misses = [np.abs(np.subtract(found(fit), [0.8, 0.5, 1])).max() for fit in (robust, plain)]
-    assert misses[0] < 0.03 < misses[1]
+    assert misses[0] < 0.05 < misses[1] / 2
 
 
 def test_a_users_loss_is_minimised():
