@@ -1,6 +1,7 @@
 """`fit`, which joins the training layer to the result that the report layer makes of it."""
 
 import signal
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from physid.data.record import Record
-from physid.errors import PhysidError
+from physid.errors import PhysidError, PhysidWarning
 from physid.files import StrPath, make_folder
 from physid.model.physics import Physics
 from physid.model.residual import SparseResidual
@@ -89,6 +90,12 @@ def _claimed(folder: StrPath | None, resume: bool) -> Iterator[Path | None]:
         if (holds_checkpoint and not resume) or (holds_model and not holds_checkpoint):
             again = ", or set resume=True to go on with that run" * holds_checkpoint
             raise PhysidError(f"{place} already holds a run. Choose another folder{again}.")
+        if resume and not holds_checkpoint:
+            warnings.warn(
+                f"{place} holds no checkpoint, so the fit starts afresh.",
+                PhysidWarning,
+                stacklevel=4,
+            )
         yield place
     finally:
         lock.release()

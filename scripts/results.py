@@ -25,6 +25,7 @@ ROWS = {
             ("ensemble", "rmse_ensemble", "test"),
         ],
     ),
+    "cts experiment=paper": ("V", 1, [("model", "rmse", "test")]),
     "cts_overflow": (
         "V",
         1,
@@ -52,7 +53,7 @@ def run(system, seed):
     """The run's metrics, with the process's seconds and peak gigabytes."""
     with tempfile.TemporaryDirectory() as folder:
         settings = [
-            f"system={system}",
+            *f"system={system}".split(),
             f"seed={seed}",
             "data.source=measured",
             f"hydra.run.dir={folder}",

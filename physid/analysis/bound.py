@@ -11,7 +11,7 @@ from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.uncertainty import NULL, identifiability
 from physid.arrays import Array
 from physid.errors import PhysidError, require_number
-from physid.model.fitted import Model
+from physid.model.fitted import Model, steps_of
 from physid.rollout.scheme import Drive, interpolate
 
 
@@ -115,7 +115,7 @@ def _exact_gains(
         line.model._equations.scheme.degree,
     )
     parts = [
-        interpolate(u[start:stop], record.dt or np.diff(record.t), degree)
+        interpolate(u[start:stop], steps_of(record), degree)
         for record, (start, stop) in zip(line.records, pairwise(line.record_bounds), strict=True)
     ]
     drive = replace(line.drive, coefficients=np.concatenate(parts))

@@ -9,7 +9,7 @@ import numpy as np
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.arrays import Array
 from physid.errors import PhysidError, listed
-from physid.model.fitted import Model
+from physid.model.fitted import Model, steps_of
 from physid.rollout.scheme import Drive, interpolate_transposed
 
 _STEP = 1e-5
@@ -35,7 +35,7 @@ class HessianTest(Check):
 
 
 def hessian_test(model: Model, records: Records) -> HessianTest:
-    """Whether the fit is a strict local minimum in θ and x0."""
+    """Whether the cost curves upward in all of θ and x0, which makes a minimum a strict one."""
     line = physical_line(model, records)
     names = [model._signature.labels[i] for i in line.free] + line.state_labels
     lengths = unit_columns(line.factor(model._weights)[:, :-1])[1]
@@ -46,7 +46,7 @@ def hessian_test(model: Model, records: Records) -> HessianTest:
     weakest = listed([name for name, v in zip(names, vectors[:, 0], strict=True) if abs(v) > 0.05])
     shape = "flat" if eigenvalues[0] > -1e3 * _FLAT * abs(eigenvalues[-1]) else "curved downward"
     verdict = (
-        "The Hessian is positive definite: the fit is a strict local minimum."
+        "The Hessian is positive definite: the cost curves upward in every direction."
         if positive
         else f"The Hessian is not positive definite: the cost is {shape} along {weakest}."
     )
@@ -55,7 +55,7 @@ def hessian_test(model: Model, records: Records) -> HessianTest:
 
 def physical_line(model: Model, records: Records) -> Linearized:
     """By θ and x0, with the residual held as fitted."""
-    line = Linearized(model, records, model._signature.physical if isinstance(model, Model) else ())
+    line = Linearized(model, records, "physical")
     if not len(line.values):
         raise PhysidError("The model has no free parameter or initial state to check.")
     return line
@@ -76,7 +76,7 @@ def swept(line: Linearized, p: Array, states: Array, drive: Drive, by_output: Ar
     by_x0 = sweep.costates[drive.bounds[:-1]]
     unknowns = np.append(sweep.parameters, [by_x0[at] for at in line.state_columns])
     inputs = [
-        interpolate_transposed(sweep.coefficients[start:stop], record.dt or np.diff(record.t))
+        interpolate_transposed(sweep.coefficients[start:stop], steps_of(record))
         for record, (start, stop) in zip(line.records, pairwise(line.record_bounds), strict=True)
     ]
     sweep.costates[drive.bounds[:-1]] = 0

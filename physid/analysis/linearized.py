@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import orth
@@ -16,6 +16,8 @@ from physid.model.signature import as_records
 from physid.rollout.scheme import Drive
 
 Records = Record | Sequence[Record]
+# Besides the initial states: nothing, θ, the residual too, or also its unchosen dictionary terms.
+Columns = Literal["states", "physical", "all", "candidates"]
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,15 @@ class Linearized:
     are projected out. Any other record starts from the model's own initial state.
     """
 
-    def __init__(self, model: Model, records: Records, free: Sequence[int]) -> None:
+    def __init__(self, model: Model, records: Records, by: Columns = "states") -> None:
         if not isinstance(model, Model):
             raise PhysidError(
                 f"Expected a Model, such as result.model, got {type(model).__name__}."
             )
-        self.model, self.records, self.free = model, as_records(records), list(free)
-        self.engine, signature = model._engine(free), model._signature
+        model = (model._unpruned or model) if by == "candidates" else model
+        self.model, self.records, signature = model, as_records(records), model._signature
+        self.free = {"states": [], "physical": signature.physical}.get(by, signature.free)
+        self.engine = model._engine(self.free)
         default = model._starts[0]
         default = replace(default, samples=default.samples[:1], states=default.states[:1])
         starts = [model._start_of(record) or default for record in self.records]

@@ -10,6 +10,7 @@ from physid.analysis.linearized import Linearized
 from physid.arrays import Array
 
 _HIGHEST_ORDER = 30
+_TAIL = 256
 
 
 def autoregression(errors: Array) -> tuple[Array, float]:
@@ -17,10 +18,9 @@ def autoregression(errors: Array) -> tuple[Array, float]:
     seen = ~np.isnan(errors)
     count = int(seen.sum())
     lags = min(_HIGHEST_ORDER, count // 10)
-    values = correlation(errors, errors, lags)
     # Gaps thin out the pairs at every lag but zero.
     pairs = np.array([np.mean(seen[lag:] & seen[: len(seen) - lag]) for lag in range(lags + 1)])
-    values = values * pairs[0] / np.where(pairs > 0, pairs, 1) if count else values
+    values = correlation(errors, errors, lags) * pairs[0] / np.where(pairs > 0, pairs, 1)
     polynomial, left = np.ones(1), 1.0
     best, least = (polynomial, left), 0.0
     for order in range(1, lags + 1):
@@ -35,52 +35,76 @@ def autoregression(errors: Array) -> tuple[Array, float]:
     return best
 
 
-def projected_covariance(line: Linearized, basis: Array, unknowns: int) -> tuple[Array, float]:
-    """UᵀΣU for the orthonormal U = J·basis and the errors' covariance Σ; degrees of freedom.
+class _Noise:
+    """The errors of some outputs, on the samples where any of them is measured.
 
-    Σ is never formed: filtering U through the errors' own model has the same effect.
+    `total` sums UᵀΣU over the blocks of U. Σ is never formed: filtering U has the same effect.
     """
-    weights = line.model._weights
-    errors = line.apart(line.errors * np.sqrt(weights), _HIGHEST_ORDER)
-    count = int(np.sum(line.seen & (weights > 0)))
-    filters, shares = zip(*map(autoregression, errors.T), strict=True)
-    known = np.nan_to_num(errors)
-    variances = np.sum(known**2, axis=0) / np.maximum(line.seen.sum(axis=0), 1)
-    innovations = [lfilter(a, [1.0], column) for a, column in zip(filters, known.T, strict=True)]
-    products = np.atleast_2d(np.inner(innovations, innovations))
-    sizes = np.sqrt(variances * shares / np.maximum(products.diagonal(), 1e-300))
-    values, vectors = np.linalg.eigh(products * np.outer(sizes, sizes))
-    mixing = (vectors * np.sqrt(np.maximum(values, 0))).T
 
-    size = basis.shape[1]
-    total = np.zeros((size, size))
-    memories = [np.zeros((len(a) - 1, size)) for a in filters]
+    def __init__(self, errors: Array, columns: Array, size: int) -> None:
+        self._columns, errors = columns, errors[:, columns]
+        self._rows = np.sum(~np.isnan(errors), axis=1) > 0
+        errors = errors[self._rows]
+        self._filters, shares = zip(*map(autoregression, errors.T), strict=True)
+        self.coloured = any(len(a) > 1 for a in self._filters)
+        self.variances = np.nanmean(errors**2, axis=0)
+        pairs = zip(self._filters, np.nan_to_num(errors).T, strict=True)
+        innovations = np.array([lfilter(a, [1.0], column) for a, column in pairs])
+        products = innovations @ innovations.T
+        sizes = np.sqrt(self.variances * shares / np.maximum(products.diagonal(), 1e-300))
+        self._innovations = products * np.outer(sizes, sizes)
+        self.total = np.zeros((size, size))
+        self._memories = [np.zeros((len(a) - 1, len(columns), size)) for a in self._filters]
 
-    def take(block: Array) -> float:
-        for i, a in enumerate(filters):
-            if len(a) > 1:
-                block[:, i], memories[i] = lfilter([1.0], a, block[:, i], axis=0, zi=memories[i])
-        flat = (mixing @ block).reshape(-1, size)
-        total[:] += flat.T @ flat
-        return float(np.vdot(flat, flat))
+    def take(self, rows: slice, block: Array) -> None:
+        if self._rows[rows].any():
+            self._add(block[self._rows[rows]][:, self._columns])
 
-    coloured = any(len(a) > 1 for a in filters)
+    def end_record(self) -> None:
+        """The filters ring on past a record's end, and that tail belongs to the sum."""
+        silence = np.zeros((_TAIL, len(self._columns), len(self.total)))
+        for _ in range(2 + 4 * len(self._rows) // _TAIL if self.coloured else 0):
+            if self._add(silence) <= 1e-9 * self.total.trace():
+                break
+        self._memories = [np.zeros_like(memory) for memory in self._memories]
+
+    def _add(self, block: Array) -> float:
+        if not self.coloured:
+            share = np.tensordot(block, self._innovations @ block, ([0, 1], [0, 1]))
+        else:
+            # Forward in time, the pair (a, b) needs b's filter on a's rows, and the reverse.
+            filtered = np.empty((len(self._filters), *block.shape))
+            for i, a in enumerate(self._filters):
+                filtered[i] = block
+                if len(a) > 1:
+                    filtered[i], self._memories[i] = lfilter([1], a, block, 0, self._memories[i])
+            weighted = filtered * self._innovations[:, None, :, None]
+            share = np.tensordot(weighted, filtered, ([0, 1, 2], [2, 1, 0]))
+        self.total += share
+        return abs(float(share.trace()))
+
+
+def projected_covariance(line: Linearized, basis: Array, unknowns: int) -> tuple[Array, float]:
+    """UᵀΣU for the orthonormal U = J·basis and the errors' covariance Σ; degrees of freedom."""
+    weights, size = line.model._weights, basis.shape[1]
+    errors, counts = line.errors * np.sqrt(weights), line.seen.sum(axis=0) * (weights > 0)
+    # An output that is seldom measured runs on a clock of its own.
+    often = counts > counts.max() / 2
+    groups = [np.flatnonzero(often), *np.flatnonzero(~often & (counts > 0))[:, None]]
+    noises = [_Noise(errors, columns, size) for columns in groups]
     for rows, block in line.blocks(weights):
-        take(block[:, :, :-1] @ basis)
-        if coloured and rows.stop in line.record_bounds:
-            # The filters ring on past a record's end, and that tail belongs to the sum.
-            for _ in range(2 + len(errors) // 64):
-                if take(np.zeros((256, len(filters), size))) <= 1e-9 * total.trace():
-                    break
-            memories = [np.zeros_like(memory) for memory in memories]
+        orthonormal = block[:, :, :-1] @ basis
+        for noise in noises:
+            noise.take(rows, orthonormal)
+            if rows.stop in line.record_bounds:
+                noise.end_record()
+    total, count = np.sum([noise.total for noise in noises], axis=0), int(counts.sum())
 
     # The fit absorbs a share of the errors: more of it where they are slow, as its columns are.
-    each = (
-        max(total.trace() / (size * variances[weights > 0].mean() or 1.0), 1.0) if coloured else 1.0
-    )
-    absorbed = unknowns * each / count
-    if not coloured:
-        return total / (1 - absorbed) if absorbed < 1 else total, count - unknowns
+    if not any(noise.coloured for noise in noises):
+        return total * count / max(count - unknowns, 1), count - unknowns
+    variance = np.concatenate([noise.variances for noise in noises]).mean()
+    each = max(total.trace() / (size * variance), 1.0)
+    absorbed = min(unknowns * each / count, 0.8)
     # Coloured errors lose both variance and persistence by it.
-    absorbed = min(absorbed, 0.8)
     return total / (1 - absorbed) ** 2, max(count / each - unknowns, min(2, count - unknowns))

@@ -8,10 +8,10 @@ from scipy.special import chdtrc, ndtri
 from physid.analysis.correlation import correlation
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
-from physid.errors import listed, require_number
+from physid.errors import PhysidError, listed, require_number
 from physid.model.fitted import Model
 
-_FALSE_ALARMS = 0.01
+_FALSE_ALARMS, _FEWEST_SAMPLES = 0.01, 20
 _BAND = float(ndtri(0.975))
 
 
@@ -30,9 +30,11 @@ class ResidualTests(Check):
 def residual_tests(model: Model, records: Records, *, lags: int = 25) -> ResidualTests:
     """The errors' autocorrelation (Ljung-Box) and their correlation with the inputs, each at 1%."""
     require_number("lags", lags, 1, whole=True)
-    line = Linearized(model, records, ())
+    line = Linearized(model, records)
     line.require_finite()
-    lags = max(1, min(lags, len(line.y) // 4))
+    if line.seen.sum(axis=0).max() < _FEWEST_SAMPLES:
+        raise PhysidError(f"The errors cannot be tested on under {_FEWEST_SAMPLES} samples.")
+    lags = min(lags, len(line.y) // 4)
     # Bartlett's band for two coloured signals needs their correlations far out.
     reach = max(lags, min(len(line.y) // 4, 2000))
     errors, inputs = line.apart(line.errors, lags).T, line.apart(line.drive.u, lags).T

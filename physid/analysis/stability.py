@@ -7,7 +7,7 @@ import numpy as np
 
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
-from physid.model.fitted import Model, spread_of
+from physid.model.fitted import Model, ranges_of, spread_of
 from physid.rollout.engine import Engine
 from physid.rollout.scheme import Drive
 
@@ -26,7 +26,7 @@ class Stability(Check):
 
 def gradient_stability(model: Model, records: Records) -> Stability:
     """The paper's summed condition and the memory matrix's growth, over one free run a record."""
-    line = Linearized(model, records, model._signature.physical if isinstance(model, Model) else ())
+    line = Linearized(model, records, "physical")
     drive = replace(line.drive, bounds=line.record_bounds)
     x0 = line.x0[line.drive.bounds.searchsorted(drive.bounds[:-1])]
     run = line.engine.rollout(model._values, x0, drive)
@@ -82,7 +82,7 @@ def _growth(engine: Engine, p: Array, states: Array, drive: Drive) -> tuple[Arra
     hop = int(np.clip(length // _POINTS, 1, _LONGEST_HOP))
     steps = np.arange(0, max(length, hop + 1), hop)
     part = replace(drive.window(start, start + steps[-1]), bounds=steps)
-    spread = spread_of(np.array([states.min(axis=0), states.max(axis=0)]))
+    spread = spread_of(ranges_of(states))
     product, logs = np.eye(len(spread)), [0.0]
     for transition in engine.final_memory(p, states[start : start + steps[-1]], part)[
         :, :, -len(spread) :

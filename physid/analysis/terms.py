@@ -32,9 +32,8 @@ def certify_terms(
     `noise_bound` is the 2-norm of all output noise, by default 1.05 times that of the errors.
     With `single_step`, it bounds the one-step errors, and every state must be measured.
     """
-    whole = (model._unpruned if isinstance(model, Model) else None) or model
-    line = Linearized(whole, records, whole._signature.free if isinstance(model, Model) else ())
-    signature = whole._signature
+    line = Linearized(model, records, "candidates")
+    whole, signature = line.model, line.model._signature
     if not signature.terms:
         raise PhysidError("The model has no residual, so there are no terms to certify.")
     factor = _one_step(line) if single_step else line.factor(np.ones(len(model.outputs)))

@@ -41,7 +41,7 @@ def identifiability(model: Model, records: Records, *, level: float = 0.95) -> I
     """Rank, error bars and correlations, allowing for the residual and for coloured errors."""
     if not 0 < level < 1:
         raise PhysidError(f"level must lie between 0 and 1, got {level!r}.")
-    line = Linearized(model, records, model._signature.free if isinstance(model, Model) else ())
+    line = Linearized(model, records, "all")
     signature, n_physical = model._signature, len(model._signature.physical)
     names = np.array(
         [signature.labels[i] for i in signature.physical] + line.state_labels, dtype=str

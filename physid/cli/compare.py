@@ -19,7 +19,7 @@ def runs_in(folder: StrPath) -> list[tuple[str, dict[str, Any]]]:
         try:
             metrics = json.loads(path.read_text("utf-8"))
             if metrics["status"] != "failed":
-                number(metrics["objective"]), number(metrics["rmse"]["train"])
+                float(metrics["objective"] or 0), dict(metrics["rmse"])
         except (ValueError, KeyError, TypeError) as error:
             metrics = {"status": "failed", "error": f"{METRICS} is unreadable ({error!r})."}
         runs.append((str(path.parent.relative_to(folder)), metrics))

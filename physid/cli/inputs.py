@@ -144,7 +144,7 @@ def cost_of(settings: dict[str, Any]) -> dict[str, Any]:
 
 def with_params(value: Any, what: str) -> Any:
     """A mapping such as {value: 1, fixed: true} stands for a Param, at any depth."""
-    if isinstance(value, dict) and "value" in value:
+    if isinstance(value, dict) and {"value", "fixed"} & set(value):
         return _made(Param, value, what)
     if isinstance(value, dict):
         return {key: with_params(entry, what) for key, entry in value.items()}
@@ -157,5 +157,5 @@ def _made(kind: Callable[..., Any], arguments: Any, what: str) -> Any:
     except TypeError as error:
         keys = ", ".join(inspect.signature(kind).parameters)
         raise PhysidError(
-            f"An entry of {what} takes the keys {keys}, got {arguments!r}."
+            f"An entry of {what} takes the keys {keys}, and needs the first. Got {arguments!r}."
         ) from error

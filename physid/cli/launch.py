@@ -43,7 +43,11 @@ def launch(arguments: Sequence[str]) -> None:
         culprit = (
             f"Cannot parse {error.override}: " if isinstance(error, OverrideParseException) else ""
         )
-        raise PhysidError(culprit + str(error).split("\nConfig search path")[0].strip()) from error
+        cause = (
+            f": {error.__cause__}" if isinstance(error.__cause__, OmegaConfBaseException) else ""
+        )
+        message = str(error).split("\nConfig search path")[0].strip()
+        raise PhysidError(culprit + message + cause.split("\n")[0]) from error
 
 
 def job(config: DictConfig) -> float:
@@ -53,6 +57,8 @@ def job(config: DictConfig) -> float:
     sweeping = hydra_config.mode == RunMode.MULTIRUN
     try:
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        if hydra_config.job.chdir:
+            raise PhysidError("hydra.job.chdir would break relative paths. Leave it out.")
         _refuse_unknown(settings)
         from physid.cli.run import run
 

@@ -90,12 +90,9 @@ def _write(
     metrics["warnings"] = data.notes + metrics["warnings"]
     if also := settings["data"]["also_warmup"]:
         metrics["rmse_warmup"] = result.metrics(data.tests, warmup=also)["rmse"] | {"train": None}
-    objective = (
-        metrics["validation_rmse"] if settings["trainer"]["folds"] else metrics["rmse"]["train"]
-    )
     metrics |= {
         "status": "finished",
-        "objective": objective,
+        "objective": metrics["validation_rmse"],
         "seed": settings["seed"],
         "overrides": overrides,
     }

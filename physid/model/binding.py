@@ -48,8 +48,9 @@ class Bound(nn.Module):
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         try:
+            # Copies, so that the code may write into its arguments.
             with DoublePrecision():
-                value = self._call(self.module, x, u)
+                value = self._call(self.module, x.clone(), u.clone())
                 if isinstance(value, list | tuple) and value:
                     value = torch.stack([torch.as_tensor(entry).reshape(()) for entry in value])
         except (TraceError, PhysidError):
@@ -96,7 +97,9 @@ class Bound(nn.Module):
             self._shapes.items(), own.split(self._sizes) if self._sizes else (), strict=True
         )
         tensors = {name: part.reshape(shape) for (name, shape), part in parts}
-        return torch.func.functional_call(self, tensors, (x, u))
+        # Autograd keeps copies, so that `x[0] = x[0].clamp(min=0)` still has a gradient.
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t):
+            return torch.func.functional_call(self, tensors, (x, u))
 
 
 def signature_of(physics: Physics) -> Signature:
@@ -108,6 +111,14 @@ def signature_of(physics: Physics) -> Signature:
     name = type(physics).__name__
     if "_declared" not in vars(physics):
         raise PhysidError(f"{name}.__init__ must call super().__init__().")
+    if type(physics).__hash__ is None:
+        raise PhysidError(f"{name} must be hashable, as modules are: use @dataclass(eq=False).")
+    for key, value in vars(physics).items():
+        if isinstance(value, Tensor) and value.grad_fn is not None:
+            raise PhysidError(
+                f"{name}.{key} was computed from a parameter once, so it would not follow the fit. "
+                "Compute it inside dynamics, or make it a property."
+            )
     states, inputs, outputs = (_names(physics, kind) for kind in ("states", "inputs", "outputs"))
     if not states:
         raise PhysidError(f'{name} has no states. Name them, as in states = ("temperature",).')

@@ -20,7 +20,7 @@ from physid.rollout.function import MemoryMatrix, Unrolling, flatten
 from physid.rollout.scheme import Drive
 
 _BACKENDS = ("compiled", "eager")
-_PLAIN = {bool, int, float, np.float64, str}
+_BOOKKEEPING = {*vars(nn.Module()), "_declared"} - {"training"}
 _GRADIENTS = ("memory", "backward")
 
 
@@ -102,7 +102,7 @@ class PhysicsCell(nn.Module):
         return float(np.vdot(errors, errors)) / errors.size, gradient * (2 / errors.size)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Machine code cannot be copied or pickled; the copy compiles its own.
+        # The cache refers to this cell's own tensors and functions.
         return {**super().__getstate__(), "_cache": {}}
 
     def _tensors(self) -> list[Tensor]:
@@ -116,6 +116,12 @@ class PhysicsCell(nn.Module):
             ]
         return [place[key] for place, key in self._cache["places"]]
 
+    def _assign(self, p: Array) -> None:
+        tensors = self._tensors()
+        parts = np.split(p, np.cumsum([tensor.numel() for tensor in tensors]))
+        for tensor, values in zip(tensors, parts, strict=False):
+            tensor.detach().copy_(torch.tensor(values).reshape(tensor.shape))
+
     def _residual_start(self) -> int:
         return sum(tensor.numel() for tensor in tensors_of(self.physics).values())
 
@@ -123,7 +129,8 @@ class PhysicsCell(nn.Module):
         return tuple(term.state for term in self.residual.candidates) if self.residual else ()
 
     def _signature(self) -> Signature:
-        terms = self.residual.layout(self._residual_start()) if self.residual else ()
+        names = self._names.states + self._names.inputs
+        terms = self.residual.layout(self._residual_start(), names) if self.residual else ()
         return replace(signature_of(self.physics), terms=terms)
 
     def _parts(self) -> tuple[Bound, Bound, Bound | None]:
@@ -137,10 +144,10 @@ class PhysicsCell(nn.Module):
         )
 
     def _equations(self, traced: bool = True) -> Equations:
-        # Plain attributes of the physics are frozen into a trace, so a change needs a new one.
-        settings = [v for v in vars(self._modules["physics"]).values() if type(v) in _PLAIN]
-        if self._cache.get("settings") != settings:
-            self._cache = {"settings": settings}
+        # Attributes of the physics are frozen into a trace, so a change needs a new one.
+        if "modules" not in self._cache or _snapshot(self._cache["modules"]) != self._cache["seen"]:
+            modules = list(self.physics.modules())
+            self._cache = {"modules": modules, "seen": _snapshot(modules)}
         if traced not in self._cache:
             names = self._names
             sizes = len(names.states), len(names.inputs)
@@ -202,3 +209,18 @@ class PhysicsCell(nn.Module):
         steps = self._steps(t, len(u))
         drive = Drive.of(u.numpy(force=True), steps, equations.scheme.degree)
         return x0, u, tensors, Unrolling(self._engine(equations, tensors, x0.device), drive, steps)
+
+
+def _snapshot(modules: list[nn.Module]) -> list[Any]:
+    return [_frozen(vars(m)[name]) for m in modules for name in vars(m).keys() - _BOOKKEEPING]
+
+
+def _frozen(value: Any, depth: int = 3) -> Any:
+    """Something that compares unequal once the value has changed."""
+    if isinstance(value, float | int | str):
+        return repr(value)
+    if isinstance(value, Tensor | np.ndarray):
+        return repr(value.tolist())
+    inside = value if isinstance(value, list | tuple | dict) else getattr(value, "__dict__", {})
+    parts = inside if isinstance(inside, list | tuple) else inside.values()
+    return id(value), [_frozen(part, depth - 1) for part in parts] if depth else None

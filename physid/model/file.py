@@ -83,7 +83,9 @@ def load(path: StrPath, physics: "Physics | type[Physics] | None" = None) -> Mod
 
 
 def checksum(content: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+    # Other JSON tools write 1.0 as 1, and reorder keys.
+    canonical = json.loads(json.dumps(content), parse_int=float)
+    return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
 
 
 def _damaged(path: StrPath, cause: str) -> PhysidError:
@@ -118,7 +120,7 @@ def _read(path: Path) -> dict[str, Any]:
             "Upgrade physid."
         )
     if content.pop("checksum", None) != checksum(content):
-        raise _damaged(path, "its checksum does not match its content")
+        raise _damaged(path, "it was changed after it was saved, as its checksum shows")
     return content
 
 

@@ -34,7 +34,7 @@ class Start:
     fingerprint: str
     samples: Array  # (segments,)
     states: Array  # (segments, n_states)
-    fixed: Array  # (n_states,) which entries of the first state were given rather than fitted
+    fixed: Array  # (n_states,) which entries of the first state were given, or ended on a bound
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,9 +57,6 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model({self._signature.name}, {len(self._signature.terms)} residual terms)"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_engines": {}}
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -107,10 +104,14 @@ class Model:
         errors = self.simulate(record, x0=x0, warmup=warmup) - self._signature.y(record)
         return root_mean_square(errors[warmup:])
 
-    def equations(self, digits: int = 6) -> str:
-        """The equations that `simulate` runs, in physical units."""
+    def equations(self, digits: int | None = None) -> str:
+        """The equations that `simulate` runs, in physical units.
+
+        Numbers get six digits, and more where a signal's offset would swallow some of them.
+        """
         from physid.model.text import equations_text
 
+        digits = self._digits if digits is None else digits
         require_number("digits", digits, 1, whole=True)
         return equations_text(self._signature, self._equations, self._values, self.dt, digits)
 
@@ -172,6 +173,11 @@ class Model:
             return None
         fingerprint = fingerprint_of(self._signature, record)
         return next((start for start in self._starts if start.fingerprint == fingerprint), None)
+
+    @cached_property
+    def _digits(self) -> int:
+        offset = np.abs(self._ranges).min(axis=0) / spread_of(self._ranges)
+        return 6 + int(np.log10(max(offset.max(), 1)))
 
     @cached_property
     def _spread(self) -> Array:
@@ -249,6 +255,11 @@ def scores_by_output(model: Model, errors: Array) -> dict[str, float | None]:
     }
 
 
+def ranges_of(*signals: Array) -> Array:
+    """The least and the greatest value of every column."""
+    return np.hstack([[values.min(axis=0), values.max(axis=0)] for values in signals])
+
+
 def spread_of(ranges: Array) -> Array:
     """Half of each range; for a signal that does not move, its size or else one."""
     half, size = (ranges[1] - ranges[0]) / 2, np.abs(ranges).max(axis=0)
@@ -261,6 +272,10 @@ def fingerprint_of(signature: Signature, record: Record) -> str:
     return digest.hexdigest()[:16]
 
 
+def steps_of(record: Record) -> Array | float:
+    return record.dt or np.diff(record.t)
+
+
 def drive_of(signature: Signature, scheme: Scheme, record: Record, dt: float | None) -> Drive:
     """The record's inputs, for a model whose own sample time (if it is discrete) is `dt`."""
     if not scheme.continuous:
@@ -271,7 +286,7 @@ def drive_of(signature: Signature, scheme: Scheme, record: Record, dt: float | N
                 f"{record.name!r} is sampled every {record.dt:g} s. Resample the record, or write "
                 "the physics in continuous time."
             )
-    return Drive.of(signature.u(record), record.dt or np.diff(record.t), scheme.degree)
+    return Drive.of(signature.u(record), steps_of(record), scheme.degree)
 
 
 def escape(run: Rollout, signature: Signature) -> str:

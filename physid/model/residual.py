@@ -10,16 +10,11 @@ import torch
 from torch import Tensor
 
 from physid.errors import PhysidError, require_number, unknown_name
-
-
-def _softplus(a: Tensor) -> Tensor:
-    # PyTorch's own has a small jump at 20, which would show in the equations.
-    return torch.logaddexp(a, torch.zeros_like(a))
-
+from physid.rollout.eager import softplus
 
 _BUILT_IN: dict[str, Callable[[Tensor], Tensor]] = {
     "sigmoid": torch.sigmoid,
-    "softplus": _softplus,
+    "softplus": softplus,
     "tanh": torch.tanh,
     "sin": torch.sin,
     "cos": torch.cos,
@@ -31,7 +26,7 @@ Variables = Names | Mapping[str, Names] | None
 
 
 class Candidate(NamedTuple):
-    """One term of δ: `function` of a weighted sum of `variables`, or else of (x, u)."""
+    """One term of δ: a function of a weighted sum of `variables`, a Monomial, or one of (x, u)."""
 
     state: int
     label: str
@@ -159,18 +154,20 @@ def _expand(family: _Family, states: Sequence[str], names: Sequence[str]) -> Ite
     for state, seen in sees.items():
         for degree in family.degrees:
             for factors in combinations_with_replacement(seen, degree):
-                powers = [(i, len(list(repeats))) for i, repeats in groupby(factors)]
-                label = "*".join(names[i] + f"**{power}" * (power > 1) for i, power in powers)
-                yield Candidate(state, label or "1", _Monomial(powers))
+                monomial = Monomial(tuple((i, len(list(run))) for i, run in groupby(factors)))
+                yield Candidate(state, monomial.label(names), monomial)
         yield from (Candidate(state, name, function) for name, function in family.named)
 
 
 @dataclass(frozen=True)
-class _Monomial:
-    powers: list[tuple[int, int]]
+class Monomial:
+    powers: tuple[tuple[int, int], ...]  # (variable, power)
 
-    def __call__(self, x: Tensor, u: Tensor) -> Tensor:
-        product = x.new_ones(())
+    def __call__(self, variables: Tensor) -> Tensor:
+        product = variables.new_ones(())
         for i, power in self.powers:
-            product = product * (x[i] if i < len(x) else u[i - len(x)]) ** power
+            product = product * variables[i] ** power
         return product
+
+    def label(self, names: Sequence[str]) -> str:
+        return "*".join(names[i] + f"**{power}" * (power > 1) for i, power in self.powers) or "1"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from physid.errors import PhysidError
-from physid.model.residual import Candidate
+from physid.model.residual import Candidate, Monomial
 from physid.model.signature import Term
 
 
@@ -15,9 +15,11 @@ class ResidualTerms(nn.Module):
     """Term j is gain[j] · coefficients[j] · φ_j; the buffers hold the scaling that a fit sets.
 
     `coefficients`, `weights` and `biases` are the paper's Ω, W and B. W acts on the standardised
-    variables (x, u), and holds only the entries that the terms may see.
+    variables (x, u), and holds only the entries that the terms may see. Monomials are taken
+    about `origin`.
     """
 
+    origin: Tensor
     center: Tensor
     inverse_spread: Tensor
     gain: Tensor
@@ -39,15 +41,17 @@ class ResidualTerms(nn.Module):
         self.coefficients = draw(len(candidates), 0.01)
         self.weights = draw(len(self._entries), 1.0)
         self.biases = draw(len(self._shaped), 1.0)
+        self.register_buffer("origin", torch.zeros(n_variables, dtype=torch.float64))
         self.register_buffer("center", torch.zeros(n_variables, dtype=torch.float64))
         self.register_buffer("inverse_spread", torch.ones(n_variables, dtype=torch.float64))
         self.register_buffer("gain", torch.ones(len(candidates), dtype=torch.float64))
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         """The value of each term."""
-        values = []
+        values, variables = [], torch.cat([x, u])
+        shifted = variables - self.origin
         if self._shaped:
-            standard = (torch.cat([x, u]) - self.center) * self.inverse_spread
+            standard = (variables - self.center) * self.inverse_spread
             places = x.new_tensor(self._entries, dtype=torch.long).reshape(-1, 2).unbind(1)
             weights = x.new_zeros(len(standard), len(self._shaped)).index_put(places, self.weights)
             sums, start = standard @ weights + self.biases, 0
@@ -56,11 +60,18 @@ class ResidualTerms(nn.Module):
                 values.append(_sized(function(sums[start : start + count]), count, function))
                 start += count
         for term in self.candidates[len(self._shaped) :]:
-            values.append(_sized(term.function(x, u), 1, term.label))
+            arguments = (shifted,) if isinstance(term.function, Monomial) else (x, u)
+            values.append(_sized(term.function(*arguments), 1, term.label))
         return self.gain * self.coefficients * torch.cat(values)
 
-    def layout(self, start: int) -> tuple[Term, ...]:
-        """Where each term's unknowns are in a vector that holds this module's from `start` on."""
+    def layout(self, start: int, names: Sequence[str]) -> tuple[Term, ...]:
+        """Each term's label, and its unknowns in a vector that has this module's from `start`."""
+        pairs = zip(names, self.origin.tolist(), strict=True)
+        names = [f"({name} {'-+'[at < 0]} {abs(at):.15g})" if at else name for name, at in pairs]
+        labels = [
+            term.function.label(names) if isinstance(term.function, Monomial) else term.label
+            for term in self.candidates
+        ]
         weights = start + len(self.coefficients)
         biases = weights + len(self.weights)
         inner: list[list[int]] = [[] for _ in self.candidates]
@@ -68,9 +79,7 @@ class ResidualTerms(nn.Module):
             inner[j].append(weights + position)
         for j in range(len(self._shaped)):
             inner[j].append(biases + j)
-        return tuple(
-            Term(term.label, start + j, tuple(inner[j])) for j, term in enumerate(self.candidates)
-        )
+        return tuple(Term(label, start + j, tuple(inner[j])) for j, label in enumerate(labels))
 
 
 def _sized(value: object, count: int, name: object) -> Tensor:

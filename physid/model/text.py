@@ -61,7 +61,7 @@ def equations_text(
     return "\n".join([*lines, f"# {sampling}"])
 
 
-def term_texts(signature: Signature, equations: Equations, p: Array, digits: int = 4) -> list[str]:
+def term_texts(signature: Signature, equations: Equations, p: Array, digits: int) -> list[str]:
     """Each residual term on its own."""
     printer = _Printer(signature, p, digits, names_parts=False)
     return [text.text for text in printer.terms(equations.terms)]

@@ -97,7 +97,7 @@ def _run(model: Model | None, record: Record, warmup: int | None, training: bool
     """The run that the scores are of; None if it diverges, which the warnings tell."""
     try:
         if model and training:
-            line = Linearized(model, record, ())
+            line = Linearized(model, record)
             line.require_finite()
             return line.run
         return model._run(record, None, warmup) if model else None

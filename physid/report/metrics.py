@@ -24,7 +24,7 @@ def metrics(result: "FitResult", tests: Mapping[str, Record], warmup: int | None
     by_output = {"train": result._line.errors}
     rivals: dict[str, Any] = {"rmse": model}
     if result.active_terms and result.physics_only:
-        errors = Linearized(result.physics_only, records, ()).errors
+        errors = Linearized(result.physics_only, records).errors
         rivals["rmse_physics_only"] = result.physics_only
         scores["rmse_physics_only"] = {"train": root_mean_square(errors)}
     if result.ensemble:
@@ -43,7 +43,7 @@ def metrics(result: "FitResult", tests: Mapping[str, Record], warmup: int | None
             except PhysidError as error:
                 scores[key][name] = None
                 warnings.append(f"{key}.{name} is missing. {error}")
-    texts = term_texts(model._signature, model._equations, model._values)
+    texts = term_texts(model._signature, model._equations, model._values, model._digits - 2)
     return as_json(
         {
             "physics": model._signature.name,

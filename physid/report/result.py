@@ -71,7 +71,7 @@ class FitResult:
 
     @cached_property
     def _line(self) -> Linearized:
-        return Linearized(self.model, self._outcome.records, ())
+        return Linearized(self.model, self._outcome.records)
 
     @property
     def rmse(self) -> float:
@@ -147,14 +147,8 @@ class FitResult:
             notes.append(found.verdict)
         if self.rmse == math.inf:
             return notes
-        spread = np.nanstd(line.y, axis=0)
-        missed = np.sqrt(np.nanmean(line.errors**2, axis=0))
-        for name, error, size in zip(self.model.outputs, missed, spread, strict=True):
-            if error > _POOR_FIT * size > 0:
-                notes.append(
-                    f"The fit of {name} is poor: its error is {error / size:.0%} of its spread. "
-                    "Check the physics, the units and the first guesses."
-                )
+        for name, errors, y in zip(self.model.outputs, line.errors.T, line.y.T, strict=True):
+            notes += _quality(name, errors, y)
         rows = np.linspace(0, len(line.y) - 1, 500 if self.compiled else 30).astype(int)
         if shared := takeovers(self.model, line.run.states[rows], line.drive.u[rows]):
             pairs = listed([f"{name} (by {term})" for name, term in shared.items()])
@@ -183,6 +177,24 @@ class FitResult:
 
         images = {name: as_png(figure) for name, figure in self.plot(test, warmup=warmup).items()}
         write_atomically(path, page(self, self.metrics(test, warmup=warmup), images))
+
+
+def _quality(name: str, errors: Array, y: Array) -> list[str]:
+    missed, spread = np.sqrt(np.nanmean(errors**2)), np.nanstd(y)
+    # Without the largest twentieth of the errors, so that spikes are told from a poor fit.
+    usual = np.nanquantile(np.abs(errors), 0.95)
+    if missed > max(2 * usual, 0.01 * spread) and spread > 0:
+        return [
+            f"A few errors of {name} dwarf the rest, the largest at sample "
+            f"{np.nanargmax(np.abs(errors))}, and they inflate the RMSE and the error bars. "
+            "If they are outliers, set them to NaN."
+        ]
+    if missed > _POOR_FIT * spread > 0:
+        return [
+            f"The fit of {name} is poor: its error is {missed / spread:.0%} of its spread. "
+            "Check the physics, the units and the first guesses."
+        ]
+    return []
 
 
 def _named(test: Tests) -> dict[str, Record]:

@@ -45,12 +45,15 @@ def parameter_table(result: "FitResult") -> Table:
             np.broadcast_to(np.inf if c is None else c, declared.shape).ravel() for c in columns
         ]
         for label, value, error, lower, upper, before in zip(declared.labels, *cells, strict=True):
-            bars = ["fixed" if entry.fixed else "none", ""]
+            bars, digits = ["fixed" if entry.fixed else "none", ""], 4
             if np.isfinite(error):
-                bars = [number(error, 2), f"{number(lower)} to {number(upper)}"]
-            rows.append(
-                [label, number(value, 6), *bars, *[number(before, 6)] * compares, entry.unit]
-            )
+                # Enough digits to tell the interval's ends apart.
+                digits = (
+                    int(np.clip(np.log10(abs(value) / error) + 2, 4, 10)) if error and value else 4
+                )
+                bars = [number(error, 2), f"{number(lower, digits)} to {number(upper, digits)}"]
+            now, then = (number(v, max(digits, result.model._digits)) for v in (value, before))
+            rows.append([label, now, *bars, *[then] * compares, entry.unit])
     return rows
 
 

@@ -15,10 +15,16 @@ from physid.rollout.program import Program
 from physid.rollout.scheme import Drive, Scheme
 from physid.rollout.trace import TorchFunction
 
+
+def softplus(a: Tensor) -> Tensor:
+    # PyTorch's own has a small jump at 20.
+    return torch.logaddexp(a, torch.zeros_like(a))
+
+
 _TORCH: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(torch, name) for name in ARITY if hasattr(torch, name)},
     "rint": torch.round,
-    "softplus": lambda a: torch.logaddexp(a, torch.zeros_like(a)),
+    "softplus": softplus,
     "min": torch.minimum,
     "max": torch.maximum,
     "atleast": torch.clamp_min,
@@ -43,8 +49,6 @@ def in_torch(function: Program | TorchFunction) -> TorchFunction:
 
 
 class EagerEngine(Engine):
-    compiled = False
-
     def __init__(
         self,
         field: TorchFunction,

@@ -34,7 +34,6 @@ class Engine(ABC):
     `free`, then one for each entry of the initial state of the sample's own segment.
     """
 
-    compiled: bool
     # Rows of the memory matrix are padded to a multiple of this.
     _alignment = 1
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from physid.arrays import Array
-from physid.errors import PhysidError, unknown_name
+from physid.errors import PhysidError, require_number, unknown_name
 
 # (position in the step, weight) of each stage. A stage starts from the slope of the one before.
 STAGES = {
@@ -32,10 +32,10 @@ class Scheme:
             raise unknown_name("integrator", self.integrator, STAGES)
         if self.interpolation not in DEGREES:
             raise unknown_name("interpolation", self.interpolation, DEGREES)
-        if not isinstance(self.substeps, int) or not 1 <= self.substeps <= MOST_SUBSTEPS:
-            raise PhysidError(
-                f"substeps must be a whole number from 1 to {MOST_SUBSTEPS}, got {self.substeps!r}."
-            )
+        require_number("substeps", self.substeps, 1, whole=True)
+        if self.substeps > MOST_SUBSTEPS:
+            raise PhysidError(f"substeps must be at most {MOST_SUBSTEPS}, got {self.substeps}.")
+        object.__setattr__(self, "substeps", int(self.substeps))
 
     @property
     def stages(self) -> tuple[tuple[float, float], ...]:
@@ -112,7 +112,7 @@ class Drive:
 def interpolate(u: Array, steps: Array | float, degree: int) -> Array:
     """The polynomial through the nearest degree + 1 samples of every interval."""
     if degree == 0:
-        return np.ascontiguousarray(u[:, None, :])
+        return u[:, None, :].copy()
     coefficients = np.zeros((len(u), degree + 1, u.shape[1]))
     for rows, shift, weights in _stencils(len(u), steps, degree):
         samples = u[rows.start + shift : rows.stop + shift]

@@ -38,7 +38,7 @@ class TraceError(Exception):
 
     def __init__(self, cause: str, mend: str, located: bool = True) -> None:
         place = f"{users_line(traceback.extract_stack())} " if located else ""
-        super().__init__(f"{place}{cause}. {mend}")
+        super().__init__(f"{place}{cause.rstrip('.')}. {mend}".strip())
 
 
 def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
@@ -60,6 +60,8 @@ def trace(function: TorchFunction, n_states: int, n_inputs: int, p: Array) -> Pr
         with torch.no_grad(), _EscapeGuard(tracer), tracer:
             result = function(*tensors)
         program = tracer.graph.program(tracer.read(result).tolist())
+        if program.used("seed"):
+            raise TraceError("it uses the position of an extreme", "Use `torch.where`.", False)
         _compare(function, program, probes)
     return program
 
@@ -146,8 +148,8 @@ class _Tracer(TorchDispatchMode):
                 "whose shapes and indices do not depend on the data.",
             ) from None
         for other in others if name in ("max", "min") else ():
-            # The position of an extreme is not modelled: using it fails the later comparison.
-            self.write(other, np.full(other.shape, self.graph.constant(np.nan)))
+            # The position of an extreme is not modelled. This leaf marks whatever depends on it.
+            self.write(other, np.full(other.shape, self.graph.leaves("seed", 1)[0]))
         if len(self.graph.nodes) > _LARGEST_GRAPH:
             raise TraceError(f"passes {_LARGEST_GRAPH:,} scalar operations", "Make it smaller.")
         return result
@@ -256,7 +258,7 @@ def _compare(function: TorchFunction, program: Program, probes: dict[str, Array]
             if not _agree(ours, theirs.detach().numpy()):
                 raise TraceError(
                     f"its traced {what} differs from PyTorch's",
-                    "Look for `.detach()`, a custom autograd Function, the position of a maximum, "
+                    "Look for `.detach()`, a custom autograd Function, "
                     "or something that changes from call to call.",
                     located=False,
                 )

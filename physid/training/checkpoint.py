@@ -10,7 +10,9 @@ import torch
 
 from physid.errors import PhysidError
 from physid.files import write_atomically
+from physid.rollout.equations import evaluate
 from physid.rollout.program import Program
+from physid.rollout.trace import probe_points
 from physid.training.problem import Estimate, Problem
 from physid.training.settings import Settings
 
@@ -20,33 +22,40 @@ VERSION = 1
 
 def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
     """Differs between any two fits whose stored states would not suit each other."""
-    equations, drive = problem.equations, problem.drive
-    programs = [
+    equations, drive, signature = problem.equations, problem.drive, problem.signature
+    # Functions have no stable names, so a few of their values stand for them.
+    probes = probe_points(equations.n_states, equations.n_inputs, guess.p)
+    functions = [
         f
-        for f in (equations.dynamics, equations.outputs, equations.terms)
         if isinstance(f, Program)
+        else _rounded(evaluate(f, probes["x"], probes["u"], probes["p"][0]))
+        for f in (equations.dynamics, equations.outputs, equations.terms)
     ]
-    # The cost of a fixed miss stands for the loss, whose function has no stable name.
-    measured = np.nan_to_num(problem.y[:100])
-    outputs = np.zeros((len(measured), equations.n_outputs))
-    outputs[:, : measured.shape[1]] = measured + np.sqrt(problem.variance)
-    price = {
-        k: f"{v:.9g}"
-        for k, v in problem.cost(outputs, measured, problem.weights[None]).terms.items()
-    }
-    digest = hashlib.sha256(
-        repr((settings, problem.signature.parameters, equations.scheme, programs, price)).encode()
-    )
+    measured = np.tile(np.nanmean(problem.y, axis=0), (3, 1))
+    misses = np.array([[-2.0], [0.01], [0.5]])
+    outputs = np.tile(misses / 100, equations.n_outputs)
+    outputs[:, : measured.shape[1]] = measured + misses * np.sqrt(problem.variance)
+    prices = _rounded(list(problem.cost(outputs, measured, problem.weights[None]).terms.values()))
+    x0 = _rounded(guess.states[drive.bounds[:-1]])
+    described = settings, signature.parameters, equations.scheme, functions, prices, x0
+    digest = hashlib.sha256(repr(described).encode())
+    physics = guess.p[: min(signature.coefficients, default=len(guess.p))]
     for array in (
         problem.y,
         drive.u,
         drive.steps,
+        drive.bounds,
         problem.x0_bounds,
-        guess.p[problem.signature.physical],
+        problem.weights,
+        physics,
     ):
         digest.update(np.ascontiguousarray(array).data)
-    digest.update(repr([f"{value:.6g}" for value in guess.states[drive.bounds[:-1]].flat]).encode())
     return digest.hexdigest()
+
+
+def _rounded(values: Any) -> list[str]:
+    """So that another machine's last digits do not matter."""
+    return [f"{value:.7g}" for value in np.ravel(values)]
 
 
 def save_checkpoint(path: Path, run: str, states: dict[str, Any]) -> None:

@@ -126,6 +126,19 @@ def integration_warning(problem: Problem, estimate: Estimate) -> str:
     )
 
 
+def penalty_notes(problem: Problem, estimate: Estimate) -> list[str]:
+    objective = Objective(problem, estimate, Cut(length=estimate.cut.length))
+    terms = objective.evaluate(objective.v0).terms
+    price = sum(terms.get(kind, 0.0) for kind in ("barrier", "inequality", "equality"))
+    if price <= max(0.1 * abs(terms["loss"]), 1e-6 * (problem.weights @ problem.variance)):
+        return []
+    return [
+        f"The penalties cost {price:.2g} beside a loss of {terms['loss']:.2g}, so they pull the "
+        "parameters away from the data. A barrier reaches about 5 / sharpness inside its bound, in "
+        "the value's own units; Param(min=, max=) bounds a parameter with no bias."
+    ]
+
+
 def pairing_notes(signature: Signature, records: Sequence[Record]) -> list[str]:
     """Where several columns were matched by their order alone, say how."""
     notes = []

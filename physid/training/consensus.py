@@ -54,7 +54,7 @@ def consensus(problem: Problem, settings: Settings, members: list[Estimate]) -> 
     )
     pupils = yield Apart(_learn(lessons, settings, member) for member in nearest)
     pupil = min(pupils, key=lambda estimate: estimate.cost)
-    unmoved = replace(settings, optimizer=replace(settings.optimizer, max_iterations=0))
+    unmoved = settings.with_optimizer(max_iterations=0)
     own = yield from solve(problem, unmoved, pupil.moved(states=pupil.states[: len(problem.y)]))
     if pupil.cost < math.inf and own.misfit < 4 * np.median([member.misfit for member in members]):
         return replace(own, stop_reason=pupil.stop_reason)

@@ -44,7 +44,7 @@ def path_points(problem: Problem, estimates: Sequence[Estimate]) -> list[PathPoi
         price = unknowns * math.log(count) + 2 * len(estimate.support) * math.log(len(terms))
         rmse = math.inf
         if estimate.cost < math.inf:
-            rmse = math.sqrt(np.nanmean(errors_of(problem, estimate) ** 2 * problem.variance))
+            rmse = problem.rmse(errors_of(problem, estimate))
         criterion = count * math.log(estimate.misfit + floor) + price
         points.append(
             PathPoint(len(estimate.support), rmse, criterion, estimate.sparsity.weight or None)

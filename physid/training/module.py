@@ -24,7 +24,7 @@ class Identification(pl.LightningModule):
     """One training step advances every start of the current stage.
 
     The optimisers keep one vector of unknowns for each start, so optimisation is manual, and the
-    cell's own tensors stay at the first guess.
+    cell's own tensors take their values at the end.
     """
 
     def __init__(

@@ -84,14 +84,12 @@ class Objective:
         self.sizes[self.n_physical : self.n_free] = 1.0
 
     def evaluate(self, v: Array) -> Evaluation:
-        p = self.p.copy()
-        p[self.free] = v[: self.n_free]
+        p = self._whole(v)
         return self._price(v, p, self.engine.rollout(p, v[self.n_free :], self.drive))
 
     def with_gradient(self, v: Array) -> tuple[Evaluation, Array]:
         """Through the autograd Function, for the optimisers that need no more than a gradient."""
-        p = self.p.copy()
-        p[self.free] = v[: self.n_free]
+        p = self._whole(v)
         leaves = [torch.tensor(a, requires_grad=True) for a in (p, v[self.n_free :])]
         with torch.enable_grad():
             unrolling = Unrolling(self.engine, self.drive, 1.0)
@@ -135,6 +133,11 @@ class Objective:
             stop_reason=stop_reason,
             history=(*self.start.history, history),
         )
+
+    def _whole(self, v: Array) -> Array:
+        p = self.p.copy()
+        p[self.free] = v[: self.n_free]
+        return p
 
     def _jumps(self, at_v: Array, run: Rollout) -> Array:
         following = at_v[self.n_free :].reshape(run.ends.shape)[1:]

@@ -17,7 +17,7 @@ from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
 from physid.rollout.scheme import Drive
 
-_WINDOWS = 4
+_WINDOWS, _SHORTEST_WINDOW, _GOLDEN = 4, 250, 0.618
 
 
 class Cut(NamedTuple):
@@ -75,6 +75,10 @@ class Problem:
     def longest(self) -> int:
         return int(np.diff(self.drive.bounds).max())
 
+    def rmse(self, errors: Array) -> float:
+        """In the data's units, of errors that are shares of the outputs' spread."""
+        return float(np.sqrt(np.nanmean(errors**2 * self.variance)))
+
     def states_at(self, samples: Array, estimate: Estimate) -> Array:
         """Guesses from the measured outputs, with hidden states from the physics or estimate."""
         y, u, states = filled(self.y)[samples], self.drive.u[samples], estimate.states[samples]
@@ -100,8 +104,10 @@ class Problem:
         windows, limits = [], []
         for record, (start, stop) in enumerate(pairwise(bounds)):
             share = max(budget * (stop - start) // total, min(stop - start, 32))
-            count = -(-_WINDOWS * share // budget)
-            for first in np.linspace(start, stop - share // count, count).astype(int):
+            count = int(np.clip(share // _SHORTEST_WINDOW, 1, _WINDOWS))
+            # Records with one window each take turns, since many start at rest.
+            places = np.linspace(0, 1, count) if count > 1 else np.array([record * _GOLDEN % 1])
+            for first in (start + places * (stop - share // count - start)).astype(int):
                 windows.append((first, first + share // count))
                 unbounded = np.full_like(self.x0_bounds[:, 0], np.inf) * [[-1], [1]]
                 limits.append(self.x0_bounds[:, record] if first == start else unbounded)

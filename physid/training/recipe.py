@@ -50,13 +50,12 @@ def recipe(
         progress.best = estimate = yield from _residual(
             problem, settings, progress, estimate, guess
         )
-    if last_loss:
+    # Segments would need their links, which L-BFGS does not have.
+    if last_loss and not estimate.cut.length:
         progress.stage = "own loss"
         problem = replace(problem, cost=replace(problem.cost, loss=last_loss))
-        settings = replace(settings, optimizer=replace(settings.optimizer, name="lbfgs"))
-        # Segments would need their links, which L-BFGS does not have.
-        if not estimate.cut.length:
-            progress.best = estimate = yield from _finish(problem, settings, estimate)
+        settings = settings.with_optimizer(name="lbfgs")
+        progress.best = estimate = yield from _finish(problem, settings, estimate)
     if settings.folds:
         progress.stage = "validation"
         progress.validation_rmse = yield from _cross_validate(problem, settings, estimate)
@@ -137,7 +136,7 @@ def _cross_validate(problem: Problem, settings: Settings, estimate: Estimate) ->
     # A record's first block is never hidden: nothing else would hold its initial state.
     fold = np.where(block > 0, block % settings.folds, -1)
     limit = _FOLD_ITERATIONS * (1 if settings.second_order else 10)
-    settings = replace(settings, optimizer=replace(settings.optimizer, max_iterations=limit))
+    settings = settings.with_optimizer(max_iterations=limit)
     refits = yield [
         solve(
             replace(part, y=np.where(fold[:, None] == i, np.nan, part.y)),
@@ -149,4 +148,4 @@ def _cross_validate(problem: Problem, settings: Settings, estimate: Estimate) ->
     ]
     errors = np.concatenate([errors_of(part, refit)[fold == i] for i, refit in enumerate(refits)])
     finite = all(refit.cost < math.inf for refit in refits) and not np.isnan(errors).all()
-    return math.sqrt(np.nanmean(errors**2 * part.variance)) if finite else None
+    return part.rmse(errors) if finite else None

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from physid.arrays import Array
-from physid.model.fitted import spread_of
+from physid.model.fitted import ranges_of, spread_of
 from physid.rollout.equations import evaluate
 from physid.training.problem import Estimate, Problem
 
-_SAMPLES = 2000
+_SAMPLES, _FAR = 2000, 5
 
 
 def scaled(problem: Problem, estimate: Estimate) -> Estimate:
@@ -21,15 +21,18 @@ def scaled(problem: Problem, estimate: Estimate) -> Estimate:
     equations, terms, drive = problem.equations, problem.signature.terms, problem.drive
     rows = np.unique(np.linspace(0, len(drive) - 1, _SAMPLES).astype(int))
     x, u = problem.states_at(rows, estimate), drive.u[rows]
-    ranges = np.array([f(np.hstack([x, u]), axis=0) for f in (np.min, np.max)])
+    ranges = ranges_of(x, u)
     spread = spread_of(ranges)
 
     # The buffers close p, in the order in which ResidualTerms registers them.
     p = estimate.p.copy()
-    center, inverse_spread, gain = np.split(
-        p[-2 * len(spread) - len(terms) :], [len(spread), 2 * len(spread)]
-    )
-    center[:], inverse_spread[:], gain[:] = ranges.mean(axis=0), 1 / spread, 1.0
+    size, middle = len(spread), ranges.mean(axis=0)
+    buffers = np.split(p[-3 * size - len(terms) :], [size, 2 * size, 3 * size])
+    origin, center, inverse_spread, gain = buffers
+    center[:], inverse_spread[:], gain[:] = middle, 1 / spread, 1.0
+    # Powers of a variable that stays far from zero all look alike, so it gets a round origin.
+    unit = 10 ** np.floor(np.log10(2 * spread))
+    origin[:] = np.where(np.abs(middle) > _FAR * spread, unit * np.round(middle / unit), 0.0)
     p[problem.signature.coefficients] = 1.0
     sizes = np.where(
         [bool(term.inner) for term in terms], 1.0, _rms(evaluate(equations.terms, x, u, p))

@@ -1,7 +1,8 @@
 """The choices that a fit takes, checked once."""
 
 import os
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 from physid.errors import PhysidError, require_number, unknown_name
 
@@ -69,6 +70,9 @@ class Settings:
         ):
             if getattr(self, name) is not None:
                 require_number(name, getattr(self, name), least, whole=whole)
+
+    def with_optimizer(self, **changes: Any) -> "Settings":
+        return replace(self, optimizer=replace(self.optimizer, **changes))
 
     @property
     def second_order(self) -> bool:

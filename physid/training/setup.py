@@ -25,6 +25,7 @@ from physid.training.objective import Objective
 from physid.training.problem import Cut, Estimate, Problem, variance_of
 
 _TRIAL_SAMPLES = 30
+_LARGEST = 1e100  # Its square must not overflow.
 
 
 def pose(
@@ -37,9 +38,19 @@ def pose(
     for name, column in zip(signature.outputs, y.T, strict=True):
         if np.isnan(column).all():
             raise PhysidError(f"The output {name!r} has no measured sample. Check its column.")
+        if np.nanmax(np.abs(column)) > _LARGEST:
+            raise PhysidError(
+                f"The output {name!r} is beyond {_LARGEST:g} at sample "
+                f"{np.nanargmax(np.abs(column))}. If that marks a missing sample, set it to NaN."
+            )
     for record, measured in zip(records, outputs, strict=True):
         if np.isnan(measured).all():
             raise PhysidError(f"{record.name!r} has no measured sample. Leave that record out.")
+    if callable(loss) and (weights is not None or np.isnan(y).any(axis=1).all()):
+        raise PhysidError(
+            "A loss of your own takes no weights=, and needs samples at which every output is "
+            'measured. Weigh the outputs inside it, or use loss="huber".'
+        )
     p = flatten(cell._tensors())
     p[signature.coefficients] = 0.0
     equations, priced = _with_penalties(cell.physics, equations, penalties, p)

@@ -89,7 +89,7 @@ def prune(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estim
     """Set small terms, then the weakest beyond `max_terms`, to exactly zero, and refit."""
     most = math.inf if settings.max_terms is None else settings.max_terms
     if not settings.staged:
-        settings = replace(settings, optimizer=replace(settings.optimizer, max_iterations=0))
+        settings = settings.with_optimizer(max_iterations=0)
     while True:
         support = surviving(problem, settings, estimate)
         if support == estimate.support and len(support) > most:

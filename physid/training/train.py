@@ -17,10 +17,10 @@ from threadpoolctl import threadpool_limits
 from physid.arrays import Array
 from physid.cost.losses import squared
 from physid.data.record import Record
-from physid.errors import PhysidWarning, require_number
+from physid.errors import PhysidWarning, listed, require_number
 from physid.model.binding import signature_of
 from physid.model.cell import PhysicsCell
-from physid.model.fitted import Model, Start, fingerprint_of
+from physid.model.fitted import Model, Start, fingerprint_of, ranges_of
 from physid.model.physics import Physics
 from physid.model.residual import SparseResidual
 from physid.training import checks
@@ -102,6 +102,8 @@ def train(
         if not module.scheduler.done:
             best = replace(best, stop_reason="interrupted")
         notes += _notes(problem, guess, best)
+        if last_loss and best.cut.length:
+            notes.append("A fit in segments cannot use your own loss, so it is on squared errors.")
 
     def model_of(estimate: Estimate) -> Model:
         return _model(cell, problem, records, estimate)
@@ -135,21 +137,17 @@ def _model(
     cell: PhysicsCell, problem: Problem, records: Sequence[Record], estimate: Estimate
 ) -> Model:
     """With the terms in use and the rest of the dictionary. An idle shaped term has no shape."""
-    signature, bounds = problem.signature, problem.drive.bounds
+    cell._assign(estimate.p)
+    signature, bounds = cell._signature(), problem.drive.bounds
     objective = Objective(problem, estimate, estimate.cut._replace(head=None))
     segments, starts = objective.drive.bounds, []
     for i, (record, (start, stop)) in enumerate(zip(records, pairwise(bounds), strict=True)):
         firsts = segments[(start <= segments) & (segments < stop)]
-        fixed = problem.x0_bounds[0, i] == problem.x0_bounds[1, i]
+        fixed = (problem.x0_bounds[:, i] == estimate.states[start]).any(axis=0)
         starts.append(
             Start(fingerprint_of(signature, record), firsts - start, estimate.states[firsts], fixed)
         )
-    ranges = np.array(
-        [
-            np.append(f(estimate.states, axis=0), f(problem.drive.u, axis=0))
-            for f in (np.min, np.max)
-        ]
-    )
+    ranges = ranges_of(estimate.states, problem.drive.u)
     units: dict[str, str] = {}
     for record in records:
         for given, own in ((record.inputs, signature.inputs), (record.outputs, signature.outputs)):
@@ -194,6 +192,13 @@ def _notes(problem: Problem, guess: Estimate, best: Estimate) -> list[str]:
             "The model is chaotic or unstable, so no free run can follow the whole record. It was "
             f"fitted on segments of {best.cut.length} samples, and the training error is theirs."
         )
+    if problem.cost.penalties and best.cost < math.inf:
+        notes += checks.penalty_notes(*problem.narrowed(best))
+    lower, upper = problem.x0_bounds
+    x0 = best.states[problem.drive.bounds[:-1]]
+    if (stuck := (((x0 == lower) | (x0 == upper)) & (lower < upper)).any(axis=0)).any():
+        names = listed(np.array(problem.signature.states)[stuck].tolist())
+        notes.append(f"The initial state of {names} is stuck at a bound, and is taken as known.")
     if best.stop_reason == OUT_OF_ITERATIONS and not best.sparsity.weight:
         notes.append(
             "The fit stopped at its iteration limit. Raise the optimiser's max_iterations."

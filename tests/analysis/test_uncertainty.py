@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import curve_fit
+from scipy.signal import lfilter
 
 import physid
 from physid import Param, SparseResidual, analysis
 from physid.systems import Tanks
 from scripts.study_intervals import coverage
-from tests.helpers import Lag, lag_outputs, lag_record
+from tests.helpers import Lag, lag_outputs, lag_record, physics_of
 
 
 @pytest.mark.parametrize("source", ["rig", "measured_tanks"])
@@ -61,6 +62,40 @@ def test_intervals_cover_the_truth(memory, least):
     shares = coverage(memory, fits=200)
     assert (shares >= least).all()
     assert (shares <= 0.99).all()
+
+
+def gain_error(u, errors):
+    """The standard error of k in y = k·u, as physid reports it."""
+    physics = physics_of(
+        lambda self, x, u: x,
+        1,
+        u.shape[1],
+        outputs=tuple("ab"[: u.shape[1]]),
+        observe=lambda self, x, u: self.k * u,
+        k=Param(1.0),
+    )
+    record = physid.Record(u, u + errors, dt=1)
+    result = physid.fit(physics, record, weights=1, horizon="full", x0=Param([0.0], fixed=True))
+    return result.parameters["k"].std_error
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_errors_that_are_related_across_outputs_and_time_give_the_exact_error_bar(sign):
+    signal, white = np.random.default_rng(0).normal(size=(2, 20_000))
+    u = np.column_stack([signal, sign * np.roll(signal, 1)])
+    # The estimate's error is linear in the one white sequence behind both outputs' errors.
+    effect = u[:, 0] + lfilter([1], [1, -0.6], u[::-1, 1])[::-1]
+    errors = np.column_stack([white, lfilter([1], [1, -0.6], white)])
+    assert gain_error(u, errors) == pytest.approx(np.linalg.norm(effect) / np.sum(u**2), rel=0.05)
+
+
+def test_seldom_measured_outputs_keep_their_colour():
+    errors = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=500))[:, None]
+    sparse = np.full((500 * 40, 1), np.nan)
+    sparse[::40] = errors
+    dense = gain_error(np.ones_like(errors), errors)
+    assert gain_error(np.ones_like(sparse), sparse) == pytest.approx(dense)
+    assert dense == pytest.approx(10 / np.sqrt(500), rel=0.3)
 
 
 def test_the_hessian_is_autograds():

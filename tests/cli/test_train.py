@@ -176,6 +176,8 @@ def test_several_files_a_module_and_overrides_reach_the_fit(train):
         (f"train {OVEN} data.split=0.9 data.warmup=500", "warmup"),
         (f"train {OVEN} +parameters.gian=1", "Did you mean 'gain'"),
         (f"train {OVEN} cost.barriers=[{{nme:gain}}]", "takes the keys"),
+        (f"train {OVEN} +parameters.room={{fixed:true}}", "needs the first"),
+        (f"train {OVEN} hydra.job.chdir=true", "relative paths"),
         (f"train {OVEN} x0=[", "x0=["),
         ("train physics=broken.py", "broken.py, line 2"),
         ("simulate oven.csv oven.csv", "no physid model"),

@@ -39,20 +39,29 @@ def test_the_version_1_file_opens_whole(tmp_path):
     assert model.units == {"level": "m", "drain": "1/s"}
     assert model.dt == 0.5
     drain, (gain, offset) = model.parameters.values()
-    assert [drain, gain, offset] == [0.40018929229809985, 1.0, 0.1]
+    assert [drain, gain, offset] == [0.40018929250673013, 1.0, 0.1]
 
     # Its equations, written out.
-    x, expected = 1.0016771287246573, []
+    x, expected = 1.0016771287630073, []
     for u in (0.0, 1.0, 2.0, 0.5):
         expected.append(x + offset)
         for _ in range(2):
-            shaped = 0.29998066378260313 * math.tanh(1.9991579945167657 * u - 1.9994940831982633)
-            residual = shaped - 0.049927198799060907 * x**2
+            shaped = 0.29998066381873734 * math.tanh(1.9991579938439281 * u - 1.999494081799118)
+            residual = shaped - 0.049927198740647778 * x**2
             x += 0.25 * (gain * u - drain * x + residual)
     predicted = model.simulate(physid.Record([0.0, 1.0, 2.0, 0.5], dt=0.5))
     np.testing.assert_allclose(predicted[:, 0], expected, rtol=1e-12)
     model.save(tmp_path / "again.json")
     assert physid.load(tmp_path / "again.json").equations(17) == model.equations(17)
+
+
+def test_a_file_that_another_json_tool_has_rewritten_still_loads(tmp_path):
+    content = json.loads(VERSION_1.read_text())
+    text = json.dumps(content, indent=4, sort_keys=True).replace(".0,", ",").replace("\n", "\r\n")
+    (tmp_path / "model.json").write_bytes(text.encode("utf-16"))
+    assert physid.load(tmp_path / "model.json").equations(17) == physid.load(VERSION_1).equations(
+        17
+    )
 
 
 class Branching(Lag):

@@ -42,6 +42,7 @@ def test_parameters_may_be_inherited_shared_by_name_or_set_in_init():
         ({"inputs": ("x0",)}, "both a state and an input"),
         ({"outputs": ("a", "b")}, "Add a method observe"),
         ({"integrator": "rk5"}, "Did you mean 'rk4'"),
+        ({"__hash__": None}, "eq=False"),
         ({"substeps": 0}, "substeps must be"),
         ({"interpolation": "zoh"}, "hold, linear, cubic"),
         ({"observe": lambda self, x, u: torch.cat([x, x])}, r"observe must return .* shape \(2,\)"),
@@ -58,6 +59,13 @@ def test_a_class_in_place_of_an_instance_and_a_misspelt_override_are_named():
         PhysicsCell(Lag)
     with pytest.raises(physid.PhysidError, match="Did you mean 'gain'"):
         Lag(gian=1)
+
+
+def test_a_value_computed_once_from_a_parameter_is_refused():
+    physics = Lag()
+    physics.rate = 1 / physics.pole
+    with pytest.raises(physid.PhysidError, match="inside dynamics"):
+        PhysicsCell(physics)
 
 
 def test_terms_see_only_their_variables_and_reach_only_their_equations():

@@ -1,4 +1,5 @@
 import json
+import pickle
 import re
 from html.parser import HTMLParser
 
@@ -91,3 +92,8 @@ def test_a_test_record_on_which_the_model_diverges_costs_only_its_own_score(tmp_
     assert metrics["rmse"]["test"] is None
     assert "diverges" in metrics["warnings"][-1]
     assert "diverges" in result.plot(wild)["fit_test"].get_suptitle()
+
+
+def test_a_result_survives_pickling(rig_fit):
+    summary = str(rig_fit)
+    assert str(pickle.loads(pickle.dumps(rig_fit))) == summary

@@ -96,3 +96,14 @@ def test_a_branch_on_a_constant_compiles(recwarn):
 def test_an_error_in_the_physics_names_its_line():
     with pytest.raises(physid.PhysidError, match=r"test_fallback.py, line \d+.*IndexError"):
         run(lambda self, x, u: self.k * x[3])
+
+
+@pytest.mark.parametrize("use", [lambda i: torch.tensor([1.0, 2.0])[i], lambda i: i + 1.0])
+def test_the_position_of_an_extreme_is_not_frozen_in(use):
+    physics = physics_of(
+        lambda self, x, u: x + 900 * use((torch.tensor([1e3, 2e3]) - x).abs().min(0)[1]),
+        continuous=False,
+    )
+    with pytest.warns(physid.PhysidWarning, match="eager"):
+        states, _ = physid.PhysicsCell(physics).unroll([1000.0], [0, 0, 0])
+    assert states[:, 0].tolist() == [1000, 1900, 3700]

@@ -214,3 +214,50 @@ def test_a_used_cell_can_be_copied_and_pickled():
 def test_bad_arguments_are_named(arguments, options, message):
     with pytest.raises(physid.PhysidError, match=message):
         physid.PhysicsCell(physics_of(lambda self, x, u: -x)).unroll(*arguments, **options)
+
+
+def test_one_sine_in_both_the_step_and_the_output_differentiates():
+    physics = physics_of(
+        lambda self, x, u: u - self.k * x.sin(),
+        k=physid.Param(2.0),
+        integrator="euler",
+        observe=lambda self, x, u: x.sin(),
+    )
+    assert_matches_autograd(physid.PhysicsCell(physics, dt=0.1), [0.5], np.ones((4, 1)))
+
+
+def test_the_physics_may_write_into_its_arguments():
+    def dynamics(self, x, u):
+        u *= 2
+        x[0] = x[0].clamp(min=0.2)
+        return self.k * u - x
+
+    def twin(cell, x0, u):
+        states = [x0]
+        for row in u[:-1]:
+            states.append(2 * cell.physics.k * row - states[-1].clamp(min=0.2))
+        return torch.stack(states), torch.stack(states)
+
+    cell = physid.PhysicsCell(physics_of(dynamics, k=physid.Param(2.0), continuous=False))
+    assert_matches_autograd(cell, [0.1], np.ones((4, 1)), twin)
+
+
+def test_a_change_to_the_input_after_the_rollout_leaves_its_gradient_alone():
+    cell, u = physid.PhysicsCell(Lag()), torch.ones(4, 1).double()
+    outputs = cell.unroll([1.0], u)[1]
+    u.mul_(3)
+    outputs.sum().backward()
+    assert cell.physics.gain.grad.item() == 1 + 1.5 + 1.75
+
+
+def test_changes_inside_tensor_and_list_attributes_are_seen():
+    physics = physics_of(lambda self, x, u: self.g * self.gains[0] * x, continuous=False)
+    physics.g, physics.gains = torch.ones(1), [1.0]
+    cell = physid.PhysicsCell(physics)
+    for expected, change in (
+        (1, int),
+        (2, lambda: physics.g.mul_(2)),
+        (6, lambda: physics.gains.insert(0, 3)),
+    ):
+        change()
+        assert cell.unroll([1.0], [0, 0])[0][1].item() == expected

@@ -40,6 +40,7 @@ def test_faulty_physics_is_refused_before_the_fit(physics, message):
         ({"horizon": "shooting", "optimizer": "adam"}, "needs optimizer"),
         ({"loss": "l1"}, "Unknown loss"),
         ({"loss": lambda a, b: 1.0}, "must return one PyTorch number"),
+        ({"loss": torch.dist, "weights": 2}, "takes no weights"),
         ({"loss": physid.Huber(-1)}, "Huber threshold"),
         ({"weights": [1, 2]}, "weights must be"),
         ({"sparsity_weight": -1}, "sparsity_weight must be"),
@@ -96,3 +97,24 @@ def test_a_step_that_is_too_coarse_is_reported_before_and_after_the_fit():
         coarse = physid.fit(Heater(leak=4.0, integrator="euler"), record)
     assert any("step is too coarse" in warning for warning in coarse.warnings)
     assert physid.fit(Heater(substeps=16), record).warnings == []
+
+
+def test_a_barrier_that_outweighs_the_data_is_reported():
+    record = lag_record(gain=0.01, x0=0.0)
+    result = physid.fit(Lag(), record, penalties=[physid.Barrier("gain", min=0)])
+    assert any("pull the parameters away" in warning for warning in result.warnings)
+
+
+def test_an_initial_state_on_its_bound_is_named_and_gets_no_error_bar():
+    result = physid.fit(Lag(), lag_record(noise=0.01), x0=Param([0.2], max=0.5))
+    assert any("initial state of x is stuck" in warning for warning in result.warnings)
+    assert result.checks["identifiability"].names == ("pole", "gain")
+
+
+def test_a_spike_is_named_rather_than_taken_for_a_poor_fit():
+    record = lag_record(noise=0.01)
+    record.y[50] = -9999
+    result = physid.fit(Lag(), record, loss="huber")
+    assert result.model.parameters == pytest.approx({"pole": 0.8, "gain": 0.5}, abs=0.01)
+    assert any("the largest at sample 50," in warning for warning in result.warnings)
+    assert not any("poor" in warning for warning in result.warnings)

@@ -147,6 +147,46 @@ def test_a_long_record_is_searched_in_excerpts_and_finished_whole():
     assert result.model.x0 == pytest.approx(1, abs=0.15)
 
 
+def test_terms_are_not_chosen_on_the_quiet_heads_of_long_records_alone():
+    records = [lag_record(seed, samples=30_000) for seed in range(4)]
+    for record in records:
+        record.u[:10_000] *= 0.1
+        u = record.u[:, 0]
+        record.y[:, 0] = lag_outputs(u + np.maximum(u - 1, 0))
+    result = physid.fit(
+        Lag(), records, SparseResidual.dictionary({"knee": lambda x, u: (u - 1).relu()})
+    )
+    assert (result.active_terms, result.rmse) == (1, pytest.approx(0, abs=1e-8))
+
+
+@pytest.mark.parametrize("offset", [300.0, 1e5])
+def test_a_polynomial_term_is_found_on_a_state_far_from_zero(offset):
+    u, x = np.random.default_rng(0).uniform(-1, 1, 60).repeat(5), [0.0]
+    for value in u[:-1]:
+        x.append(0.8 * x[-1] + 0.5 * value - 0.05 * x[-1] ** 3)
+    physics = physics_of(
+        lambda self, x, u: offset + self.pole * (x - offset) + self.gain * u,
+        continuous=False,
+        pole=Param(0.5),
+        gain=Param(1.0),
+    )
+    result = physid.fit(
+        physics, physid.Record(u, np.add(x, offset), dt=1), SparseResidual.polynomial(3)
+    )
+    assert [term["label"] for term in result.metrics()["terms"]] == [f"(x0 - {offset:g})**3"]
+    assert f"- 0.05*(x0 - {offset:g})**3" in result.model.equations()
+
+
+def test_a_users_loss_on_a_chaotic_record_is_not_dropped_in_silence():
+    y = physid.PhysicsCell(Logistic()).unroll([0.3], 300)[1].detach().numpy()
+    y += 1e-4 * np.random.default_rng(0).normal(size=y.shape)
+    result = physid.fit(
+        Logistic(growth=3.7), physid.Record(y=y, dt=1), loss=torch.nn.functional.l1_loss, folds=2
+    )
+    assert result.model.parameters["growth"] == pytest.approx(3.9, abs=1e-3)
+    assert any("cannot use your own loss" in warning for warning in result.warnings)
+
+
 def test_a_term_that_mimics_a_parameter_is_reported():
     record = lag_record(noise=1e-4)
     record.y[:, 0] = lag_outputs(2 * np.tanh(record.u[:, 0] / 4), gain=1.0)

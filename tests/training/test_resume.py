@@ -10,7 +10,7 @@ import physid
 from physid.systems import Logistic, Tanks, simulate_logistic
 from physid.training import scheduler
 from physid.training.solver import Solver
-from tests.helpers import Lag, lag_record
+from tests.helpers import Lag, lag_record, physics_of
 
 OPTIMIZERS = {
     "lm": {"starts": 4, "sparsity_weight": 1e-4, "folds": 2},
@@ -105,6 +105,32 @@ def test_no_run_overwrites_another_or_resumes_a_different_one(tmp_path):
     with pytest.raises(physid.PhysidError, match="damaged"):
         physid.fit(Lag(), lag_record(), folder=tmp_path, resume=True)
     assert (tmp_path / "model.json").read_bytes() == saved
+
+
+def test_a_change_to_a_penalty_or_to_untraced_code_is_a_different_fit(tmp_path):
+    def attempt(folder, weight=1.0, factor=1.0, resume=True):
+        physics = physics_of(
+            lambda self, x, u: factor * self.k * u if x > -9 else x,
+            continuous=False,
+            k=physid.Param(1.0),
+        )
+        penalty = physid.Inequality(lambda m, x: m.k - 9, weight=weight)
+        still = {"optimizer": physid.Optimizer(max_iterations=0), "horizon": "full"}
+        with pytest.warns(physid.PhysidWarning, match="eager"):
+            physid.fit(
+                physics,
+                lag_record(samples=5),
+                penalties=penalty,
+                folder=folder,
+                resume=resume,
+                **still,
+            )
+
+    attempt(tmp_path, resume=False)
+    attempt(tmp_path)
+    for change in ({"weight": 2.0}, {"factor": 2.0}):
+        with pytest.raises(physid.PhysidError, match="other physics"):
+            attempt(tmp_path, **change)
 
 
 def test_two_fits_cannot_share_a_folder_at_once(tmp_path):

@@ -21,7 +21,6 @@ _UNUSED = np.empty(0)
 class NativeEngine(Engine):
     """Each kernel is compiled when it is first needed."""
 
-    compiled = True
     _alignment = LANES
 
     def __init__(
@@ -32,6 +31,10 @@ class NativeEngine(Engine):
         self._input_shape = scheme.degree + 1, n_inputs
         self._least_p = max(field.used("p") | outputs.used("p"), default=-1) + 1
         self._kernels: dict[tuple[Any, ...], Compiled] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Machine code cannot be copied or pickled.
+        return {**vars(self), "_kernels": {}}
 
     def _run(
         self,

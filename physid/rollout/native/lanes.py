@@ -42,6 +42,7 @@ class Point:
         self._writer, self._graph, self._code = writer, writer.graph, writer.code
         self._leaves = leaves
         self._values: dict[int | tuple[int, ...], Value] = {}
+        self._code.tamed.clear()  # Those of another point may lie in a branch that was not taken.
         for level in self._elementary_levels(roots):
             # Arguments and their rare branches come first, which leaves the rest one straight run.
             for pack in level:
