@@ -15,7 +15,7 @@ Array = NDArray[Any]
 def as_floats(value: Any, what: str) -> Array:
     """A float64 copy of an array, tensor, pandas column, list or number."""
     if hasattr(value, "detach"):
-        value = value.detach().cpu().numpy()
+        value = value.numpy(force=True)
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")

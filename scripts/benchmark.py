@@ -46,8 +46,12 @@ def ask_peers(interpreters, task, arrays):
     return results
 
 
+def figure(value):
+    return f"{value:.3g}" if value < 999 else f"{value:.0f}"
+
+
 def ms(value):
-    return f"{1e3 * value:.3g}" if value < 1 else f"{1e3 * value:.0f}"
+    return figure(1e3 * value)
 
 
 def table(rows):
@@ -63,7 +67,7 @@ def table(rows):
 def compared(name, peers, **ours):
     """A row of times in ms. Beside each of ours stands its speed against the fastest peer."""
     fastest = min((each[0] for each in peers.values()), default=None)
-    cells = {k: ms(t) + (f" ({fastest / t:.3g}×)" if fastest else "") for k, t in ours.items()}
+    cells = {k: ms(t) + (f" ({figure(fastest / t)}×)" if fastest else "") for k, t in ours.items()}
     return {"Case (ms)": name} | cells | {peer: ms(each[0]) for peer, each in peers.items()}
 
 
@@ -99,15 +103,8 @@ def python_loop(_):
         pairs = zip(case.cost_and_gradient()[1], case.python_loop()[1], strict=True)
         for ours, plain in pairs:
             torch.testing.assert_close(ours, plain, rtol=1e-9, atol=1e-12)
-        ours, plain = seconds(case.cost_and_gradient), seconds(case.python_loop)
-        rows.append(
-            {
-                "Case": name,
-                "physid (ms)": ms(ours),
-                "Python loop (ms)": ms(plain),
-                "Speed": f"{plain / ours:.0f}×",
-            }
-        )
+        ours = {"unroll": seconds(case.cost_and_gradient), "direct": seconds(case.direct)}
+        rows.append(compared(name, {"Python loop": [seconds(case.python_loop)]}, **ours))
     table(rows)
 
 

@@ -69,9 +69,8 @@ class PhysicsCell(nn.Module):
         """
         if gradient not in _GRADIENTS:
             raise unknown_name("gradient", gradient, _GRADIENTS)
-        x0, u, tensors, unrolling = self._prepare(x0, u, backend, t)
-        unrolling = unrolling._replace(backward_sweep=gradient == "backward")
-        return MemoryMatrix.apply(unrolling, x0, u, *tensors)
+        x0, u, free, unrolling = self._prepare(x0, u, backend, t, gradient == "backward")
+        return MemoryMatrix.apply(unrolling, x0, u, *free)
 
     def output_jacobian(
         self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None
@@ -80,10 +79,8 @@ class PhysicsCell(nn.Module):
 
         Parameters come flattened, in the order of `parameters()`.
         """
-        x0, _, tensors, (engine, drive, *_) = self._prepare(x0, u, backend, t)
-        p = flatten(tensors)
-        states = engine.rollout(p, x0.numpy(force=True)[None], drive).states
-        return torch.from_numpy(engine.jacobian(p, states, drive)).to(x0.device)
+        x0, _, _, (engine, p, drive, *_) = self._prepare(x0, u, backend, t)
+        return torch.from_numpy(engine.jacobian_from(p, x0.numpy(force=True), drive)).to(x0.device)
 
     def cost_and_gradient(
         self, x0: Any, u: Any, y: Any, backend: str = "compiled", *, t: Any = None
@@ -92,13 +89,11 @@ class PhysicsCell(nn.Module):
 
         It bypasses autograd, whose bookkeeping costs more than a short rollout does.
         """
-        x0, _, tensors, (engine, drive, *_) = self._prepare(x0, u, backend, t)
-        p, measured = flatten(tensors), as_floats(y, "y")
-        run = engine.rollout(p, x0.numpy(force=True), drive)
-        if measured.shape != run.outputs.shape:
-            raise PhysidError(f"y must have shape {run.outputs.shape}, got {measured.shape}.")
-        errors = np.subtract(run.outputs, measured, out=measured)
-        gradient = engine.gradient(p, run.states, drive, None, errors)[0]
+        x0, _, _, (engine, p, drive, *_) = self._prepare(x0, u, backend, t)
+        errors, shape = as_floats(y, "y"), (len(drive), engine.n_outputs)
+        if errors.shape != shape:
+            raise PhysidError(f"y must have shape {shape}, got {errors.shape}.")
+        gradient = engine.error_gradient(p, x0.numpy(force=True), drive, errors)
         return float(np.vdot(errors, errors)) / errors.size, gradient * (2 / errors.size)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -115,6 +110,15 @@ class PhysicsCell(nn.Module):
                 for owner in [module.get_submodule(path)]
             ]
         return [place[key] for place, key in self._cache["places"]]
+
+    def _values(self, tensors: list[Tensor]) -> Array:
+        """p, through NumPy views of the tensors that are kept while those stay where they are."""
+        addresses = [tensor.data_ptr() for tensor in tensors]
+        if self._cache.get("addresses") != addresses:
+            if not tensors or not all(tensor.is_cpu for tensor in tensors):
+                return flatten(tensors)
+            self._cache.update(addresses=addresses, views=[t.detach().numpy() for t in tensors])
+        return np.concatenate(self._cache["views"], None)
 
     def _assign(self, p: Array) -> None:
         tensors = self._tensors()
@@ -184,7 +188,7 @@ class PhysicsCell(nn.Module):
         return np.diff(times)
 
     def _prepare(
-        self, x0: Any, u: Any, backend: str, t: Any
+        self, x0: Any, u: Any, backend: str, t: Any, backward_sweep: bool = False
     ) -> tuple[Tensor, Tensor, list[Tensor], Unrolling]:
         if backend not in _BACKENDS:
             raise unknown_name("backend", backend, _BACKENDS)
@@ -208,7 +212,9 @@ class PhysicsCell(nn.Module):
         equations, tensors = self._equations(backend == "compiled"), self._tensors()
         steps = self._steps(t, len(u))
         drive = Drive.of(u.numpy(force=True), steps, equations.scheme.degree)
-        return x0, u, tensors, Unrolling(self._engine(equations, tensors, x0.device), drive, steps)
+        engine, p = self._engine(equations, tensors, x0.device), self._values(tensors)
+        free = [tensor for tensor in tensors if tensor.requires_grad]
+        return x0, u, free, Unrolling(engine, p, drive, steps, backward_sweep)
 
 
 def _snapshot(modules: list[nn.Module]) -> list[Any]:

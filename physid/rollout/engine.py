@@ -102,3 +102,13 @@ class Engine(ABC):
         for _ in self.jacobian_blocks(p, states, drive, memory):
             pass
         return memory[:, :, : self.n_columns]
+
+    def jacobian_from(self, p: Array, x0: Array, drive: Drive) -> Array:
+        """The output Jacobian of the one-segment run from x0, for callers with no rollout."""
+        return self.jacobian(p, self.rollout(p, x0, drive).states, drive)
+
+    def error_gradient(self, p: Array, x0: Array, drive: Drive, y: Array) -> Array:
+        """Jᵀe for that run's errors e against `y`, which are written over `y`."""
+        run = self.rollout(p, x0, drive)
+        np.subtract(run.outputs, y, out=y)
+        return self.gradient(p, run.states, drive, None, y)[0]

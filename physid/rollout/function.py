@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from physid.arrays import Array
+from physid.errors import PhysidError
 from physid.rollout.engine import Engine
 from physid.rollout.scheme import Drive, interpolate_transposed
 
 
 class Unrolling(NamedTuple):
-    """All that a rollout needs besides its tensors."""
+    """All that a rollout needs besides the tensors that may ask for a gradient."""
 
     engine: Engine
+    p: Array
     drive: Drive
     steps: Array | float  # as given to Drive.of
     backward_sweep: bool = False
@@ -24,13 +25,11 @@ class Unrolling(NamedTuple):
 
 def flatten(tensors: Sequence[Tensor]) -> Array:
     """The parameter vector p of the given tensors."""
-    with torch.no_grad():
-        arrays = [(tensor if tensor.is_cpu else tensor.cpu()).numpy() for tensor in tensors]
-    return np.concatenate(arrays, None, dtype=np.float64) if arrays else np.empty(0)
+    return np.concatenate([np.empty(0), *(tensor.numpy(force=True) for tensor in tensors)], None)
 
 
 class MemoryMatrix(torch.autograd.Function):
-    """(x0, u, the tensors that make up p) to (states, outputs).
+    """(x0, u, the tensors that hold the engine's free entries of p) to (states, outputs).
 
     The backward pass carries Λ forward in time from the stored states, so it keeps no graph.
     Λ has no columns for the input: a `u` that needs a gradient takes the backward sweep.
@@ -38,25 +37,23 @@ class MemoryMatrix(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, unrolling: Unrolling, x0: Tensor, u: Tensor | None, *tensors: Tensor
+        ctx: Any, unrolling: Unrolling, x0: Tensor, u: Tensor | None, *free: Tensor
     ) -> tuple[Tensor, Tensor]:
-        engine = unrolling.engine
-        ctx.p, ctx.unrolling, ctx.x0_shape = flatten(tensors), unrolling, x0.shape
-        ctx.shapes = [tensor.shape for tensor in tensors]
-        starts = x0.numpy(force=True).reshape(-1, engine.n_states)
-        run = engine.rollout(ctx.p, starts, unrolling.drive)
-        states, outputs = _tensors(run[:2], x0.device)
+        run = unrolling.engine.rollout(unrolling.p, x0.numpy(force=True), unrolling.drive)
+        states, outputs = _tensors(run[:2], x0)
+        ctx.unrolling, ctx.shapes = unrolling, [tensor.shape for tensor in free]
         ctx.save_for_backward(states)
         ctx.set_materialize_grads(False)
         return states, outputs
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, by_state: Tensor | None, by_output: Tensor | None) -> Any:
-        engine, drive, steps, backward_sweep = ctx.unrolling
-        (states,) = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            raise PhysidError("A rollout has first derivatives only. Leave create_graph out.")
+        engine, p, drive, steps, backward_sweep = ctx.unrolling
+        (states,), n, by_u = ctx.saved_tensors, engine.n_states, None
         arguments = (
-            ctx.p,
+            p,
             states.numpy(force=True),
             drive,
             None if by_state is None else by_state.numpy(force=True),
@@ -64,24 +61,22 @@ class MemoryMatrix(torch.autograd.Function):
             if by_output is None
             else by_output.numpy(force=True),
         )
-        by_p, by_u, needed = np.zeros(len(ctx.p)), None, ctx.needs_input_grad
-        if backward_sweep or needed[2]:
+        if backward_sweep or ctx.needs_input_grad[2]:
             sweep = engine.sweep(*arguments)
             by_free, by_x0 = sweep.parameters, sweep.costates[drive.bounds[:-1]]
-            if needed[2]:
+            if ctx.needs_input_grad[2]:
                 by_u = interpolate_transposed(sweep.coefficients, steps)
         else:
             rows = engine.gradient(*arguments)
-            by_free, by_x0 = rows[:, : -engine.n_states].sum(axis=0), rows[:, -engine.n_states :]
-        by_p[engine.free_index] = by_free
-        gradients, start = [by_x0.reshape(ctx.x0_shape) if needed[1] else None, by_u], 0
-        for shape, wanted in zip(ctx.shapes, needed[3:], strict=True):
+            by_free, by_x0 = rows[0, :-n] if len(rows) == 1 else rows[:, :-n].sum(0), rows[:, -n:]
+        gradients, start = [by_x0.ravel(), by_u], 0
+        for shape in ctx.shapes:
             stop = start + shape.numel()
-            gradients.append(by_p[start:stop].reshape(shape) if wanted else None)
+            gradients.append(by_free[start:stop].reshape(shape))
             start = stop
-        return None, *_tensors(gradients, states.device)
+        return None, *_tensors(gradients, states)
 
 
-def _tensors(arrays: Sequence[Array | None], device: torch.device) -> list[Any]:
+def _tensors(arrays: Sequence[Array | None], like: Tensor) -> list[Any]:
     tensors = [None if array is None else torch.from_numpy(array) for array in arrays]
-    return tensors if device.type == "cpu" else [t if t is None else t.to(device) for t in tensors]
+    return tensors if like.is_cpu else [t if t is None else t.to(like.device) for t in tensors]

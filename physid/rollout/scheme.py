@@ -79,7 +79,10 @@ class Drive:
     @classmethod
     def of(cls, u: Array, steps: Array | float, degree: int) -> "Drive":
         """One segment. `steps` is the sample time, or the T - 1 gaps between samples."""
-        gaps = np.full(len(u), steps) if np.ndim(steps) == 0 else np.append(steps, 1.0)
+        gaps = np.empty(len(u))
+        gaps[:-1] = steps
+        # The step past the last sample is never used, but an overlong one could overflow.
+        gaps[-1] = gaps[-2] if len(u) > 1 else 0.0
         return cls(gaps, interpolate(u, steps, degree), np.array([0, len(u)]))
 
     @classmethod

@@ -90,14 +90,14 @@ class Objective:
     def with_gradient(self, v: Array) -> tuple[Evaluation, Array]:
         """Through the autograd Function, for the optimisers that need no more than a gradient."""
         p = self._whole(v)
-        leaves = [torch.tensor(a, requires_grad=True) for a in (p, v[self.n_free :])]
+        leaves = [torch.tensor(part, requires_grad=True) for part in np.split(v, [self.n_free])]
         with torch.enable_grad():
-            unrolling = Unrolling(self.engine, self.drive, 1.0)
+            unrolling = Unrolling(self.engine, p, self.drive, 1.0)
             states, outputs = MemoryMatrix.apply(unrolling, leaves[1], None, leaves[0])
         run = Rollout(states.numpy(force=True), outputs.numpy(force=True), np.empty(0))
         at = self._price(v, p, run)
-        by_p, by_x0 = torch.autograd.grad(outputs, leaves, torch.from_numpy(at.slope))
-        gradient = np.append(by_p.numpy()[self.free], by_x0.numpy()) / len(self.drive)
+        parts = torch.autograd.grad(outputs, leaves, torch.from_numpy(at.slope))
+        gradient = torch.cat(parts).numpy() / len(self.drive)
         for where, part in at.prices:
             gradient[where] += part.slope
         return at, gradient

@@ -66,7 +66,10 @@ def test_kernels_lower_to_arm():
     except RuntimeError:
         pytest.skip("this build of llvmlite has no ARM target")
     specification = engine_of("sin", 4)._specification
-    for code in (kernels.rollout(specification), memory.memory_matrix(specification, True, True)):
+    for code in (
+        kernels.rollout(specification),
+        memory.memory_matrix(specification, True, True, False),
+    ):
         assert "kernel:" in machine.emit_assembly(jit.optimise(code, machine))
 
 

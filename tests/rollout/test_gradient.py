@@ -77,9 +77,10 @@ def test_a_long_horizon_matches_autograd():
     assert max(relative_gap(each, plain) for each in ours) < 1e-9
 
 
+@pytest.mark.parametrize("name", ["tanks with mixed terms", "silverbox", "overflow"])
 @pytest.mark.parametrize("backend", ["compiled", "eager"])
-def test_the_output_jacobian_and_the_direct_gradient_match_autograd(backend):
-    cell, x0, u = case("tanks with mixed terms")
+def test_the_output_jacobian_and_the_direct_gradient_match_autograd(backend, name):
+    cell, x0, u = case(name, steps=4)
     x0 = torch.tensor(x0, dtype=torch.float64, requires_grad=True)
     outputs = python_loop(cell, x0, torch.tensor(u))[1]
 
@@ -166,6 +167,14 @@ def test_the_function_works_inside_a_larger_graph():
         for f in (cell.unroll, lambda x0, u: python_loop(cell, x0, u))
     )
     assert relative_gap(ours, plain) < 1e-7  # `scale` is float32
+
+
+def test_second_derivatives_are_refused_rather_than_wrong():
+    cell = physid.PhysicsCell(Lag())
+    with pytest.raises(physid.PhysidError, match="first derivatives only"):
+        torch.autograd.grad(
+            cell.unroll([1.0], np.ones(4))[1].sum(), cell.physics.pole, create_graph=True
+        )
 
 
 def test_a_fixed_parameter_gets_no_gradient_and_no_column():

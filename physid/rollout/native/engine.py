@@ -44,12 +44,13 @@ class NativeEngine(Engine):
         bounds: Array,
         states: Array,
         *more: Array,
+        fused: bool = False,
     ) -> None:
         # Native code checks nothing, so a wrong shape must stop here.
         if (
             len(p) < self._least_p
             or drive.coefficients.shape != (len(drive), *self._input_shape)
-            or states.shape != (len(drive), self.n_states)
+            or states.shape != ((self.n_states,) if fused else (len(drive), self.n_states))
             or bounds[-1] > len(drive)
         ):
             raise ValueError("The parameters, inputs or states do not have this model's shapes.")
@@ -86,7 +87,7 @@ class NativeEngine(Engine):
     def _advance(
         self, p: Array, states: Array, drive: Drive, bounds: Array, memory: Array, rows: Array
     ) -> None:
-        kernel = memory_matrix, False, False
+        kernel = memory_matrix, False, False, False
         self._run(kernel, p, drive, bounds, states, memory, rows, self._scratch(), _UNUSED, _UNUSED)
 
     def gradient(
@@ -95,9 +96,25 @@ class NativeEngine(Engine):
         start = self.initial_memory(len(drive.bounds) - 1)
         rows = np.empty((len(start), self._width))
         more = start, rows, self._scratch(), *self._cotangents(drive, by_state, by_output)
-        kernel = memory_matrix, True, by_state is not None
+        kernel = memory_matrix, True, by_state is not None, False
         self._run(kernel, p, drive, drive.bounds, states, *more)
         return rows[:, : self.n_columns]
+
+    def jacobian_from(self, p: Array, x0: Array, drive: Drive) -> Array:
+        rows = np.empty((len(drive), self.n_outputs, self._width))
+        self._fused(p, x0, drive, rows, _UNUSED)
+        return rows[:, :, : self.n_columns]
+
+    def error_gradient(self, p: Array, x0: Array, drive: Drive, y: Array) -> Array:
+        row = np.empty(self._width)
+        self._fused(p, x0, drive, row, _dense(y).reshape(len(drive), self.n_outputs))
+        return row[: self.n_columns]
+
+    def _fused(self, p: Array, x0: Array, drive: Drive, result: Array, y: Array) -> None:
+        """One pass, in which a function and its derivative share their work."""
+        kernel = memory_matrix, y is not _UNUSED, False, True
+        more = self.initial_memory(1), result, self._scratch(), _UNUSED, y
+        self._run(kernel, p, drive, drive.bounds[:2], x0, *more, fused=True)
 
     def sweep(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from physid.rollout.derivatives import jacobian
 from physid.rollout.native.ir import LANES, Code, Value
-from physid.rollout.native.kernels import Kernel, Specification, Track, padded, read
+from physid.rollout.native.kernels import Kernel, Specification, Track, padded, read, write
 from physid.rollout.native.lanes import Point, Writer
 
 # Up to this many vector operations a stage, Λ is held in registers and its loops are written out.
@@ -19,20 +19,27 @@ def scratch_size(n_states: int, n_outputs: int, width: int) -> int:
     return (4 * n_states + n_outputs + 1) * width
 
 
-def memory_matrix(specification: Specification, gradient: bool, by_state: bool) -> Code:
+def memory_matrix(
+    specification: Specification, gradient: bool, by_state: bool, fused: bool
+) -> Code:
     """Carries each segment's `memory` along the stored `states`.
 
     `result` receives the rows of the output Jacobian or, with `gradient`, one row a segment:
     their sum weighted by `by_output`, and Λ's weighted by `by_state`.
+
+    A `fused` kernel runs the model itself from the first row of `states`. It takes `by_output` for
+    measured outputs, and weights by the errors, which it leaves in their place.
     """
-    return _MemoryKernel(specification, gradient, by_state).write()
+    return _MemoryKernel(specification, gradient, by_state, fused).write()
 
 
 class _MemoryKernel(Kernel):
-    def __init__(self, specification: Specification, gradient: bool, by_state: bool) -> None:
+    def __init__(
+        self, specification: Specification, gradient: bool, by_state: bool, fused: bool
+    ) -> None:
         super().__init__(specification, "memory", "result", "scratch", "by_state", "by_output")
         graph, leaves = self.graph, self.x + self.free
-        self.gradient, self.by_state = gradient, by_state
+        self.gradient, self.by_state, self.fused = gradient, by_state, fused
         self.width = len(leaves) + -len(leaves) % LANES
         self.field_rows = jacobian(graph, self.field, leaves)
         self.output_rows = jacobian(graph, self.outputs, leaves)
@@ -51,8 +58,9 @@ class _MemoryKernel(Kernel):
                 self.put(self.memory, i, kept.load(i, LANES))
             for i in self._entries(1):
                 total.store(i, code.constant(0, width=LANES))
+            write(x.total, read(self.row("states", start, n), n))
             with code.loop(start, stop) as k:
-                state = read(self.row("states", k, n), n)
+                state = read(x.total if self.fused else self.row("states", k, n), n)
                 self._observe(k, state, total)
                 self._step(k, state, x)
                 with code.when(k.binary("and", _FLUSH_PERIOD - 1).compare("eq", 0)):
@@ -96,6 +104,9 @@ class _MemoryKernel(Kernel):
                     result.store(column + i * width, value)
             return
         weights = read(self.row("by_output", k, len(rows)), len(rows))
+        if self.fused:
+            weights = [a - b for a, b in zip(point.scalars(self.outputs), weights, strict=True)]
+            write(self.row("by_output", k, len(rows)), weights)
         weights += read(self.row("by_state", k, self.n), self.n) if self.by_state else []
         weights = [weight.splat() for weight in weights]
         for column in self._entries(1):
@@ -104,9 +115,9 @@ class _MemoryKernel(Kernel):
                 total.accumulate(column, weight * value)
 
     def _step(self, k: Value, state: list[Value], x: Track) -> None:
-        several = self.staged or self.scheme.substeps > 1
-        # With one stage the next state is already stored, and the field's value is not needed.
-        values = self.field if several else []
+        # With one stage and stored states, the field's value is not needed.
+        needed = self.fused or self.staged or self.scheme.substeps > 1
+        values = self.field if needed else []
         for i, value in enumerate(state):
             self.put(x, i, value)
 
