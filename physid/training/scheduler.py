@@ -20,6 +20,8 @@ T = TypeVar("T")
 Job = Generator["Solver | list[Job[Any]]", Any, T]
 
 _SLICE_SECONDS = 0.05
+# Replaying a report takes this process's time away from the workers.
+_REPORT_SECONDS = 0.25
 
 
 class Apart(list["Job[Any]"]):
@@ -103,7 +105,7 @@ class Scheduler:
     def _report_on(self, task: _Task) -> Iterator[dict[str, Any]]:
         while True:
             for leaf in list(task.runnable()):
-                self._advance(leaf)
+                self._advance(leaf, _REPORT_SECONDS)
             yield {k: state for k, state in self.states().items() if k.startswith(f"{task.name}.")}
             if task.done:
                 return
