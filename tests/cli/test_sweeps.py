@@ -83,7 +83,7 @@ def test_a_killed_run_resumes_to_the_same_model(number, train):
         while not Path("killed/checkpoint.pt").exists():
             assert process.poll() is None
             time.sleep(0.01)
-        time.sleep(0.5)
+        time.sleep(0.3)
         os.killpg(process.pid, number)
         message = process.communicate()[1]
     assert not Path("killed/metrics.json").exists()

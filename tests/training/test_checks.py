@@ -118,3 +118,10 @@ def test_a_spike_is_named_rather_than_taken_for_a_poor_fit():
     assert result.model.parameters == pytest.approx({"pole": 0.8, "gain": 0.5}, abs=0.01)
     assert any("the largest at sample 50," in warning for warning in result.warnings)
     assert not any("poor" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_the_progress_bar_is_all_that_a_fit_prints(shown, capfd):
+    physid.fit(Lag(), lag_record(), progress=shown)
+    printed = capfd.readouterr()
+    assert (printed.out, bool(printed.err), "physics" in printed.err) == ("", shown, shown)
