@@ -13,7 +13,7 @@ from physid.model.start import matching_states
 from physid.rollout.equations import evaluate, slopes
 
 _NOISE_MARGIN = 1.05
-_ALIKE, _LARGE_SHARE = 0.95, 0.25
+_ALIKE, _LARGE_SHARE = 0.95, 0.15
 
 
 @dataclass(frozen=True)

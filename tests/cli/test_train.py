@@ -33,6 +33,7 @@ def test_the_other_measured_systems_keep_their_errors(system, load, limit, train
     metrics = train(f"system={system} trainer.folds=0")
     assert metrics["rmse"]["test"] < limit
     assert metrics["active_terms"] <= 5
+    assert any("taking over" in warning for warning in metrics["warnings"])
     assert all(p["value"] > 0 for name, p in metrics["parameters"].items() if name != "offset")
 
 
