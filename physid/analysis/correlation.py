@@ -5,6 +5,8 @@ from scipy import fft
 
 from physid.arrays import Array
 
+_ENOUGH_SAMPLES = 100_000
+
 
 def correlation(a: Array, b: Array, lags: int) -> Array:
     """The correlation of a[k] with b[k - lag] for lag = 0 … lags. NaN marks a missing sample."""
@@ -21,7 +23,8 @@ def correlation(a: Array, b: Array, lags: int) -> Array:
 
 def correlation_time(signal: Array) -> float:
     """How many samples are worth one independent sample: 1 for white noise."""
-    known = signal[~np.isnan(signal)]
+    recent = signal[-_ENOUGH_SAMPLES:]
+    known = recent[~np.isnan(recent)]
     values = correlation(known, known, len(known) // 2)[1:]
     faded = np.flatnonzero(values < 2 / np.sqrt(max(len(known), 1)))
     return 1 + 2 * float(values[: faded[0] if len(faded) else None].sum())

@@ -4,6 +4,7 @@ import json
 import math
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from physid.cli.objects import physics_of
 from physid.errors import PhysidError, PhysidWarning
 from physid.files import write_atomically
 from physid.model.binding import signature_of
-from physid.report.result import FitResult
+from physid.report.result import FitResult, named_tests
 from physid.report.summary import summary
 from physid.training.settings import CHECKPOINT, MODEL, Optimizer
 
@@ -89,7 +90,10 @@ def _write(
     metrics = result.metrics(data.tests, warmup=data.warmup)
     metrics["warnings"] = data.notes + metrics["warnings"]
     if also := settings["data"]["also_warmup"]:
-        metrics["rmse_warmup"] = result.metrics(data.tests, warmup=also)["rmse"] | {"train": None}
+        metrics["rmse_warmup"] = dict.fromkeys(metrics["rmse"])
+        for name, record in named_tests(data.tests).items():
+            with suppress(PhysidError):  # A run that diverges has no score.
+                metrics["rmse_warmup"][name] = result.model.rmse(record, warmup=also)
     metrics |= {
         "status": "finished",
         "objective": metrics["validation_rmse"],

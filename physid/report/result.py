@@ -162,13 +162,13 @@ class FitResult:
         """What metrics.json holds. `test` is a record, or several by name; see `Model.simulate`."""
         from physid.report.metrics import metrics
 
-        return metrics(self, _named(test), warmup)
+        return metrics(self, named_tests(test), warmup)
 
     def plot(self, test: Tests = None, *, warmup: int | None = None) -> dict[str, "Figure"]:
         """Matplotlib figures by name. As a notebook cell's last line, it shows them."""
         from physid.report.figures import figures
 
-        return figures(self, _named(test), warmup)
+        return figures(self, named_tests(test), warmup)
 
     def save_report(self, path: StrPath, test: Tests = None, *, warmup: int | None = None) -> None:
         """Write one self-contained HTML page."""
@@ -197,7 +197,7 @@ def _quality(name: str, errors: Array, y: Array) -> list[str]:
     return []
 
 
-def _named(test: Tests) -> dict[str, Record]:
+def named_tests(test: Tests) -> dict[str, Record]:
     """Under the keys "test" and "test_<name>"."""
     given = {} if test is None else test if isinstance(test, Mapping) else {"test": test}
     if not all(isinstance(record, Record) for record in given.values()):

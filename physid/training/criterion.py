@@ -23,7 +23,7 @@ class PathPoint(NamedTuple):
     sparsity_weight: float | None = None
 
 
-def path_points(problem: Problem, estimates: Sequence[Estimate]) -> list[PathPoint]:
+def criteria(problem: Problem, estimates: Sequence[Estimate]) -> list[float]:
     """The extended Bayesian information criterion of each estimate.
 
     Simulation errors are correlated in time, so the samples are counted as the number of
@@ -31,22 +31,24 @@ def path_points(problem: Problem, estimates: Sequence[Estimate]) -> list[PathPoi
     """
     closest = min(estimates, key=lambda estimate: estimate.misfit)
     errors = errors_of(problem, closest)
-    count = sum(
-        np.sum(~np.isnan(column)) / correlation_time(column[-100_000:]) for column in errors.T
-    )
+    count = sum(np.sum(~np.isnan(column)) / correlation_time(column) for column in errors.T)
     if closest.cut.length:
         count *= max(0.1, 1 - problem.equations.n_states / (closest.cut.length * errors.shape[1]))
     count = max(float(count), 4.0)
     floor, terms = _FLOOR * float(problem.weights @ problem.variance), problem.signature.terms
-    points = []
+    values = []
     for estimate in estimates:
         unknowns = sum(1 + len(terms[j].inner) for j in estimate.support)
         price = unknowns * math.log(count) + 2 * len(estimate.support) * math.log(len(terms))
-        rmse = math.inf
-        if estimate.cost < math.inf:
-            rmse = problem.rmse(errors_of(problem, estimate))
-        criterion = count * math.log(estimate.misfit + floor) + price
-        points.append(
-            PathPoint(len(estimate.support), rmse, criterion, estimate.sparsity.weight or None)
-        )
+        values.append(count * math.log(estimate.misfit + floor) + price)
+    return values
+
+
+def path_points(problem: Problem, estimates: Sequence[Estimate]) -> list[PathPoint]:
+    """The estimates as the user sees them. Each one's RMSE costs a rollout."""
+    points = []
+    for estimate, criterion in zip(estimates, criteria(problem, estimates), strict=True):
+        rmse = problem.rmse(errors_of(problem, estimate)) if estimate.cost < math.inf else math.inf
+        weight = estimate.sparsity.weight or None
+        points.append(PathPoint(len(estimate.support), rmse, criterion, weight))
     return points

@@ -60,12 +60,13 @@ def unexplained(problem: Problem, estimate: Estimate) -> float:
 
 def is_good(problem: Problem, estimate: Estimate) -> bool:
     """Whether all that is left is tiny, or looks like noise."""
-    share = unexplained(problem, estimate)
+    if estimate.cost == math.inf:
+        return False
+    errors = errors_of(problem, estimate)
+    share = float(np.nanmean(errors**2))
     if not 1e-6 <= share <= 0.25:
         return share < 1e-6
-    return all(
-        correlation_time(column[-100_000:]) < 1.5 for column in errors_of(problem, estimate).T
-    )
+    return all(correlation_time(column) < 1.5 for column in errors.T)
 
 
 def time_scale(problem: Problem) -> int:
@@ -77,6 +78,11 @@ def time_scale(problem: Problem) -> int:
         # From lag 1, so that white noise on the output does not shorten the scale.
         scales += np.flatnonzero(values <= max(values[1], 0) / 2)[:1].tolist()
     return max(1, min(scales))
+
+
+def usual_length(scale: int) -> int:
+    """The segment length to try first on outputs of this time scale."""
+    return max(4, 2 * scale)
 
 
 def search(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimate]:
@@ -95,7 +101,7 @@ def search(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimat
     part, rows = problem.excerpt(_SEARCH_SAMPLES)
     first = start.moved(states=start.states[rows])
     scale = time_scale(part)
-    lengths = sorted({max(2, scale // 2), max(4, 2 * scale), 8 * scale})
+    lengths = sorted({max(2, scale // 2), usual_length(scale), 8 * scale})
     jobs: list[Job[Estimate]] = [shoot(part, settings, first, length) for length in lengths]
     if horizon == "auto":
         jobs.append(_grow_head(part, settings, first))

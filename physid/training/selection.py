@@ -1,12 +1,11 @@
 """Choosing terms from a fixed dictionary: add the most promising, drop the idle, and refit."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from physid.training.criterion import PathPoint, path_points
+from physid.training.criterion import PathPoint, criteria, path_points
 from physid.training.objective import Objective
 from physid.training.problem import WHOLE, Cut, Estimate, Problem
 from physid.training.scheduler import Job
@@ -18,6 +17,7 @@ from physid.training.search import (
     solve,
     time_scale,
     unexplained,
+    usual_length,
 )
 from physid.training.settings import Settings
 from physid.training.solver import Effort
@@ -40,7 +40,7 @@ def select_terms(
         and not is_good(problem, base)
     ):
         # A free run that has lost its phase says little about what is missing. Short segments do.
-        length = max(4, 2 * time_scale(problem))
+        length = usual_length(time_scale(problem))
         found = yield [_scout(problem, settings, start, length) for start in (guess, base)]
         scout = best_of(problem, found)
         if scout.support and best_of(problem, [base, scout]) is scout:
@@ -69,11 +69,11 @@ def _path(
     grown: set[tuple[int, ...]] = set()
     while True:
         sizes = sorted(best)
-        points = path_points(problem, [best[size] for size in sizes])
-        chosen = min(points, key=lambda point: point.criterion).terms
+        path = [best[size] for size in sizes]
+        chosen = sizes[int(np.argmin(criteria(problem, path)))]
         open_sizes = [s for s in sizes if s <= chosen + _PATIENCE and best[s].support not in grown]
         if not open_sizes:
-            return best[chosen], points
+            return best[chosen], path_points(problem, path)
         parent = best[open_sizes[0]]
         grown.add(parent.support)
         additions, drops = _neighbours(problem, parent, cut)
@@ -92,7 +92,7 @@ def _neighbours(
     problem: Problem, estimate: Estimate, cut: Cut
 ) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
     """Supports with one term more and one fewer, best first by the cost's quadratic model."""
-    objective = Objective(problem, replace(estimate, cut=cut), cut)
+    objective = Objective(problem, estimate, cut)
     objective.weigh_links()
     at = objective.evaluate(objective.v0)
     normal = objective.normal(at)

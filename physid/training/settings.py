@@ -71,6 +71,9 @@ class Settings:
             if getattr(self, name) is not None:
                 require_number(name, getattr(self, name), least, whole=whole)
 
+    def allows(self, terms: int) -> bool:
+        return self.max_terms is None or terms <= self.max_terms
+
     def with_optimizer(self, **changes: Any) -> "Settings":
         return replace(self, optimizer=replace(self.optimizer, **changes))
 

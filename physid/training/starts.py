@@ -9,7 +9,7 @@ from physid.cost.sparsity import Sparsity
 from physid.training.criterion import PathPoint, path_points
 from physid.training.problem import Estimate, Problem
 from physid.training.scheduler import Apart, Job
-from physid.training.search import shoot, solve, time_scale, unexplained
+from physid.training.search import shoot, solve, time_scale, unexplained, usual_length
 from physid.training.settings import Settings
 from physid.training.solver import Effort
 
@@ -43,7 +43,7 @@ def run_start(
         p[signature.coefficients] = spread * draws
         estimate = start
         if (lost or settings.horizon == "shooting") and not base.cut.length:
-            estimate = yield from shoot(problem, settings, start, max(4, 2 * time_scale(problem)))
+            estimate = yield from shoot(problem, settings, start, usual_length(time_scale(problem)))
         estimate = yield from solve(problem, settings, estimate, estimate.cut, _EFFORT)
         if estimate.cost < math.inf:
             break
@@ -61,8 +61,9 @@ def choose_weight(
         sorted(level, key=lambda e: e.cost)[(count - 1) // 2] for level in zip(*walks, strict=True)
     ]
     points = path_points(problem, [physics, *typical])
-    most = math.inf if settings.max_terms is None else settings.max_terms
-    allowed = [i for i, point in enumerate(points) if point.terms <= most or i == len(prices)]
+    allowed = [
+        i for i, point in enumerate(points) if settings.allows(point.terms) or i == len(prices)
+    ]
     chosen = min(allowed, key=lambda i: points[i].criterion)
     return (prices[chosen - 1] if chosen and points[chosen].terms else None), points
 
@@ -87,12 +88,11 @@ def surviving(problem: Problem, settings: Settings, estimate: Estimate) -> tuple
 
 def prune(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
     """Set small terms, then the weakest beyond `max_terms`, to exactly zero, and refit."""
-    most = math.inf if settings.max_terms is None else settings.max_terms
     if not settings.staged:
         settings = settings.with_optimizer(max_iterations=0)
     while True:
         support = surviving(problem, settings, estimate)
-        if support == estimate.support and len(support) > most:
+        if support == estimate.support and not settings.allows(len(support)):
             trials = [estimate.moved(support=tuple(k for k in support if k != j)) for j in support]
         elif support != estimate.support:
             trials = [estimate.moved(support=support)]

@@ -101,7 +101,7 @@ def train(
             raise checks.failure(bare, guess, settings.horizon if settings.second_order else "full")
         if not module.scheduler.done:
             best = replace(best, stop_reason="interrupted")
-        notes += _notes(problem, guess, best)
+        notes += _notes(problem, best, checks.divergence(bare, guess))
         if last_loss and best.cut.length:
             notes.append("A fit in segments cannot use your own loss, so it is on squared errors.")
 
@@ -181,11 +181,11 @@ def _model(
     )
 
 
-def _notes(problem: Problem, guess: Estimate, best: Estimate) -> list[str]:
+def _notes(problem: Problem, best: Estimate, divergence: str) -> list[str]:
     notes = []
-    if where := checks.divergence(problem.keeping(()), guess):
+    if divergence:
         notes.append(
-            f"The first guess diverges: {where}. The fit recovered by way of short horizons."
+            f"The first guess diverges: {divergence}. The fit recovered by way of short horizons."
         )
     if best.cut.length:
         notes.append(
