@@ -8,7 +8,18 @@ import physid
 
 PACKAGE = Path(physid.__file__).parent
 # A part may import only those before it.
-ORDER = ["errors", "arrays", "files", "data", "rollout", "model", "cost", "analysis", "training"]
+ORDER = [
+    "errors",
+    "arrays",
+    "files",
+    "data",
+    "rollout",
+    "export",
+    "model",
+    "cost",
+    "analysis",
+    "training",
+]
 ORDER += ["report", "api", "systems", "cli"]
 
 PUBLIC = {

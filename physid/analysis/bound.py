@@ -12,7 +12,7 @@ from physid.analysis.uncertainty import NULL, identifiability
 from physid.arrays import Array
 from physid.errors import PhysidError, require_number
 from physid.model.fitted import Model, steps_of
-from physid.rollout.scheme import Drive, interpolate
+from physid.rollout.drive import Drive, interpolate
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,8 @@ def _refit(line: Linearized, drive: Drive, y: Array) -> Array:
 
     def jacobian(values: Array) -> Array:
         p, x0 = moved(line, values)
-        rows = line.engine.jacobian(p, line.engine.rollout(p, x0, drive).states, drive)
+        run = line.engine.rollout(p, x0, drive)
+        rows = line.engine.jacobian(p, run.states, run.drive)
         by_x0 = [rows[:, :, size + i] * (segment == owner) for owner, i in line.state_columns]
         return (np.dstack([rows[:, :, :size], *by_x0]) * roots[:, None])[line.seen]
 

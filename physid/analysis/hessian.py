@@ -10,7 +10,7 @@ from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.arrays import Array
 from physid.errors import PhysidError, listed
 from physid.model.fitted import Model, steps_of
-from physid.rollout.scheme import Drive, interpolate_transposed
+from physid.rollout.drive import Drive, interpolate_transposed
 
 _STEP = 1e-5
 # Differences of gradients resolve the scaled Hessian to about a hundredth of this.
@@ -96,7 +96,7 @@ def second_derivatives(
         p, x0 = moved(line, at)
         run = line.engine.rollout(p, x0, drive)
         return swept(
-            line, p, run.states, drive, np.where(line.seen, weights * (run.outputs - y), 0)
+            line, p, run.states, run.drive, np.where(line.seen, weights * (run.outputs - y), 0)
         )
 
     rows = []

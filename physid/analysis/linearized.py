@@ -11,9 +11,10 @@ from scipy.linalg import orth
 from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
-from physid.model.fitted import Model, escape
+from physid.model.escape import escape
+from physid.model.fitted import Model
 from physid.model.signature import as_records
-from physid.rollout.scheme import Drive
+from physid.rollout.drive import Drive
 
 Records = Record | Sequence[Record]
 # Besides the initial states: nothing, θ, the residual too, or also its unchosen dictionary terms.
@@ -59,7 +60,7 @@ class Linearized:
         if not self.seen.any():
             raise PhysidError("The records have no measured output to check the model against.")
         self.run = self.engine.rollout(model._values, self.x0, self.drive)
-        self.errors = self.run.outputs - self.y
+        self.drive, self.errors = self.run.drive, self.run.outputs - self.y
 
         # (segment, state) of each initial-state column.
         segments = self.drive.bounds.searchsorted(joined.bounds[:-1])

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from physid.analysis.integration import MEND
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
 from physid.model.fitted import Model, ranges_of, spread_of
+from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
-from physid.rollout.scheme import Drive
 
 _EXPLODING = 1e6
 _POINTS, _LONGEST_HOP = 128, 100
@@ -32,7 +33,19 @@ def gradient_stability(model: Model, records: Records) -> Stability:
     run = line.engine.rollout(model._values, x0, drive)
     with np.errstate(all="ignore"):
         slope = np.where(line.seen, 2 * model._weights * (run.outputs - line.y), 0) / len(drive)
-    return stability_of(line.engine, model._values, run.states, drive, slope, len(line.free))
+    found = stability_of(line.engine, model._values, run.states, run.drive, slope, len(line.free))
+    scheme = line.engine.scheme
+    if (
+        scheme.fixed
+        and not found.stable
+        and gradient_stability(model._under_control(), records).stable
+    ):
+        verdict = (
+            f"The gradient explodes in the integration ({scheme}), though the equations are "
+            f"stable. {MEND}"
+        )
+        return replace(found, verdict=verdict)
+    return found
 
 
 def stability_of(

@@ -79,10 +79,11 @@ def _one_step(line: Linearized) -> Array:
             "The single-step certificate needs every state measured. Use the default."
         )
     drive = replace(line.drive, bounds=np.arange(len(states) + 1))
-    memory = engine.final_memory(p, states, drive)
+    run = engine.rollout(p, states, drive)
+    memory = engine.final_memory(p, states, run.drive)
     usable = line.seen[:-1].all(axis=1) & line.seen[1:].all(axis=1)
     usable[line.record_bounds[1:-1] - 1] = False
-    errors = engine.rollout(p, states, drive).ends[:-1] - states[1:]
+    errors = run.ends[:-1] - states[1:]
     rows = np.dstack([memory[:-1, :, : len(line.free)], errors])[usable]
     return rows.reshape(-1, rows.shape[2])
 

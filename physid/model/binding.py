@@ -3,12 +3,14 @@
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from physid.arrays import Array
 from physid.errors import PhysidError, PhysidWarning
 from physid.model.physics import Param, Physics
 from physid.model.signature import Parameter, Signature
@@ -75,9 +77,11 @@ class Bound(nn.Module):
             )
         return value.reshape(-1).double()
 
-    def function(self, n_first: int, n_inputs: int, traced: bool = True) -> Function:
+    def function(
+        self, n_first: int, n_inputs: int, traced: bool = True, p: Array | None = None
+    ) -> Function:
         """The program; or, with a warning if tracing was asked for, the PyTorch function."""
-        own = flatten(list(tensors_of(self.module).values()))
+        own = flatten(list(tensors_of(self.module).values())) if p is None else p[self._span]
         if traced:
             p = np.concatenate([np.zeros(self._span.start), own])
             try:
@@ -146,7 +150,18 @@ def signature_of(physics: Physics) -> Signature:
 def scheme_of(physics: Physics) -> Scheme:
     if not physics.continuous:
         return Scheme()
-    return Scheme(True, physics.integrator, physics.substeps, physics.interpolation)
+    # The instance, then its classes. Of two settings that disagree, the nearer one holds.
+    owners = [vars(owner) for owner in (physics, *type(physics).__mro__) if owner is not Physics]
+    integrator, substeps = (
+        next((i for i, owner in enumerate(owners) if name in owner), len(owners))
+        for name in ("integrator", "substeps")
+    )
+    scheme = Scheme(True, physics.integrator, physics.substeps, physics.interpolation)
+    if scheme.integrator == "auto" and substeps < integrator:
+        return replace(scheme, integrator="rk4", substeps=physics.substeps)
+    if scheme.integrator == "implicit" and substeps > integrator:
+        return replace(scheme, substeps=None)
+    return scheme
 
 
 def _names(physics: Physics, kind: str) -> tuple[str, ...]:

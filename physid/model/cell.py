@@ -1,6 +1,8 @@
 """The physics and the residual as one module, unrolled over a horizon."""
 
+import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,16 +10,20 @@ import torch
 from torch import Tensor, nn
 
 from physid.arrays import Array, as_floats
-from physid.errors import PhysidError, require_number, unknown_name
+from physid.errors import PhysidError, PhysidWarning, require_number, unknown_name
 from physid.model.binding import Bound, scheme_of, signature_of, tensors_of
+from physid.model.escape import CHATTER, escape
 from physid.model.physics import Physics
 from physid.model.residual import SparseResidual
 from physid.model.signature import Signature
 from physid.model.terms import ResidualTerms
-from physid.rollout.engine import Engine
+from physid.rollout.drive import Drive
+from physid.rollout.engine import Engine, Rollout
 from physid.rollout.equations import Equations
 from physid.rollout.function import MemoryMatrix, Unrolling, flatten
-from physid.rollout.scheme import Drive
+from physid.rollout.program import Program
+from physid.rollout.stepper import advance, in_torch, planned
+from physid.rollout.switches import ramped
 
 _BACKENDS = ("compiled", "eager")
 _BOOKKEEPING = {*vars(nn.Module()), "_declared"} - {"training"}
@@ -56,7 +62,16 @@ class PhysicsCell(nn.Module):
             states = x.new_tensor(self._term_states(), dtype=torch.long)
             return dynamics(x, u).index_add(0, states, terms(x, u))
 
-        return scheme_of(self.physics).step(field, x, [u], self._steps(None, 0))
+        scheme, dt = scheme_of(self.physics), float(self._steps(None, 0))
+        if not scheme.planned:
+            return advance(scheme, field, x, [u], dt)
+        p = torch.cat([x.new_zeros(0), *(tensor.reshape(-1) for tensor in self._tensors())])
+        shares, sizes = planned(self._plan_step, x, u, p)
+        if program := self._with_ramps():
+            return advance(
+                scheme, partial(in_torch(program), p=p, size=sizes), x, [u], dt, shares, sizes
+            )
+        return advance(scheme, field, x, [u], dt, shares, sizes)
 
     def unroll(
         self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None, gradient: str = "memory"
@@ -69,8 +84,13 @@ class PhysicsCell(nn.Module):
         """
         if gradient not in _GRADIENTS:
             raise unknown_name("gradient", gradient, _GRADIENTS)
-        x0, u, free, unrolling = self._prepare(x0, u, backend, t, gradient == "backward")
-        return MemoryMatrix.apply(unrolling, x0, u, *free)
+        x0, u, engine, p, drive, steps = self._prepare(x0, u, backend, t)
+        unrolling = Unrolling(
+            engine, p, self._run(engine, p, x0, drive), steps, gradient == "backward"
+        )
+        return MemoryMatrix.apply(
+            unrolling, x0, u, *(t for t in self._tensors() if t.requires_grad)
+        )
 
     def output_jacobian(
         self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None
@@ -79,7 +99,8 @@ class PhysicsCell(nn.Module):
 
         Parameters come flattened, in the order of `parameters()`.
         """
-        x0, _, _, (engine, p, drive, *_) = self._prepare(x0, u, backend, t)
+        x0, _, engine, p, drive, _ = self._prepare(x0, u, backend, t)
+        drive = self._run(engine, p, x0, drive).drive if engine.scheme.planned else drive
         return torch.from_numpy(engine.jacobian_from(p, x0.numpy(force=True), drive)).to(x0.device)
 
     def cost_and_gradient(
@@ -89,12 +110,42 @@ class PhysicsCell(nn.Module):
 
         It bypasses autograd, whose bookkeeping costs more than a short rollout does.
         """
-        x0, _, _, (engine, p, drive, *_) = self._prepare(x0, u, backend, t)
+        x0, _, engine, p, drive, _ = self._prepare(x0, u, backend, t)
+        drive = self._run(engine, p, x0, drive).drive if engine.scheme.planned else drive
         errors, shape = as_floats(y, "y"), (len(drive), engine.n_outputs)
         if errors.shape != shape:
             raise PhysidError(f"y must have shape {shape}, got {errors.shape}.")
         gradient = engine.error_gradient(p, x0.numpy(force=True), drive, errors)
         return float(np.vdot(errors, errors)) / errors.size, gradient * (2 / errors.size)
+
+    def _run(self, engine: Engine, p: Array, x0: Tensor, drive: Drive) -> Rollout:
+        run = engine.rollout(p, x0.numpy(force=True), drive)
+        if run.failure:
+            raise PhysidError(
+                f"{self._names.name} cannot be integrated: {escape(run, self._names)}."
+            )
+        if run.drive.plan and run.drive.plan.chatters:
+            warnings.warn(CHATTER, PhysidWarning, stacklevel=3)
+        return run
+
+    def _plan_step(self, x: Tensor, u: Tensor, p: Tensor) -> Drive:
+        values = p.numpy(force=True)
+        equations = self._quietly(values)
+        drive = equations.scheme.drive(np.array([u.numpy(force=True)] * 2), self._steps(None, 0))
+        return self._run(self._engine(equations, [], x.device), values, x, drive).drive
+
+    def _quietly(self, p: Array | None = None) -> Equations:
+        """The traced equations if there are any, with no warning if there are none."""
+        with warnings.catch_warnings(action="ignore", category=PhysidWarning):
+            return self._equations("if possible", p)
+
+    def _with_ramps(self) -> Program | None:
+        """The field as error control sees it, if that differs from the PyTorch code."""
+        equations = self._quietly()
+        if equations.scheme.controlled and isinstance(equations.field, Program):
+            field = ramped(equations.field).field
+            return None if field == equations.field else field
+        return None
 
     def __getstate__(self) -> dict[str, Any]:
         # The cache refers to this cell's own tensors and functions.
@@ -147,7 +198,7 @@ class PhysicsCell(nn.Module):
             Bound(terms, ResidualTerms.forward, "The residual", start=start) if terms else None,
         )
 
-    def _equations(self, traced: bool = True) -> Equations:
+    def _equations(self, traced: bool | str = True, p: Array | None = None) -> Equations:
         # Attributes of the physics are frozen into a trace, so a change needs a new one.
         if "modules" not in self._cache or _snapshot(self._cache["modules"]) != self._cache["seen"]:
             modules = list(self.physics.modules())
@@ -155,7 +206,7 @@ class PhysicsCell(nn.Module):
         if traced not in self._cache:
             names = self._names
             sizes = len(names.states), len(names.inputs)
-            parts = [part.function(*sizes, traced) for part in self._parts() if part]
+            parts = [part.function(*sizes, bool(traced), p) for part in self._parts() if part]
             equations = Equations(
                 scheme_of(self.physics), *sizes, len(names.outputs), parts[0], parts[1]
             )
@@ -164,11 +215,13 @@ class PhysicsCell(nn.Module):
             self._cache[traced] = equations
         return self._cache[traced]
 
-    def _engine(self, equations: Equations, tensors: list[Tensor], device: Any) -> Engine:
-        key = id(equations), device, *(tensor.requires_grad for tensor in tensors)
+    def _engine(
+        self, equations: Equations, tensors: list[Tensor], device: Any, eager: bool = False
+    ) -> Engine:
+        key = id(equations), device, eager, *(tensor.requires_grad for tensor in tensors)
         if key not in self._cache:
-            free = np.repeat(key[2:], [tensor.numel() for tensor in tensors])
-            self._cache[key] = equations.engine(np.flatnonzero(free), device)
+            free = np.repeat(key[3:], [tensor.numel() for tensor in tensors])
+            self._cache[key] = equations.engine(np.flatnonzero(free), device, eager)
         return self._cache[key]
 
     def _steps(self, t: Any, length: int) -> Array | float:
@@ -188,8 +241,8 @@ class PhysicsCell(nn.Module):
         return np.diff(times)
 
     def _prepare(
-        self, x0: Any, u: Any, backend: str, t: Any, backward_sweep: bool = False
-    ) -> tuple[Tensor, Tensor, list[Tensor], Unrolling]:
+        self, x0: Any, u: Any, backend: str, t: Any
+    ) -> tuple[Tensor, Tensor, Engine, Array, Drive, Array | float]:
         if backend not in _BACKENDS:
             raise unknown_name("backend", backend, _BACKENDS)
         names = self._names
@@ -209,12 +262,12 @@ class PhysicsCell(nn.Module):
                 f"u must have shape (steps, {len(names.inputs)}), with a column for each of "
                 f"{list(names.inputs)} and at least one step, got {tuple(u.shape)}."
             )
-        equations, tensors = self._equations(backend == "compiled"), self._tensors()
-        steps = self._steps(t, len(u))
-        drive = Drive.of(u.numpy(force=True), steps, equations.scheme.degree)
-        engine, p = self._engine(equations, tensors, x0.device), self._values(tensors)
-        free = [tensor for tensor in tensors if tensor.requires_grad]
-        return x0, u, free, Unrolling(engine, p, drive, steps, backward_sweep)
+        eager, tensors, steps = backend == "eager", self._tensors(), self._steps(t, len(u))
+        ramps = eager and scheme_of(self.physics).controlled and self._with_ramps()
+        equations = self._quietly() if ramps else self._equations(not eager)
+        engine = self._engine(equations, tensors, x0.device, eager)
+        drive = equations.scheme.drive(u.numpy(force=True), steps)
+        return x0, u, engine, self._values(tensors), drive, steps
 
 
 def _snapshot(modules: list[nn.Module]) -> list[Any]:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from physid.model.physics import Physics
 
 FORMAT = "physid-model"
-VERSION = 1
+VERSION = 2
 LARGEST_FILE = 64 * 2**20
 
 

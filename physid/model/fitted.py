@@ -2,29 +2,31 @@
 
 import hashlib
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from physid.arrays import Array, as_floats
 from physid.data.record import Record
-from physid.errors import PhysidError, require_number
+from physid.errors import PhysidError, PhysidWarning, require_number
+from physid.export.linear import Linearization, linearize
+from physid.export.step import Step, exported_step
 from physid.files import StrPath
+from physid.model.escape import CHATTER, escape
 from physid.model.signature import Signature
 from physid.model.start import filled, fit_state, matching_states
+from physid.rollout.drive import Drive, Plan
 from physid.rollout.engine import Engine, Rollout
 from physid.rollout.equations import Equations
-from physid.rollout.scheme import Drive, Scheme
+from physid.rollout.native.planner import MOST_STEPS, STEPS_A_SAMPLE
+from physid.rollout.scheme import MOST_SUBSTEPS, Scheme
 
-
-class Linearization(NamedTuple):
-    A: Array
-    B: Array
-    C: Array
-    D: Array
+# A fixed scheme with no step of its own is kept while it is this close, as a share of the spread.
+_CLOSE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,22 +126,68 @@ class Model:
         self, x: Any, u: Any = (), *, continuous: bool = False, dt: float | None = None
     ) -> Linearization:
         """A, B, C, D at (x, u): of one sample step with the input held, or else of dx/dt."""
-        from physid.model.export import linearize
-
         x, u = self._vector(x, "x", self.states), self._vector(u, "u", self.inputs)
-        return linearize(self, x, u, continuous, dt)
+        if continuous and not self._equations.scheme.continuous:
+            raise PhysidError("A discrete-time model has no dx/dt. Leave continuous= out.")
+        if continuous:
+            return linearize(self._equations, self._values, x, u, None)
+        dt = self._sample_time(dt)
+        return linearize(self._stepping(dt), self._values, x, u, dt)
 
     def to_casadi(self, *, dt: float | None = None) -> Any:
         """A CasADi function from (x, u) to (x_next, y)."""
-        from physid.model.export import to_casadi
+        from physid.export.casadi import to_casadi
 
-        return to_casadi(self, dt)
+        return to_casadi(self._exported(dt))
 
     def to_c(self, path: StrPath, *, prefix: str = "model", dt: float | None = None) -> None:
         """Write a C99 file with the step, the output and their Jacobians."""
-        from physid.model.c_file import write_c
+        from physid.export.c_file import write_c
 
-        write_c(self, path, prefix, dt)
+        names = self.states, self.inputs, self.outputs
+        write_c(self._exported(dt), names, self.x0, path, prefix)
+
+    def _sample_time(self, dt: float | None) -> float:
+        if dt is None and self.dt is not None:
+            return self.dt
+        if not self._equations.scheme.continuous:
+            raise PhysidError(
+                f"A discrete-time model keeps its step of {self.dt:g} s. Leave dt= out."
+            )
+        if dt is None:
+            raise PhysidError(
+                "The model was fitted on uneven or differing sample times. Choose a step with dt=."
+            )
+        require_number("dt", dt, strict=True)
+        return dt
+
+    def _stepping(self, dt: float) -> Equations:
+        """For one step of dt with the input held."""
+        scheme = replace(self._equations.scheme, interpolation="hold")
+        if scheme.fixed:
+            count = int(self._substeps(np.array([dt]))[0])
+            fixed = self.dt is not None and count <= MOST_SUBSTEPS
+            scheme = replace(scheme, substeps=count) if fixed else scheme.under_control()
+        return replace(self._equations, scheme=scheme)
+
+    def _substeps(self, steps: Array) -> Array:
+        """For a fixed scheme, so many that none is longer than those of the fit."""
+        own = self._equations.scheme.substeps or 1
+        longer = steps / (self.dt or np.inf)
+        return np.where(longer > 1.001, np.ceil(own * longer / 1.001), own)
+
+    def _exported(self, dt: float | None) -> Step:
+        dt, scheme = self._sample_time(dt), self._equations.scheme
+        if scheme.degree and self.inputs:
+            warnings.warn(
+                f"The model was fitted with {scheme.interpolation} interpolation of the "
+                "input. The export holds the input over each step, as a controller does, so it "
+                "differs from simulate() where the input changes.",
+                PhysidWarning,
+                stacklevel=3,
+            )
+        spread = spread_of(self._ranges)
+        return exported_step(self._stepping(dt), self._values, dt, self._ranges, spread, self.x0)
 
     def _engine(self, free: Any = ()) -> Engine:
         key = tuple(free)
@@ -165,7 +213,24 @@ class Model:
                 f"Expected a Record, got {type(record).__name__}. For a bare input, pass "
                 "physid.Record(u=u, dt=dt)."
             )
-        return drive_of(self._signature, self._equations.scheme, record, self.dt)
+        scheme = self._equations.scheme
+        drive = drive_of(self._signature, scheme, record, self.dt)
+        if not scheme.fixed or self.dt is None:
+            return drive
+        counts = self._substeps(drive.steps)
+        if (counts == scheme.substeps).all():
+            return drive
+        if counts.sum() > (limit := MOST_STEPS + STEPS_A_SAMPLE * len(drive)):
+            raise PhysidError(
+                f"{record.name!r} would take over {limit:,} steps of the model's fixed size. Check "
+                "the unit of its time, or fit with integrator and substeps left out."
+            )
+        return replace(drive, plan=Plan.even(counts.astype(int), scheme.integrator == "implicit"))
+
+    def _under_control(self) -> "Model":
+        """The same equations, with error control in place of a fixed scheme."""
+        equations = replace(self._equations, scheme=self._equations.scheme.under_control())
+        return replace(self, _equations=equations, _engines={})
 
     def _start_of(self, record: Record) -> Start | None:
         """The states fitted on this very record, if it was one of the training records."""
@@ -207,12 +272,29 @@ class Model:
             own = self._start_of(record) if len(self._starts) > 1 else None
             state = (own or self._starts[0]).states[0]
         run = self._engine().rollout(self._values, state[None], drive)
+        if self._lacks_step(record):
+            finer = self._under_control()
+            exact = finer._engine().rollout(self._values, state[None], finer._drive(record))
+            if not (
+                exact.failure or (np.abs(exact.states - run.states) < _CLOSE * self._spread).all()
+            ):
+                return finer._run(record, x0, warmup)
+        if run.failure and run.failure.limit:
+            raise PhysidError(
+                f"{record.name!r} cannot be simulated: {escape(run, self._signature)}."
+            )
         if where := escape(run, self._signature):
             raise PhysidError(
                 f"The simulation of {record.name!r} diverges: {where}. Set a fitting initial state "
                 "with x0= or warmup=, and keep the input within the range of the training data."
             )
+        if run.drive.plan and run.drive.plan.chatters:
+            warnings.warn(CHATTER, PhysidWarning, stacklevel=3)
         return run
+
+    def _lacks_step(self, record: Record) -> bool:
+        """Whether this is a fixed scheme, fitted on uneven times other than the record's."""
+        return self.dt is None and self._equations.scheme.fixed and self._start_of(record) is None
 
     def _warm_state(self, record: Record, drive: Drive, warmup: int) -> Array:
         require_number("warmup", warmup, 1, whole=True)
@@ -286,19 +368,4 @@ def drive_of(signature: Signature, scheme: Scheme, record: Record, dt: float | N
                 f"{record.name!r} is sampled every {record.dt:g} s. Resample the record, or write "
                 "the physics in continuous time."
             )
-    return Drive.of(signature.u(record), steps_of(record), scheme.degree)
-
-
-def escape(run: Rollout, signature: Signature) -> str:
-    """Where a rollout first stops being finite, in words; empty if it never does."""
-    if np.isfinite(run.states).all() and np.isfinite(run.outputs).all():
-        return ""
-    values = np.hstack([run.states, run.outputs])
-    step, column = np.argwhere(~np.isfinite(values))[0]
-    kind = "state" if column < len(signature.states) else "output"
-    name = (signature.states + signature.outputs)[column]
-    before = max(step - (kind == "state"), 0)
-    state = ", ".join(
-        f"{n} = {v:.4g}" for n, v in zip(signature.states, run.states[before], strict=True)
-    )
-    return f"{kind} {name!r} is {values[step, column]} at step {step} (at step {before}: {state})"
+    return scheme.drive(signature.u(record), steps_of(record))

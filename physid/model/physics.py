@@ -74,7 +74,7 @@ class Physics(nn.Module):
     outputs: tuple[str, ...] = ()
     units: dict[str, str] = {}
     continuous: bool = True
-    integrator: str = "rk4"
+    integrator: str = "auto"
     substeps: int = 1
     interpolation: str = "hold"
 

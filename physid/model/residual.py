@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from physid.errors import PhysidError, require_number, unknown_name
-from physid.rollout.eager import softplus
+from physid.rollout.stepper import softplus
 
 _BUILT_IN: dict[str, Callable[[Tensor], Tensor]] = {
     "sigmoid": torch.sigmoid,

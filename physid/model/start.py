@@ -3,9 +3,9 @@
 import numpy as np
 
 from physid.arrays import Array
-from physid.rollout.engine import Engine
+from physid.rollout.drive import Drive
+from physid.rollout.engine import Engine, Rollout
 from physid.rollout.equations import Equations, evaluate, slopes
-from physid.rollout.scheme import Drive
 
 
 def filled(y: Array) -> Array:
@@ -59,24 +59,24 @@ def fit_state(
     seen = ~np.isnan(y)
     size = np.array([np.abs(c[k]).max(initial=0) or 1.0 for c, k in zip(y.T, seen.T, strict=True)])
 
-    def errors(x0: Array) -> tuple[Array, Array]:
+    def errors(x0: Array, drive: Drive) -> tuple[Rollout, Array]:
         run = engine.rollout(p, x0[None], drive)
-        return run.states, ((run.outputs - y) / size)[seen]
+        return run, ((run.outputs - y) / size)[seen]
 
     x0, damping = guess, 1e-6
-    states, error = errors(x0)
+    run, error = errors(x0, drive)
     with np.errstate(all="ignore"):
         for _ in range(100):
-            jacobian = (engine.jacobian(p, states, drive) * spread / size[:, None])[seen]
+            jacobian = (engine.jacobian(p, run.states, run.drive) * spread / size[:, None])[seen]
             if not (np.isfinite(jacobian).all() and np.isfinite(error).all() and jacobian.any()):
                 break
             left, values, right = np.linalg.svd(jacobian, full_matrices=False)
             gains = values / (values**2 + damping * values[0] ** 2) * (values > 1e-8 * values[0])
             trial = x0 - spread * (right.T @ (gains * (left.T @ error)))
-            trial_states, trial_error = errors(trial)
+            trial_run, trial_error = errors(trial, run.drive)
             gain = error @ error - trial_error @ trial_error
             if gain > 0:
-                x0, states, error, damping = trial, trial_states, trial_error, damping / 100
+                x0, run, error, damping = trial, trial_run, trial_error, damping / 100
             else:
                 damping *= 100
             if 0 <= gain <= 1e-12 * (error @ error) or damping > 1e6:

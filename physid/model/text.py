@@ -56,7 +56,7 @@ def equations_text(
     lines += ["where"] * bool(definitions) + [f"  {line}" for line in definitions]
     sampling = "uneven sample times" if dt is None else f"sample time {dt:g} s"
     if scheme.continuous:
-        sampling += f", {scheme.integrator} with {scheme.substeps} step(s) a sample"
+        sampling += f", {scheme}"
         sampling += f", input interpolation: {scheme.interpolation}" * bool(signature.inputs)
     return "\n".join([*lines, f"# {sampling}"])
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from physid import analysis
+from physid.analysis.integration import coarse_steps
 from physid.analysis.linearized import Check, Linearized
 from physid.analysis.terms import takeovers
 from physid.analysis.uncertainty import Identifiability
@@ -17,6 +18,7 @@ from physid.data.record import Record
 from physid.errors import PhysidError, listed
 from physid.files import StrPath, write_atomically
 from physid.model.ensemble import Ensemble
+from physid.model.escape import CHATTER
 from physid.model.fitted import Model, root_mean_square
 
 if TYPE_CHECKING:
@@ -105,6 +107,8 @@ class FitResult:
         return checks
 
     def _check(self, function: Callable[..., Check]) -> Check:
+        if self.stop_reason == "failed":
+            return Check("Withheld, because the fit failed.")
         try:
             return function(self.model, self._outcome.records)
         except PhysidError as refusal:
@@ -143,9 +147,16 @@ class FitResult:
             notes.insert(0, "The data is simulated, not measured.")
         if outcome.signal is not None and self.stop_reason == "interrupted":
             notes.append("The fit was interrupted. This is the best model so far, not pruned.")
-        if not isinstance(found, Identifiability) or found.entangled or found.at_bound:
+        failed, known = self.stop_reason == "failed", isinstance(found, Identifiability)
+        if not failed and (not known or found.entangled or found.at_bound):  # type: ignore[attr-defined]
             notes.append(found.verdict)
         if self.rmse == math.inf:
+            return notes
+        count = len(self.model._signature.physical)
+        bars = found.std_errors[:count] if isinstance(found, Identifiability) else None
+        notes += filter(None, [coarse_steps(self.model, outcome.finer, bars)])
+        notes += [CHATTER] * bool(line.drive.plan and line.drive.plan.chatters)
+        if failed:
             return notes
         for name, errors, y in zip(self.model.outputs, line.errors.T, line.y.T, strict=True):
             notes += _quality(name, errors, y)

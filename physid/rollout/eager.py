@@ -1,6 +1,9 @@
-"""The reference back end: the same recursions in plain PyTorch, on any device."""
+"""The reference back end: the same recursions in plain PyTorch, on any device.
 
-from collections.abc import Callable, Iterator
+Error control is the compiled planner's, which calls back for a field that has no program.
+"""
+
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -9,83 +12,91 @@ import torch
 from torch import Tensor
 
 from physid.arrays import Array
+from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine, Rollout, Sweep
-from physid.rollout.operations import ARITY
+from physid.rollout.native.planner import Planner
 from physid.rollout.program import Program
-from physid.rollout.scheme import Drive, Scheme
+from physid.rollout.scheme import Scheme
+from physid.rollout.stepper import advance, in_torch, linearised
+from physid.rollout.switches import ramped
 from physid.rollout.trace import TorchFunction
-
-
-def softplus(a: Tensor) -> Tensor:
-    # PyTorch's own has a small jump at 20.
-    return torch.logaddexp(a, torch.zeros_like(a))
-
-
-_TORCH: dict[str, Callable[..., Tensor]] = {
-    **{name: getattr(torch, name) for name in ARITY if hasattr(torch, name)},
-    "rint": torch.round,
-    "softplus": softplus,
-    "min": torch.minimum,
-    "max": torch.maximum,
-    "atleast": torch.clamp_min,
-    "atmost": torch.clamp_max,
-    "lt": lambda a, b: (a < b).double(),
-    "le": lambda a, b: (a <= b).double(),
-    "eq": lambda a, b: (a == b).double(),
-    "where": lambda test, a, b: torch.where(test != 0, a, b),
-}
-
-
-def in_torch(function: Program | TorchFunction) -> TorchFunction:
-    """A program as a PyTorch function, to run beside parts that could not be traced."""
-    if not isinstance(function, Program):
-        return function
-
-    def run(x: Tensor, u: Tensor, p: Tensor) -> Tensor:
-        values = function.interpret(lambda name, *a: _TORCH[name](*a), x.new_tensor, x=x, u=u, p=p)
-        return torch.stack(values) if values else x.new_zeros(0)
-
-    return run
 
 
 class EagerEngine(Engine):
     def __init__(
         self,
-        field: TorchFunction,
-        outputs: TorchFunction,
+        field: Program | TorchFunction,
+        outputs: Program | TorchFunction,
         scheme: Scheme,
         n_states: int,
+        n_inputs: int,
         n_outputs: int,
         free: tuple[int, ...],
         device: Any = "cpu",
     ) -> None:
-        super().__init__(n_states, n_outputs, free)
-        self._field, self._outputs, self._scheme, self._device = field, outputs, scheme, device
+        super().__init__(scheme, n_states, n_outputs, free)
+        self._traced, jumps = isinstance(field, Program), True
+        if isinstance(field, Program) and scheme.controlled:
+            field, jumps = ramped(field)
+        self._field, self._outputs, self._device = in_torch(field), in_torch(outputs), device
+        self._planner = None
+        if scheme.planned:
+            program = field if isinstance(field, Program) else n_states
+            called = None if self._traced else self._called
+            self._planner = Planner(program, Program(), scheme, n_inputs, jumps, called)
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.tensor(array, device=self._device)
 
-    def _sample(self, p: Tensor, x: Tensor, coefficients: Tensor, dt: float) -> Tensor:
-        """The next state, followed by this sample's outputs."""
-        following = self._scheme.step(
-            lambda x, u: self._field(x, u, p), x, coefficients.unbind(), float(dt)
+    def _called(self, x: Array, u: Array, p: Array, with_jacobian: bool) -> Array:
+        state, *rest = map(self._tensor, (x, u, p))
+        try:
+            if not with_jacobian:
+                return self._field(state, *rest).numpy(force=True)
+            slope, jacobian = linearised(lambda x: self._field(x, *rest), state)
+            return torch.cat([slope, jacobian.ravel()]).numpy(force=True)
+        except ValueError as error:
+            # Python raises where PyTorch gives NaN, and a trial step may well leave the domain.
+            if type(error.__cause__) not in (ValueError, OverflowError, ZeroDivisionError):
+                raise
+            return np.full(len(x) * (1 + len(x) * with_jacobian), np.nan)
+
+    def _sample(self, p: Tensor, x: Tensor, coefficients: Tensor, drive: Drive, k: int) -> Tensor:
+        """The state after sample k, followed by that sample's outputs."""
+        sizes = drive.accuracy.sizes
+        following = advance(
+            self.scheme,
+            lambda x, u: self._field(x, u, p, *[sizes] * self._traced),
+            x,
+            coefficients.unbind(),
+            float(drive.steps[k]),
+            drive.plan.of(k) if drive.plan else None,
+            sizes,
         )
         return torch.cat([following, self._outputs(x, coefficients[0], p)])
 
     @torch.no_grad()
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         values, coefficients, n = self._tensor(p), self._tensor(drive.coefficients), self.n_states
+        if self._planner:
+            run = self._planner.rollout(p, x0, drive)
+            rows = np.full((len(drive), self.n_outputs), np.nan)
+            for k in range(run.failure.sample + 1 if run.failure else len(drive)):
+                x = self._tensor(run.states[k])
+                rows[k] = self._outputs(x, coefficients[k, 0], values).numpy(force=True)
+            return run._replace(outputs=rows)
         states, outputs, ends = [], [], []
         for x, (start, stop) in zip(
             self._tensor(x0).reshape(-1, n), pairwise(drive.bounds), strict=True
         ):
             for k in range(start, stop):
-                both = self._sample(values, x, coefficients[k], drive.steps[k])
+                both = self._sample(values, x, coefficients[k], drive, k)
                 states.append(x)
                 outputs.append(both[n:])
                 x = both[:n]
             ends.append(x)
-        return Rollout(*(torch.stack(rows).cpu().numpy() for rows in (states, outputs, ends)))
+        arrays = [torch.stack(rows).cpu().numpy() for rows in (states, outputs, ends)]
+        return Rollout(arrays[0], arrays[1], arrays[2], drive)
 
     def _pull_back(
         self, p: Array, x: Array, drive: Drive, k: int, seeds: Tensor
@@ -95,7 +106,7 @@ class EagerEngine(Engine):
             leaves = [self._tensor(a).requires_grad_() for a in (p, x, drive.coefficients[k])]
             values, state, coefficients = leaves
             # The empty slice keeps the result attached where nothing else depends on a leaf.
-            both = torch.cat([self._sample(values, state, coefficients, drive.steps[k]), state[:0]])
+            both = torch.cat([self._sample(values, state, coefficients, drive, k), state[:0]])
             rows = [
                 torch.autograd.grad(both, leaves, seed, retain_graph=True, materialize_grads=True)
                 for seed in seeds
@@ -125,7 +136,7 @@ class EagerEngine(Engine):
         for _, k, _, jacobian in self._carry(p, states, drive, bounds, memory):
             rows[k - bounds[0]] = jacobian.cpu().numpy()
 
-    def gradient(
+    def _gradient(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Array:
         memory = self.initial_memory(len(drive.bounds) - 1)
@@ -138,7 +149,7 @@ class EagerEngine(Engine):
                 total[segment] += self._tensor(by_state[k]) @ sensitivity
         return total.cpu().numpy()
 
-    def sweep(
+    def _sweep(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Sweep:
         result = Sweep(

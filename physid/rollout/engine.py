@@ -7,16 +7,29 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array
-from physid.rollout.scheme import Drive
+from physid.rollout.drive import Drive
+from physid.rollout.scheme import Scheme
 
 # A block of the Jacobian should stay in the processor's cache while it is used.
 _BLOCK_ENTRIES = 1 << 17
+
+
+class Failure(NamedTuple):
+    """Where error control had to give up."""
+
+    sample: int
+    elapsed: float  # since that sample
+    state: Array
+    limit: int | None  # on the steps, if that is what ran out
+    fixed: bool  # whether the steps were not its to choose
 
 
 class Rollout(NamedTuple):
     states: Array  # (T, n_states)
     outputs: Array  # (T, n_outputs)
     ends: Array  # (segments, n_states) one step past each segment's last sample
+    drive: Drive  # with the plan that was followed, which derivatives need
+    failure: Failure | None = None
 
 
 class Sweep(NamedTuple):
@@ -32,13 +45,18 @@ class Engine(ABC):
 
     `p` is the whole parameter vector. Derivatives have a column for each entry of it listed in
     `free`, then one for each entry of the initial state of the sample's own segment.
+
+    Derivatives take a rollout's `states` and its `drive`. Given a drive that lacks the plan which
+    the scheme needs, they run each segment again from its first state.
     """
 
     # Rows of the memory matrix are padded to a multiple of this.
     _alignment = 1
 
-    def __init__(self, n_states: int, n_outputs: int, free: tuple[int, ...]) -> None:
-        self.n_states, self.n_outputs, self.free = n_states, n_outputs, free
+    def __init__(
+        self, scheme: Scheme, n_states: int, n_outputs: int, free: tuple[int, ...]
+    ) -> None:
+        self.scheme, self.n_states, self.n_outputs, self.free = scheme, n_states, n_outputs, free
         self.free_index = np.array(free, dtype=np.intp)
         self.n_columns = len(free) + n_states
         self._width = -(-self.n_columns // self._alignment) * self._alignment
@@ -48,17 +66,33 @@ class Engine(ABC):
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         """Run freely from `x0`, which has a row for each segment."""
 
-    @abstractmethod
     def gradient(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Array:
         """Σ Λᵀρ with the direct terms, one row for each segment, by the memory matrix."""
+        return self._gradient(p, *self._planned(p, states, drive), by_state, by_output)
 
-    @abstractmethod
     def sweep(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Sweep:
         """The same gradient by a backward sweep, which also reaches inputs and disturbances."""
+        return self._sweep(p, *self._planned(p, states, drive), by_state, by_output)
+
+    def _planned(self, p: Array, states: Array, drive: Drive) -> tuple[Array, Drive]:
+        if drive.plan is not None or not self.scheme.planned:
+            return states, drive
+        run = self.rollout(p, states[drive.bounds[:-1]], drive)
+        return run.states, run.drive
+
+    @abstractmethod
+    def _gradient(
+        self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
+    ) -> Array: ...
+
+    @abstractmethod
+    def _sweep(
+        self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
+    ) -> Sweep: ...
 
     @abstractmethod
     def _advance(
@@ -77,6 +111,7 @@ class Engine(ABC):
         Each block overwrites the one before. A `memory` from `initial_memory` ends as the
         derivative of the rollout's `ends`.
         """
+        states, drive = self._planned(p, states, drive)
         bounds = drive.bounds
         memory = self.initial_memory(len(bounds) - 1) if memory is None else memory
         size = min(len(drive), max(64, _BLOCK_ENTRIES // (self.n_outputs * self._width)))
@@ -91,6 +126,7 @@ class Engine(ABC):
 
     def jacobian(self, p: Array, states: Array, drive: Drive) -> Array:
         """The whole output Jacobian, (T, n_outputs, n_columns)."""
+        states, drive = self._planned(p, states, drive)
         rows = np.empty((len(drive), self.n_outputs, self._width))
         memory = self.initial_memory(len(drive.bounds) - 1)
         self._advance(p, states, drive, drive.bounds, memory, rows)
@@ -104,7 +140,10 @@ class Engine(ABC):
         return memory[:, :, : self.n_columns]
 
     def jacobian_from(self, p: Array, x0: Array, drive: Drive) -> Array:
-        """The output Jacobian of the one-segment run from x0, for callers with no rollout."""
+        """The output Jacobian of the one-segment run from x0, for callers with no rollout.
+
+        The drive must hold the plan, if the scheme needs one.
+        """
         return self.jacobian(p, self.rollout(p, x0, drive).states, drive)
 
     def error_gradient(self, p: Array, x0: Array, drive: Drive, y: Array) -> Array:

@@ -49,7 +49,7 @@ class Equations:
             return g.program(
                 [g("add", *pair) for pair in zip(g.splice(self.dynamics), sums, strict=True)]
             )
-        from physid.rollout.eager import in_torch
+        from physid.rollout.stepper import in_torch
 
         dynamics, residual = in_torch(self.dynamics), in_torch(self.terms)
 
@@ -83,7 +83,7 @@ class Equations:
         else:
             import torch
 
-            from physid.rollout.eager import in_torch
+            from physid.rollout.stepper import in_torch
 
             parts = in_torch(self.outputs), in_torch(more)
 
@@ -92,18 +92,17 @@ class Equations:
 
         return replace(self, outputs=outputs, n_outputs=self.n_outputs + count)
 
-    def engine(self, free: Iterable[int] = (), device: Any = "cpu") -> Engine:
-        """The native back end if everything was traced, else the eager one on `device`."""
+    def engine(self, free: Iterable[int] = (), device: Any = "cpu", eager: bool = False) -> Engine:
+        """The native back end if everything was traced, else (or if asked) the eager one."""
         columns = tuple(map(int, free))
-        if isinstance(self.field, Program) and isinstance(self.outputs, Program):
+        if not eager and isinstance(self.field, Program) and isinstance(self.outputs, Program):
             from physid.rollout.native import NativeEngine
 
             return NativeEngine(self.field, self.outputs, self.scheme, self.n_inputs, columns)
-        from physid.rollout.eager import EagerEngine, in_torch
+        from physid.rollout.eager import EagerEngine
 
-        field, outputs = in_torch(self.field), in_torch(self.outputs)
-        sizes = self.n_states, self.n_outputs
-        return EagerEngine(field, outputs, self.scheme, *sizes, columns, device)
+        sizes = self.n_states, self.n_inputs, self.n_outputs
+        return EagerEngine(self.field, self.outputs, self.scheme, *sizes, columns, device)
 
 
 def evaluate(function: Function, x: Array, u: Array, p: Array) -> Array:

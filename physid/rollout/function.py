@@ -9,16 +9,16 @@ from torch import Tensor
 
 from physid.arrays import Array
 from physid.errors import PhysidError
-from physid.rollout.engine import Engine
-from physid.rollout.scheme import Drive, interpolate_transposed
+from physid.rollout.drive import interpolate_transposed
+from physid.rollout.engine import Engine, Rollout
 
 
 class Unrolling(NamedTuple):
-    """All that a rollout needs besides the tensors that may ask for a gradient."""
+    """A rollout, and all that its gradient needs besides the tensors that ask for one."""
 
     engine: Engine
     p: Array
-    drive: Drive
+    run: Rollout
     steps: Array | float  # as given to Drive.of
     backward_sweep: bool = False
 
@@ -39,8 +39,7 @@ class MemoryMatrix(torch.autograd.Function):
     def forward(
         ctx: Any, unrolling: Unrolling, x0: Tensor, u: Tensor | None, *free: Tensor
     ) -> tuple[Tensor, Tensor]:
-        run = unrolling.engine.rollout(unrolling.p, x0.numpy(force=True), unrolling.drive)
-        states, outputs = _tensors(run[:2], x0)
+        states, outputs = _tensors(unrolling.run[:2], x0)
         ctx.unrolling, ctx.shapes = unrolling, [tensor.shape for tensor in free]
         ctx.save_for_backward(states)
         ctx.set_materialize_grads(False)
@@ -50,8 +49,8 @@ class MemoryMatrix(torch.autograd.Function):
     def backward(ctx: Any, by_state: Tensor | None, by_output: Tensor | None) -> Any:
         if torch.is_grad_enabled():
             raise PhysidError("A rollout has first derivatives only. Leave create_graph out.")
-        engine, p, drive, steps, backward_sweep = ctx.unrolling
-        (states,), n, by_u = ctx.saved_tensors, engine.n_states, None
+        engine, p, run, steps, backward_sweep = ctx.unrolling
+        (states,), drive, n, by_u = ctx.saved_tensors, run.drive, engine.n_states, None
         arguments = (
             p,
             states.numpy(force=True),

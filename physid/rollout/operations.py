@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-# Leaves carry an index (or, for "const", a value) in place of arguments. "seed" is the cotangent
-# of a backward sweep and never stands in a stored program.
-LEAVES = ("const", "x", "u", "p", "seed")
+# Leaves carry an index (or, for "const", a value) in place of arguments. Two never stand in a
+# stored program: "seed" is the cotangent of a backward sweep, and "size" is how far a state moves.
+LEAVES = ("const", "x", "u", "p", "seed", "size")
 
 _UNARY: dict[str, Callable[..., Any]] = {
     "neg": np.negative,

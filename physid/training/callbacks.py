@@ -60,7 +60,7 @@ class Scalars(pl.Callback):
 
 def _metrics(solver: Solver) -> tuple[dict[str, float], str]:
     at, objective = solver.best, solver.objective
-    signature, drive = objective.problem.signature, objective.drive
+    signature, drive = objective.problem.signature, at.run.drive
     stability = stability_of(
         objective.engine, at.p, at.run.states, drive, at.slope / len(drive), objective.n_physical
     )

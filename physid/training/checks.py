@@ -1,28 +1,25 @@
-"""Checks of the physics before a fit, and of the integration step after it."""
+"""Checks of the physics before a fit, and of how the fit went."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from physid.arrays import Array
+from physid.analysis.integration import MEND
 from physid.data.record import Record
-from physid.errors import PhysidError, PhysidWarning, listed
-from physid.model.fitted import escape
+from physid.errors import PhysidError, listed
+from physid.model.escape import escape
 from physid.model.signature import Signature
 from physid.rollout.equations import evaluate, slopes
-from physid.rollout.scheme import MOST_SUBSTEPS
 from physid.training.objective import Objective
 from physid.training.problem import Cut, Estimate, Problem
+from physid.training.search import growth_of
 
-# The largest |eigenvalue|·step at which a decaying mode still decays.
-_STABLE_STEP = {"euler": 2.0, "rk4": 2.78}
-_SAMPLES = 5000
+# Of an error in the state, over a typical segment.
+_GROWING = 1.5
 
 
 def check_physics(problem: Problem, guess: Estimate) -> None:
-    """Refuse what no optimiser can mend, and warn of a step that is too coarse."""
+    """Refuse what no optimiser can mend."""
     signature, equations = problem.signature, problem.equations
     if equations.traced:
         used = equations.dynamics.used("p") | equations.outputs.used("p")  # type: ignore[union-attr]
@@ -53,8 +50,6 @@ def check_physics(problem: Problem, guess: Estimate) -> None:
                 f"guess ({', '.join(f'{n} = {v:.4g}' for n, v in point)}). Guard roots, logarithms "
                 "and divisions, as in torch.sqrt(x.clamp(min=1e-9)), or start elsewhere with x0=."
             )
-    if advice := _stiffness(problem, guess):
-        warnings.warn(f"At the first guess, {advice}", PhysidWarning, stacklevel=4)
 
 
 def divergence(problem: Problem, guess: Estimate) -> str:
@@ -72,57 +67,32 @@ def divergence(problem: Problem, guess: Estimate) -> str:
 def failure(problem: Problem, guess: Estimate, horizon: str) -> PhysidError:
     """The error for a fit that found no finite model at all."""
     where = divergence(problem, guess) or "the states stay finite, but the cost overflows"
+    scheme = problem.equations.scheme
+    if scheme.fixed and not divergence(problem.under_control(), guess):
+        return PhysidError(
+            f"The integration step of {problem.signature.name} is too coarse ({scheme}): {where}, "
+            f"though the equations are stable. {MEND}"
+        )
     shorter = ', fit on short horizons (optimizer="lm" with horizon="auto")' * (horizon != "auto")
     return PhysidError(
         f"{problem.signature.name} diverges from the first guess: {where}. Try a guess that is "
         f"stable, bound the parameters, set the initial state with x0={shorter}, or check the "
-        f"signs in dynamics. {_stiffness(problem, guess).capitalize()}".strip()
+        f"signs in dynamics."
     )
 
 
-def _stiffness(problem: Problem, estimate: Estimate) -> str:
-    equations, scheme = problem.equations, problem.equations.scheme
-    if not scheme.continuous:
-        return ""
-    x, u = estimate.states[:1], problem.drive.u[:1]
-    matrix = slopes(equations.dynamics, x, u, estimate.p)[0, :, : equations.n_states]
-    rates = np.linalg.eigvals(np.nan_to_num(matrix, posinf=0, neginf=0))
-    fastest = np.abs(rates[rates.real <= 0]).max(initial=0)
-    dt = np.delete(problem.drive.steps, problem.drive.bounds[1:] - 1).max()
-    if fastest * dt / scheme.substeps <= _STABLE_STEP[scheme.integrator]:
-        return ""
-    return (
-        f"the integration step of {dt / scheme.substeps:.3g} s is too coarse for a time constant "
-        f"of {1 / fastest:.3g} s. Set substeps = {int(np.ceil(fastest * dt))} in the physics."
-    )
-
-
-def integration_warning(problem: Problem, estimate: Estimate) -> str:
-    """Whether halving the integration step would move the outputs by much of their error."""
+def segments_note(problem: Problem, estimate: Estimate) -> str:
+    """Why a fit ended in segments. Only the equations themselves can be chaotic."""
     scheme = problem.equations.scheme
-    if not scheme.continuous or 2 * scheme.substeps > MOST_SUBSTEPS:
-        return ""
-
-    def outputs(substeps: int) -> Array:
-        equations = replace(problem.equations, scheme=replace(scheme, substeps=substeps))
-        objective = Objective(
-            replace(problem, equations=equations), estimate, Cut(_SAMPLES, estimate.cut.length)
-        )
-        at = objective.evaluate(objective.v0)
-        return at.run.outputs[:, : problem.y.shape[1]] - problem.y[objective.rows]
-
-    with np.errstate(all="ignore"):
-        errors, finer = outputs(scheme.substeps), outputs(2 * scheme.substeps)
-        change, error = (
-            np.sqrt(np.nanmean(e**2 / problem.variance)) for e in (errors - finer, errors)
-        )
-    if change <= max(error / 2, 1e-4):
-        return ""
-    other = ' or integrator = "rk4"' * (scheme.integrator == "euler")
+    exact = problem.under_control() if scheme.fixed else problem
+    cause = "The model is chaotic or unstable, so no free run can follow the whole record."
+    if not growth_of(exact, estimate) > _GROWING:
+        cause = "The equations are stable, and yet no free run follows the whole record."
+        if growth_of(problem, estimate) > _GROWING:
+            cause = f"The equations are stable, but their integration is not ({scheme}). {MEND}"
     return (
-        f"The integration step is too coarse: halving it moves the outputs by {change:.1%} of "
-        f"their spread, against a fit error of {error:.1%}, so the parameters make up for the "
-        f"integrator. Set substeps = {4 * scheme.substeps}{other} in the physics."
+        f"{cause} It was fitted on segments of {estimate.cut.length} samples, and the training "
+        "error is theirs."
     )
 
 

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from physid.arrays import Array
-from physid.rollout.scheme import Drive
+from physid.rollout.drive import Drive
 from physid.training.problem import Estimate, Problem
 from physid.training.scheduler import Apart, Job
 from physid.training.search import solve
@@ -68,18 +68,17 @@ def _learn(lessons: Problem, settings: Settings, member: Estimate) -> Job[Estima
 
 
 def _probes(problem: Problem, seed: int) -> Drive:
-    rng, drive, degree = (
+    rng, drive, scheme = (
         np.random.default_rng([seed, 2**31]),
         problem.drive,
-        problem.equations.scheme.degree,
+        problem.equations.scheme,
     )
-    return Drive.join(
-        [
-            Drive.of(_surrogate(drive.u[start:stop], rng), drive.steps[start : stop - 1], degree)
-            for _ in range(_PROBES)
-            for start, stop in pairwise(drive.bounds)
-        ]
-    )
+    probes = [
+        scheme.drive(_surrogate(drive.u[start:stop], rng), drive.steps[start : stop - 1])
+        for _ in range(_PROBES)
+        for start, stop in pairwise(drive.bounds)
+    ]
+    return replace(Drive.join(probes), accuracy=drive.accuracy)
 
 
 def _surrogate(u: Array, rng: np.random.Generator) -> Array:

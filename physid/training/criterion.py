@@ -10,7 +10,7 @@ from physid.analysis.correlation import correlation_time
 from physid.training.problem import Estimate, Problem
 from physid.training.search import errors_of
 
-# Errors under 1e-4 of the outputs' spread are the integrator's or rounding's, not a missing term's.
+# Errors under 1e-4 of the outputs' spread count as none: data without noise has some too.
 _FLOOR = 1e-8
 
 

@@ -46,9 +46,23 @@ class Descent(Solver):
         for tensor, state in zip(self._tensors, moments, strict=True):
             self._optimizer.state[tensor] = {name: torch.tensor(a) for name, a in state.items()}
 
+    def state(self) -> dict[str, Any]:
+        planned = self.objective.engine.scheme.planned and not self.stop_reason
+        more = {"own_steps": self._steps_of(self._here[0])} if planned and self._here else {}
+        return super().state() | more
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        if state["origin"] == self.origin and "own_steps" in state:
+            near = self._on_steps(self.v, state["own_steps"])
+            self._here = self.objective.with_gradient(self.v, near)
+
+    def _start_again(self) -> None:
+        self._here = None
+
     def _step(self) -> None:
         objective = self.objective
-        at, gradient = self._here = self._here or objective.with_gradient(self.v)
+        at, gradient = self._here = self._here or objective.with_gradient(self.v, self.best)
         gradient = np.where(objective.lower < objective.upper, gradient, 0)
         if not _finite(at, gradient):
             self.stop_reason = DIVERGED
@@ -64,7 +78,7 @@ class Descent(Solver):
         ):
             group["lr"], group["params"][0].grad = rate * self.rate_share, torch.from_numpy(part)
         self._optimizer.step()
-        trial = objective.with_gradient(np.clip(self._values, objective.lower, objective.upper))
+        trial = objective.with_gradient(np.clip(self._values, objective.lower, objective.upper), at)
         if _finite(*trial):
             self.v, self._here = trial[0].v, trial
             self.best = min(self.best, trial[0], key=lambda point: point.cost)
@@ -90,12 +104,12 @@ class Lbfgs(Solver):
         scale = 0.3 * np.sqrt(missed / np.where(curvature > 0, curvature, np.inf))
         scale[scale == 0] = 1e-300
         size = abs(start.cost) or 1.0
-        best_gradient = objective.with_gradient(start.v)[1]
+        best_gradient = objective.with_gradient(start.v, start)[1]
 
         def cost(z: Array) -> tuple[float, Array]:
             nonlocal best_gradient
             v = np.clip(start.v + scale * z, objective.lower, objective.upper)
-            at, gradient = objective.with_gradient(v)
+            at, gradient = objective.with_gradient(v, self.best)
             if not _finite(at, gradient) or at.cost > start.cost + 1e6 * size:
                 # A finite wall that rises away from the start sends the line search back.
                 return start.cost / size + 1 + z @ z, 2 * z

@@ -28,6 +28,9 @@ class LevenbergMarquardt(Solver):
         self.pressed = np.zeros(len(objective.v0), dtype=bool)
         self._normal: Normal | None = None
 
+    def _start_again(self) -> None:
+        self._normal, self.slow, self.damping = None, 0, min(self.damping, _UNDAMPED / 10)
+
     def _step(self) -> None:
         objective, at = self.objective, self.best
         normal = self._normal or objective.normal(at)
@@ -56,7 +59,7 @@ class LevenbergMarquardt(Solver):
             predicted = -step @ (gradient + normal.times(step) / 2)
             if 0 <= predicted <= 1e-15 * abs(at.cost):
                 break
-            trial = objective.evaluate(target)
+            trial = objective.evaluate(target, at)
             gain = at.cost - trial.cost
             if gain > 0 and predicted > 0 and _finite(following := objective.normal(trial)):
                 self.best, self._normal, self.pressed = trial, following, pressed

@@ -11,9 +11,10 @@ import torch
 from physid.arrays import Array
 from physid.cost.losses import Part
 from physid.cost.sparsity import smooth_l1, weight_decay
+from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Rollout
 from physid.rollout.function import MemoryMatrix, Unrolling
-from physid.rollout.scheme import Drive
+from physid.training import refinement
 from physid.training.normal import Chain, Normal
 from physid.training.problem import WHOLE, Cut, Estimate, Problem
 
@@ -27,6 +28,7 @@ class Evaluation(NamedTuple):
     slope: Array  # by the outputs, summed rather than averaged over the samples
     curvature: Array
     prices: list[tuple[slice, Part]]  # of the residual's unknowns
+    anchor: Array  # the v at which the run's steps were chosen
 
     @property
     def misfit(self) -> float:
@@ -50,7 +52,7 @@ class Objective:
         self.problem, self.start, self.cut = problem, start, cut
         self.engine, signature = problem.engine, problem.signature
         self.free, self.n_free = self.engine.free_index, len(self.engine.free)
-        self.rows, self.drive, self.firsts = _cut(problem.drive, cut)
+        self.rows, self.drive, self.firsts = _cut(problem.drive, cut, start.accuracy)
         self.linked = np.ones(len(self.drive.bounds) - 1, dtype=bool)
         self.linked[self.firsts] = False
         self.linked = self.linked[1:]
@@ -83,19 +85,46 @@ class Objective:
         self.sizes = np.append(np.abs(problem.guess[self.free]), np.zeros(x0.size))
         self.sizes[self.n_physical : self.n_free] = 1.0
 
-    def evaluate(self, v: Array) -> Evaluation:
-        p = self._whole(v)
-        return self._price(v, p, self.engine.rollout(p, v[self.n_free :], self.drive))
+    def evaluate(self, v: Array, near: Evaluation | None = None) -> Evaluation:
+        """On the steps of `near` for as long as they hold, so that the cost is smooth."""
+        return self._run(v, near.run.drive, near.anchor) if near else self._run(v, self.drive, v)
 
-    def with_gradient(self, v: Array) -> tuple[Evaluation, Array]:
-        """Through the autograd Function, for the optimisers that need no more than a gradient."""
+    def afresh(self, v: Array, accuracy: Accuracy) -> Evaluation:
+        return self._run(v, replace(self.drive, accuracy=accuracy), v)
+
+    def _run(self, v: Array, drive: Drive, anchor: Array) -> Evaluation:
         p = self._whole(v)
+        run = self.engine.rollout(p, v[self.n_free :], drive)
+        return self._price(v, p, run, anchor if run.drive is drive else v)
+
+    def refined(self, at: Evaluation, always: bool) -> Evaluation | None:
+        """The same point on finer steps, if the integration error is not far below the noise."""
+        accuracy, count = at.run.drive.accuracy, self.y.shape[1]
+        if not self.engine.scheme.controlled or not (finer := refinement.refined(accuracy)):
+            return None
+        scale = np.where(self.weights > 0, self.problem.variance**-0.5, np.nan)
+        used = ~np.isnan(scale).all(axis=0)
+        noise = refinement.noise_of((at.run.outputs[:, :count] - self.y) * scale)
+        if not (used.any() and refinement.worth_checking(accuracy, noise[used], always)):
+            return None
+        check = self.afresh(at.v, finer)
+        change = (check.run.outputs - at.run.outputs)[:, :count] * scale
+        # Where finer steps find a blow-up that these step over, the fit's summary says so.
+        if check.cost == math.inf or not (
+            needed := refinement.refined(accuracy, refinement.excess(change, noise) or 1.0)
+        ):
+            return None
+        if needed.longest < finer.longest:
+            return min(self.afresh(at.v, needed), check, key=lambda each: each.cost == math.inf)
+        return check
+
+    def with_gradient(self, v: Array, near: Evaluation | None = None) -> tuple[Evaluation, Array]:
+        """Through the autograd Function, for the optimisers that need no more than a gradient."""
+        at = self.evaluate(v, near)
         leaves = [torch.tensor(part, requires_grad=True) for part in np.split(v, [self.n_free])]
         with torch.enable_grad():
-            unrolling = Unrolling(self.engine, p, self.drive, 1.0)
-            states, outputs = MemoryMatrix.apply(unrolling, leaves[1], None, leaves[0])
-        run = Rollout(states.numpy(force=True), outputs.numpy(force=True), np.empty(0))
-        at = self._price(v, p, run)
+            unrolling = Unrolling(self.engine, at.p, at.run, 1.0)
+            _, outputs = MemoryMatrix.apply(unrolling, leaves[1], None, leaves[0])
         parts = torch.autograd.grad(outputs, leaves, torch.from_numpy(at.slope))
         gradient = torch.cat(parts).numpy() / len(self.drive)
         for where, part in at.prices:
@@ -132,6 +161,7 @@ class Objective:
             misfit=at.misfit if at.cost < math.inf else math.inf,
             stop_reason=stop_reason,
             history=(*self.start.history, history),
+            accuracy=at.run.drive.accuracy if at.cost < math.inf else self.start.accuracy,
         )
 
     def _whole(self, v: Array) -> Array:
@@ -143,7 +173,7 @@ class Objective:
         following = at_v[self.n_free :].reshape(run.ends.shape)[1:]
         return np.where(self.linked[:, None], run.ends[:-1] - following, 0)
 
-    def _price(self, v: Array, p: Array, run: Rollout) -> Evaluation:
+    def _price(self, v: Array, p: Array, run: Rollout, anchor: Array) -> Evaluation:
         sums, slope, curvature = self.problem.cost(run.outputs, self.y, self.weights)
         terms = {name: value / len(self.drive) for name, value in sums.items()}
         if self.link_weights is not None:
@@ -157,14 +187,14 @@ class Objective:
             prices.append((self.inner, weight_decay(v[self.inner], decay)))
             terms["decay"] = prices[-1][1].value
         cost = sum(terms.values())
-        finite = math.isfinite(cost + run.states.sum())
-        return Evaluation(v, p, run, cost if finite else math.inf, terms, slope, curvature, prices)
+        cost = cost if math.isfinite(cost + run.states.sum()) else math.inf
+        return Evaluation(v, p, run, cost, terms, slope, curvature, prices, anchor)
 
     def _single(self, at: Evaluation) -> Normal:
         size = self.engine.n_columns
         gradient, matrix = np.zeros(size), np.zeros((size, size))
         alike = at.curvature.size == 1
-        for rows, block in self.engine.jacobian_blocks(at.p, at.run.states, self.drive):
+        for rows, block in self.engine.jacobian_blocks(at.p, at.run.states, at.run.drive):
             flat = block.reshape(-1, size)
             gradient += at.slope[rows].ravel() @ flat
             if not alike:
@@ -182,7 +212,7 @@ class Objective:
         memory = self.engine.initial_memory(segments)
         by_p, dense = np.zeros(size), np.zeros((size, size))
         by_x0, state_rows = np.zeros((segments, n)), np.zeros((segments, n, size + n))
-        for rows, block in self.engine.jacobian_blocks(at.p, at.run.states, self.drive, memory):
+        for rows, block in self.engine.jacobian_blocks(at.p, at.run.states, at.run.drive, memory):
             first = bounds.searchsorted(rows.start, "right") - 1
             cuts = np.maximum(bounds[first : bounds.searchsorted(rows.stop)] - rows.start, 0)
             touched = slice(first, first + len(cuts))
@@ -225,7 +255,7 @@ def _state_products(block: Array, cuts: Array, n: int) -> Array:
     return products
 
 
-def _cut(drive: Drive, cut: Cut) -> tuple[Array | slice, Drive, Array]:
+def _cut(drive: Drive, cut: Cut, accuracy: Accuracy) -> tuple[Array | slice, Drive, Array]:
     """The samples in use, their drive, and which of its segments start a record."""
     starts, lengths = drive.bounds[:-1], np.diff(drive.bounds)
     rows: Array | slice = slice(None)
@@ -243,6 +273,6 @@ def _cut(drive: Drive, cut: Cut) -> tuple[Array | slice, Drive, Array]:
     bounds = np.append(np.concatenate(pieces), lengths.sum())
     return (
         rows,
-        Drive(drive.steps[rows], drive.coefficients[rows], bounds),
+        Drive(drive.steps[rows], drive.coefficients[rows], bounds, accuracy),
         bounds.searchsorted(starts),
     )

@@ -13,9 +13,10 @@ from physid.cost.sparsity import NO_SPARSITY, Sparsity
 from physid.cost.total import Cost
 from physid.model.signature import Signature
 from physid.model.start import filled, matching_states
+from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
-from physid.rollout.scheme import Drive
+from physid.training.refinement import COARSEST
 
 _WINDOWS, _SHORTEST_WINDOW, _GOLDEN = 4, 250, 0.618
 
@@ -43,6 +44,7 @@ class Estimate:
     misfit: float = np.inf  # the cost without the price of the residual's unknowns
     stop_reason: str = "not started"
     history: tuple[Array, ...] = ()  # of the solves that led here; see Solver.history
+    accuracy: Accuracy = COARSEST  # of the integration, as far as the noise has called for it
 
     def moved(self, **changes: object) -> "Estimate":
         return replace(self, cost=np.inf, misfit=np.inf, **changes)  # type: ignore[arg-type]
@@ -78,6 +80,18 @@ class Problem:
     def rmse(self, errors: Array) -> float:
         """In the data's units, of errors that are shares of the outputs' spread."""
         return float(np.sqrt(np.nanmean(errors**2 * self.variance)))
+
+    def share(self, errors: Array) -> float:
+        """The same over all outputs as the fit weighs them: 1 for the errors of their means."""
+        weights = self.weights * self.variance
+        return float(np.sqrt(np.nanmean(errors**2, axis=0) @ weights / weights.sum()))
+
+    def under_control(self) -> "Problem":
+        """With error control in place of a fixed scheme."""
+        equations = replace(self.equations, scheme=self.equations.scheme.under_control())
+        steps = self.drive.steps.copy()
+        steps[self.drive.bounds[1:] - 1] = 0
+        return replace(self, equations=equations, drive=replace(self.drive, steps=steps))
 
     def states_at(self, samples: Array, estimate: Estimate) -> Array:
         """Guesses from the measured outputs, with hidden states from the physics or estimate."""

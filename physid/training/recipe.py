@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from physid.analysis.integration import FinerSteps
 from physid.cost.losses import Loss
 from physid.cost.sparsity import NO_SPARSITY
 from physid.training.consensus import consensus
 from physid.training.criterion import PathPoint
+from physid.training.finer import finer_steps
 from physid.training.problem import Estimate, Problem
 from physid.training.scaling import scaled
 from physid.training.scheduler import Apart, Job
@@ -35,6 +37,7 @@ class Progress:
     members: list[Estimate] = field(default_factory=list)
     path: list[PathPoint] = field(default_factory=list)
     validation_rmse: float | None = None
+    finer: FinerSteps = FinerSteps()  # noqa: RUF009 (immutable)
 
 
 def recipe(
@@ -50,6 +53,7 @@ def recipe(
         progress.best = estimate = yield from _residual(
             problem, settings, progress, estimate, guess
         )
+    squared = problem
     # Segments would need their links, which L-BFGS does not have.
     if last_loss and not estimate.cut.length:
         progress.stage = "own loss"
@@ -59,6 +63,9 @@ def recipe(
     if settings.folds:
         progress.stage = "validation"
         progress.validation_rmse = yield from _cross_validate(problem, settings, estimate)
+    if problem.equations.scheme.fixed:
+        progress.stage = "validation"
+        progress.finer = yield from finer_steps(squared, settings, estimate)
 
 
 def _residual(

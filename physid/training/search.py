@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from physid.analysis.correlation import correlation, correlation_time
 from physid.arrays import Array
+from physid.rollout.drive import Accuracy
 from physid.training.first_order import Descent, Lbfgs
 from physid.training.levenberg import LevenbergMarquardt
 from physid.training.objective import Objective
@@ -22,7 +24,7 @@ _SOLVERS: dict[str, type[Solver]] = {
     "descent": Descent,
 }
 # For a solve on the way, and for one that is an answer.
-ROUGH, FINE = Effort(30, 1e-4), Effort(300, 1e-10)
+ROUGH, FINE = Effort(30, 1e-4), Effort(300, 1e-10, checked=True)
 _SEARCH_SAMPLES = 6000
 # Beyond this growth of a state's error within a segment, the cost is too rugged to descend.
 _MOST_GROWTH = 1e3
@@ -157,18 +159,29 @@ def shoot(problem: Problem, settings: Settings, start: Estimate, length: int) ->
 
 
 def lengthen(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
+    controlled = problem.equations.scheme.controlled
     while estimate.cut.length and estimate.cost < math.inf:
-        length, growth = estimate.cut.length, _growth(problem, estimate)
+        length, growth = estimate.cut.length, growth_of(problem, estimate)
         factor = 3 if growth**3 < _MOST_GROWTH else 2
-        if growth**2 > _MOST_GROWTH and 2 * length < problem.longest:
-            free = yield from solve(problem, settings, estimate, effort=ROUGH)
-            return best_of(problem, [free, estimate])
+        # A run that magnifies errors may follow the data only on the very steps that it took.
+        effort = ROUGH._replace(checked=growth > 2)
         cut = Cut(length=factor * length) if 1.5 * factor * length < problem.longest else WHOLE
-        longer = yield from solve(problem, settings, estimate, cut, ROUGH)
+        if growth**2 > _MOST_GROWTH and (2 * length < problem.longest or controlled):
+            free = yield from solve(problem, settings, estimate, effort=effort)
+            return best_of(problem, [free, estimate]) if _holds(problem, free) else estimate
+        longer = yield from solve(problem, settings, estimate, cut, effort)
         if longer.cost == math.inf:
             return estimate if growth > 2 else longer
         estimate = longer
     return estimate
+
+
+def _holds(problem: Problem, estimate: Estimate) -> bool:
+    """Whether the fit is as close on the steps that `simulate` will take."""
+    if not problem.equations.scheme.controlled:
+        return True
+    simulated = unexplained(problem, replace(estimate, accuracy=Accuracy()))
+    return simulated <= 1.01 * unexplained(problem, estimate) + 1e-10
 
 
 def first_shot(problem: Problem, settings: Settings, start: Estimate, length: int) -> Job[Estimate]:
@@ -209,7 +222,7 @@ def _scattered(problem: Problem, start: Estimate, seed: int, index: int) -> Esti
     return start.moved(p=np.clip(p, *problem.signature.bounds(len(p))))
 
 
-def _growth(problem: Problem, estimate: Estimate) -> float:
+def growth_of(problem: Problem, estimate: Estimate) -> float:
     """By how much a typical segment magnifies an error in its initial state."""
     objective = Objective(problem, estimate, estimate.cut)
     memory = problem.engine.final_memory(estimate.p, estimate.states, objective.drive)

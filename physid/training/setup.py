@@ -18,11 +18,12 @@ from physid.model.cell import PhysicsCell
 from physid.model.fitted import drive_of
 from physid.model.physics import Param, Physics
 from physid.model.signature import Signature
+from physid.rollout.drive import Drive
 from physid.rollout.equations import Equations, evaluate
 from physid.rollout.function import flatten
-from physid.rollout.scheme import Drive
 from physid.training.objective import Objective
 from physid.training.problem import Cut, Estimate, Problem, variance_of
+from physid.training.refinement import COARSEST
 
 _TRIAL_SAMPLES = 30
 _LARGEST = 1e100  # Its square must not overflow.
@@ -59,7 +60,7 @@ def pose(
         signature,
         equations,
         Cost(loss_of(loss, y), priced),
-        Drive.join(drives),
+        replace(Drive.join(drives), accuracy=COARSEST),
         y,
         _weights(signature, weights, y),
         given[1:],

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from physid.arrays import Array
+from physid.rollout.drive import Accuracy
 from physid.training.objective import Evaluation, Objective
 from physid.training.problem import Estimate
 from physid.training.settings import Optimizer
@@ -15,12 +16,14 @@ from physid.training.settings import Optimizer
 CONVERGED = "converged"
 DIVERGED = "the rollout or its derivatives are not finite"
 OUT_OF_ITERATIONS = "iteration limit reached"
+_STEPS_A_CHECK = 200  # of the integration, in a solve that does not converge
 
 
 class Effort(NamedTuple):
     iterations: int
     tolerance: float  # on the relative gain of a step
     damping: float = 1e-2  # of the first step; less suits a start that is nearly there
+    checked: bool = False  # whether the integration error is always measured at the end
 
 
 class Solver(ABC):
@@ -37,7 +40,7 @@ class Solver(ABC):
 
     def __init__(self, objective: Objective, settings: Optimizer, effort: Effort) -> None:
         self.objective, self.settings, self.tolerance = objective, settings, effort.tolerance
-        given = settings.max_iterations
+        self._checked, given = effort.checked, settings.max_iterations
         self.limit = effort.iterations * self._patience if given is None else given
         self.history: list[Array] = []
         self.stop_reason = ""
@@ -54,8 +57,16 @@ class Solver(ABC):
     def _step(self) -> None:
         """Make one step, call `_note`, and set `stop_reason` if there is no more to do."""
 
+    def _start_again(self) -> None:  # noqa: B027 (most have nothing to forget)
+        """Forget what held only for the steps on which `best` was evaluated before."""
+
     def step(self) -> None:
         self._step()
+        due = self.stop_reason or not len(self.history) % _STEPS_A_CHECK
+        sound = self.stop_reason != DIVERGED
+        if due and sound and (finer := self.objective.refined(self.best, self._checked)):
+            self.best, self.stop_reason = finer, ""
+            self._start_again()
         if not self.stop_reason and len(self.history) >= self.limit:
             self.stop_reason = OUT_OF_ITERATIONS
 
@@ -77,12 +88,24 @@ class Solver(ABC):
     def state(self) -> dict[str, Any]:
         stored = () if self.stop_reason else self._stored
         state = {"best": self.best.v, "history": self._history(), "stop_reason": self.stop_reason}
+        if self.objective.engine.scheme.planned:
+            state["steps"] = self._steps_of(self.best)
         return state | {name: getattr(self, name) for name in ("origin", *stored)}
 
     def restore(self, state: dict[str, Any]) -> None:
         if state["origin"] != self.origin:
             return
-        self.best = self.objective.evaluate(state["best"])
+        self.best = self._on_steps(state["best"], state.get("steps"))
         self.history, self.stop_reason = list(state["history"]), state["stop_reason"]
         for name in () if self.stop_reason else self._stored:
             setattr(self, name, state[name])
+
+    def _steps_of(self, at: Evaluation) -> dict[str, Any]:
+        """All that it takes to choose the same steps again. The steps themselves may be many."""
+        return {"anchor": at.anchor, **at.run.drive.accuracy._asdict()}
+
+    def _on_steps(self, v: Array, steps: dict[str, Any] | None) -> Evaluation:
+        if steps is None:
+            return self.objective.evaluate(v)
+        near = self.objective.afresh(steps["anchor"], Accuracy(*map(steps.get, Accuracy._fields)))
+        return near if np.array_equal(v, near.v) else self.objective.evaluate(v, near)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from physid.analysis.integration import FinerSteps
 from physid.arrays import Array
 from physid.cost.losses import squared
 from physid.data.record import Record
@@ -30,9 +31,14 @@ from physid.training.loop import run_trainer
 from physid.training.module import Identification
 from physid.training.objective import Objective
 from physid.training.problem import WHOLE, Estimate, Problem
+from physid.training.search import errors_of
 from physid.training.settings import CHECKPOINT, Settings, available_cores
 from physid.training.setup import pose
-from physid.training.solver import DIVERGED, OUT_OF_ITERATIONS
+from physid.training.solver import CONVERGED, DIVERGED, OUT_OF_ITERATIONS
+
+# Errors against the outputs' spread. Their means alone would give 1.
+_RECOVERED, _FAILED = 0.5, 1.2
+FAILED = "failed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +52,7 @@ class Outcome:
     path: list[PathPoint]
     sparsity_weight: float | None
     validation_rmse: float | None
+    finer: FinerSteps
     history: Array  # see Solver.history
     stop_reason: str
     notes: list[str]
@@ -101,7 +108,15 @@ def train(
             raise checks.failure(bare, guess, settings.horizon if settings.second_order else "full")
         if not module.scheduler.done:
             best = replace(best, stop_reason="interrupted")
-        notes += _notes(problem, best, checks.divergence(bare, guess))
+        with np.errstate(all="ignore"):
+            finite = best.cost < math.inf
+            missed = problem.share(errors_of(*problem.narrowed(best))) if finite else math.inf
+            if missed > _FAILED and best.stop_reason in (CONVERGED, DIVERGED):
+                best = replace(best, stop_reason=FAILED)
+                notes.insert(0, _failure_note(missed))
+                warnings.warn(notes[0], PhysidWarning, stacklevel=3)
+            divergence = checks.divergence(bare, guess) if missed < _RECOVERED else ""
+            notes += _notes(problem, best, divergence)
         if last_loss and best.cut.length:
             notes.append("A fit in segments cannot use your own loss, so it is on squared errors.")
 
@@ -124,6 +139,7 @@ def train(
         reached.path,
         best.sparsity.weight or None,
         reached.validation_rmse,
+        reached.finer,
         np.concatenate([np.zeros((0, 2 + len(problem.signature.physical))), *best.history]),
         best.stop_reason,
         notes,
@@ -181,6 +197,14 @@ def _model(
     )
 
 
+def _failure_note(missed: float) -> str:
+    return (
+        f"The fit failed: its error is {missed:.3g} times the outputs' spread, so their means "
+        "would do better. The parameters mean nothing, and get no error bars. Check the "
+        "physics, the units, the first guesses and x0."
+    )
+
+
 def _notes(problem: Problem, best: Estimate, divergence: str) -> list[str]:
     notes = []
     if divergence:
@@ -188,10 +212,7 @@ def _notes(problem: Problem, best: Estimate, divergence: str) -> list[str]:
             f"The first guess diverges: {divergence}. The fit recovered by way of short horizons."
         )
     if best.cut.length:
-        notes.append(
-            "The model is chaotic or unstable, so no free run can follow the whole record. It was "
-            f"fitted on segments of {best.cut.length} samples, and the training error is theirs."
-        )
+        notes.append(checks.segments_note(*problem.narrowed(best)))
     if problem.cost.penalties and best.cost < math.inf:
         notes += checks.penalty_notes(*problem.narrowed(best))
     lower, upper = problem.x0_bounds
@@ -213,6 +234,4 @@ def _notes(problem: Problem, best: Estimate, divergence: str) -> list[str]:
             f"{taken_back} step(s) made the rollout non-finite, and were taken back. "
             "A lower learning rate, clipping or a Barrier would avoid that."
         )
-    if best.cost < math.inf and (coarse := checks.integration_warning(*problem.narrowed(best))):
-        notes.append(coarse)
     return notes

@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 from scipy import special
 
+from physid.rollout.drive import Drive
 from physid.rollout.native import NativeEngine, jit, kernels, memory
 from physid.rollout.program import Graph
-from physid.rollout.scheme import Drive, Scheme
+from physid.rollout.scheme import Scheme
 
 REFERENCES = {
     "exp": np.exp,

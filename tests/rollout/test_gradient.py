@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import physid
 from physid import systems
-from physid.rollout.scheme import interpolate
+from physid.rollout.drive import interpolate
 from scripts.benchmarks.cases import Chain
 from tests.helpers import (
     Lag,

@@ -93,10 +93,10 @@ def softplus(x: Value) -> Value:
     return series * ratio + x.compare("ogt", 0).select(x, 0)
 
 
-def tamed(x: Value) -> Value:
+def small_angle(x: Value) -> Value:
     """The same angle, small enough for `_reduce`. The maths library does the rare large ones."""
     code = x.code
-    if x not in code.tamed:
+    if x not in code.small_angles:
         result = code.local(x.width)
         result.store(0, x)
         large = far = x.call("llvm.fabs").compare("ogt", _LARGEST_ANGLE)
@@ -107,12 +107,12 @@ def tamed(x: Value) -> Value:
             lanes = [x.lane(i) for i in range(x.width)] if x.width > 1 else [x]
             turned = [lane.call("sin").call("atan2", lane.call("cos")) for lane in lanes]
             result.store(0, large.select(code.pack(turned) if x.width > 1 else turned[0], x))
-        code.tamed[x] = result.load(0, x.width)
-    return code.tamed[x]
+        code.small_angles[x] = result.load(0, x.width)
+    return code.small_angles[x]
 
 
 def _wave(x: Value, quarter_turns: int) -> Value:
-    quadrant, r = _reduce(tamed(x), _HALF_PI)
+    quadrant, r = _reduce(small_angle(x), _HALF_PI)
     quadrant, square = quadrant + quarter_turns, r * r
     odd = _polynomial(square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 8)])
     even = _polynomial(square, [(-1) ** n / math.factorial(2 * n) for n in range(1, 9)])

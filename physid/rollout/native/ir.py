@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from itertools import count
 
 LANES = 4
+_LONGEST_WRITTEN_OUT = 6
 # In the NumPy ABI, an array's data pointer comes right after the header of every Python object.
 _DATA_FIELD = object.__basicsize__
 
@@ -49,6 +50,8 @@ class Value:
     def __add__(self, other: "Value | float") -> "Value":
         return self.binary("add", other)
 
+    __radd__ = __add__
+
     def __sub__(self, other: "Value | float") -> "Value":
         return self.binary("sub", other)
 
@@ -64,6 +67,32 @@ class Value:
     def compare(self, predicate: str, other: "Value | float") -> "Value":
         kind = "fcmp" if self.element == "double" else "icmp"
         return self.code.emit(f"{kind} {predicate} {self}, {self.like(other).name}", self, "i1")
+
+    def __and__(self, other: "Value") -> "Value":
+        return self.binary("and", other)
+
+    def __or__(self, other: "Value") -> "Value":
+        return self.binary("or", other)
+
+    def __invert__(self) -> "Value":
+        return self.binary("xor", 1)
+
+    def __abs__(self) -> "Value":
+        return self.call("llvm.fabs")
+
+    def above(self, other: "Value | float") -> "Value":
+        """False for NaN, as is `below`."""
+        return self.compare("ogt" if self.element == "double" else "sgt", other)
+
+    def below(self, other: "Value | float") -> "Value":
+        return self.compare("olt" if self.element == "double" else "slt", other)
+
+    def at_least(self, other: "Value | float") -> "Value":
+        """A NaN in this value comes through, and one in the other does not; so with `at_most`."""
+        return self.below(other).select(other, self)
+
+    def at_most(self, other: "Value | float") -> "Value":
+        return self.above(other).select(other, self)
 
     def select(self, a: "Value | float", b: "Value | float") -> "Value":
         model = next((v for v in (a, b) if isinstance(v, Value)), None)
@@ -114,13 +143,27 @@ class Value:
         self.store(index, self.load(index, value.width) + value)
 
 
+class Variable:
+    """A value that changes from one block of the kernel to the next."""
+
+    def __init__(self, first: Value) -> None:
+        self._place, self._element = first.code.local(1), first.element
+        self.set(first)
+
+    def get(self) -> Value:
+        return self._place.load(element=self._element)
+
+    def set(self, value: Value | float) -> None:
+        self._place.store(0, self._place.code.constant(0, self._element).like(value))
+
+
 class Code:
     """One function, `kernel`, that takes NumPy arrays and whole numbers and returns nothing."""
 
     def __init__(self, pointers: Sequence[str], integers: Sequence[str]) -> None:
         self.declarations: set[str] = set()
         self.lines: list[str] = []
-        self.tamed: dict[Value, Value] = {}  # angles that have been reduced already
+        self.small_angles: dict[Value, Value] = {}  # angles that have been reduced already
         self._entry: list[str] = []
         self._locals: list[str] = []
         self._names = count()
@@ -174,10 +217,16 @@ class Code:
     def lookup(self, index: Value, numbers: Sequence[float]) -> Value:
         if len(set(numbers)) == 1:
             return self.constant(numbers[0])
+        return self.table(numbers).load(index)
+
+    def table(self, numbers: Sequence[float], element: str = "double") -> Value:
         name = f"@table{next(self._names)}"
-        entries = ", ".join(str(self.constant(number)) for number in numbers)
-        self.declarations.add(f"{name} = private constant [{len(numbers)} x double] [{entries}]")
-        return Value(self, name, "ptr").load(index)
+        entries = ", ".join(str(self.constant(number, element)) for number in numbers)
+        self.declarations.add(f"{name} = private constant [{len(numbers)} x {element}] [{entries}]")
+        return Value(self, name, "ptr")
+
+    def variable(self, first: float, element: str = "double") -> Variable:
+        return Variable(self.constant(first, element))
 
     @contextmanager
     def at_entry(self) -> Iterator[None]:
@@ -187,13 +236,33 @@ class Code:
         self.lines = lines
 
     @contextmanager
-    def when(self, condition: Value) -> Iterator[None]:
-        """A branch that is rarely taken."""
-        label = f"branch{next(self._names)}"
+    def when(self, condition: Value, rare: bool = True) -> Iterator[None]:
+        label, odds = f"branch{next(self._names)}", ", !prof !0" * rare
         self.declarations.add('!0 = !{!"branch_weights", i32 1, i32 1000}')
-        self.lines += [f"br {condition}, label %{label}, label %{label}.end, !prof !0", f"{label}:"]
+        self.lines += [f"br {condition}, label %{label}, label %{label}.end{odds}", f"{label}:"]
         yield
         self.lines += [f"br label %{label}.end", f"{label}.end:"]
+
+    def leave(self) -> None:
+        """Return from the kernel."""
+        self.lines += ["ret void", f"after{next(self._names)}:"]
+
+    @contextmanager
+    def until(self, done: Variable) -> Iterator[None]:
+        label = f"until{next(self._names)}"
+        self.lines += [f"br label %{label}", f"{label}:"]
+        self.lines += [f"br {done.get()}, label %{label}.end, label %{label}.body"]
+        self.lines += [f"{label}.body:"]
+        yield
+        self.lines += [f"br label %{label}", f"{label}.end:"]
+
+    def each(self, stop: int, stride: int = 1) -> Iterator[Value | int]:
+        """The indices below `stop`: written out if they are few, else as a loop."""
+        if stop <= _LONGEST_WRITTEN_OUT * stride:
+            yield from range(0, stop, stride)
+        else:
+            with self.loop(0, stop, stride) as index:
+                yield index
 
     @contextmanager
     def loop(self, start: Value | int, stop: Value | int, stride: int = 1) -> Iterator[Value]:

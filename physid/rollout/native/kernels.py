@@ -5,15 +5,20 @@ whatever the integrator, and compiles in the same short time.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from physid.rollout.derivatives import pull_back
+from physid.rollout.drive import horner
+from physid.rollout.native.field import Field
+from physid.rollout.native.implicit import STAGES, Implicit
 from physid.rollout.native.ir import LANES, Code, Value
 from physid.rollout.native.lanes import Writer
 from physid.rollout.program import Graph, Program
-from physid.rollout.scheme import Scheme, horner
+from physid.rollout.scheme import Scheme
+
+# The most that Newton's method gets on a stage, where no shorter step can be tried.
+ITERATIONS = 50
 
 
 @dataclass(frozen=True)
@@ -25,15 +30,27 @@ class Specification:
     scheme: Scheme
     n_inputs: int
     free: tuple[int, ...] = ()
+    planned: bool = False  # whether the steps are those of a plan, rather than the scheme's own
+    implicit: bool = False  # whether some of them are
+
+
+class Step(NamedTuple):
+    """One step within the interval from a sample to the next."""
+
+    k: Value
+    number: Value
+    h: Value
+    time: Callable[[Value], Value]  # from a position in the step to one in the interval
+    implicit: Value | None = None
 
 
 class Stage(NamedTuple):
     """One evaluation of the field within a step."""
 
-    number: Value  # counted over the whole step
-    time: Value  # as a share of the step
+    number: Value  # counted over the whole interval
+    time: Value  # as a share of the interval
     u: list[Value]
-    weight: Value  # of this stage's slope in the substep's end
+    weight: Value  # of this stage's slope in the step's end
     reach: Value  # of this stage's slope in the next stage's state
 
 
@@ -49,18 +66,22 @@ class Kernel:
     """What the kernels share: the model's graph, the loops over time, and the integrator."""
 
     def __init__(self, specification: Specification, *pointers: str) -> None:
+        self.planned, self.implicit = specification.planned, specification.implicit
+        plan = ("first", "shares", "size") if self.planned else ()
         self.code = Code(
-            ("p", "steps", "coefficients", "bounds", "states", *pointers), ["segments"]
+            ("p", "steps", "coefficients", "bounds", "states", *plan, *pointers), ["segments"]
         )
         self.scheme, self.n_inputs = specification.scheme, specification.n_inputs
         self.graph = graph = Graph()
-        self.field = graph.splice(specification.field)
+        self.equations = Field(graph, self.code, specification.field)
+        self.field = self.equations.slopes
         self.outputs = graph.splice(specification.outputs)
         self.n = len(self.field)
         self.x, self.u = graph.leaves("x", self.n), graph.leaves("u", self.n_inputs)
         parameters = graph.leaves("p", max(specification.free, default=-1) + 1)
         self.free = [parameters[i] for i in specification.free]
         self.staged = len(self.scheme.stages) > 1
+        self.several = self.staged or self.planned or self.scheme.substeps != 1
 
     @contextmanager
     def segments(self) -> Iterator[tuple[Value, Value, Value]]:
@@ -98,30 +119,52 @@ class Kernel:
             track.stage.store(index, slope * reach + track.start.load(index, slope.width))
 
     def settle(self, track: Track, size: int) -> None:
-        """End a substep: the next one starts from the total."""
-        for i in range(size):
+        """End a step: the next one starts from the total."""
+        for i in range(size if self.staged else 0):
             self.put(track, i, track.total.load(i))
 
     @contextmanager
-    def stages(
-        self, k: Value, between: Callable[[], None], backward: bool = False
-    ) -> Iterator[Stage]:
-        """The stages of the step from sample k, calling `between` after each substep."""
-        code, substeps = self.code, self.scheme.substeps
+    def steps(self, k: Value, backward: bool = False) -> Iterator[Step]:
+        """The steps from sample k to the next."""
+        code, dt = self.code, self.code["steps"].load(k)
+        if not self.planned:
+            count = self.scheme.substeps or 1
+            with code.loop(0, count) as index:
+                number = index * -1 + (count - 1) if backward else index
+                begin = number.cast("sitofp", "double")
+                yield Step(k, number, dt * (1 / count), lambda at: (begin + at) * (1 / count))
+            return
+        first, stop = (code["first"].load(k + i, element="i64") for i in (0, 1))
+        reached = code.variable(float(backward))
+        with code.loop(0, stop - first) as index:
+            number = stop - first - index - 1 if backward else index
+            signed = code["shares"].load(first + number)
+            share = abs(signed)
+            begin = reached.get() - share if backward else reached.get()
+            reached.set(begin if backward else begin + share)
+            implicit = signed.below(0) if self.implicit else None
+            yield Step(k, number, dt * share, lambda at: at * share + begin, implicit)
+
+    def if_explicit(self, step: Step) -> AbstractContextManager[None]:
+        return self.code.when(~step.implicit, rare=False) if step.implicit else nullcontext()
+
+    @contextmanager
+    def stages(self, step: Step, backward: bool = False) -> Iterator[Stage]:
+        """The stages of an explicit step."""
+        code = self.code
         positions, weights = zip(*self.scheme.stages, strict=True)
-        h = code["steps"].load(k) * (1 / substeps)
-        with code.loop(0, substeps) as outer:
-            substep = outer * -1 + (substeps - 1) if backward else outer
-            with code.loop(0, len(weights)) as inner:
-                index = inner * -1 + (len(weights) - 1) if backward else inner
-                time = (substep.cast("sitofp", "double") + code.lookup(index, positions)) * (
-                    1 / substeps
-                )
-                weight, reach = (code.lookup(index, v) for v in (weights, (*positions[1:], 0.0)))
-                number = substep * len(weights) + index
-                yield Stage(number, time, self.inputs(k, time), h * weight, h * reach)
-            if self.staged:
-                between()
+        with code.loop(0, len(weights)) as inner:
+            index = inner * -1 + (len(weights) - 1) if backward else inner
+            time = step.time(code.lookup(index, positions))
+            weight, reach = (code.lookup(index, v) for v in (weights, (*positions[1:], 0.0)))
+            number = step.number * (STAGES if self.implicit else len(weights)) + index
+            yield Stage(number, time, self.inputs(step.k, time), step.h * weight, step.h * reach)
+
+    def take_implicit(self, implicit: Implicit, step: Step, x: Track) -> None:
+        """Take a step again that is known to converge."""
+        implicit.step(x.total, step.h, lambda at: self.inputs(step.k, step.time(at)), ITERATIONS)
+        for i, value in enumerate(read(implicit.states.at((STAGES - 1) * self.n), self.n)):
+            self.put(x, i, value)
 
 
 def read(place: Value, size: int) -> list[Value]:
@@ -139,17 +182,18 @@ def padded(nodes: Sequence[int], filler: int) -> list[list[int]]:
     return [whole[i : i + LANES] for i in range(0, len(whole), LANES)]
 
 
-def _advance_state(
-    kernel: Kernel, writer: Writer, x: Track, k: Value, visited: Value | None = None
+def advance_state(
+    kernel: Kernel, writer: Writer, x: Track, step: Step, visited: Value | None
 ) -> None:
-    """One step of the state, noting each stage's state in `visited` if that is given."""
-    with kernel.stages(k, lambda: kernel.settle(x, kernel.n)) as stage:
+    """One explicit step of the state, noting each stage's state in `visited` if that is given."""
+    with kernel.stages(step) as stage:
         state = read(x.stage, kernel.n)
         if visited:
             write(visited.at(stage.number * kernel.n), state)
         point = writer.point(kernel.field, x=state, u=stage.u)
         for i, slope in enumerate(point.scalars(kernel.field)):
             kernel.push(x, i, slope, stage)
+    kernel.settle(x, kernel.n)
 
 
 def rollout(specification: Specification) -> Code:
@@ -167,75 +211,7 @@ def rollout(specification: Specification) -> Code:
             write(kernel.row("states", k, n), state)
             point = writer.point(kernel.outputs, x=state, u=kernel.inputs(k))
             write(kernel.row("outputs", k, len(kernel.outputs)), point.scalars(kernel.outputs))
-            _advance_state(kernel, writer, x, k)
+            with kernel.steps(k) as step:
+                advance_state(kernel, writer, x, step, None)
         write(end, read(x.total, n))
     return code
-
-
-def sweep(specification: Specification, by_state: bool) -> Code:
-    """The backward sweep: adds to `gradient` and `by_coefficient`, and fills `costates`."""
-    kernel = Kernel(
-        specification, "by_state", "by_output", "gradient", "costates", "by_coefficient", "visited"
-    )
-    code, graph, n, n_inputs = kernel.code, kernel.graph, kernel.n, kernel.n_inputs
-    size = kernel.scheme.degree + 1
-    leaves = kernel.x + kernel.u + kernel.free
-    of_field, of_outputs = (
-        pull_back(graph, roots, graph.leaves("seed", len(roots)), leaves)
-        for roots in (kernel.field, kernel.outputs)
-    )
-    writer = Writer(graph, code)
-
-    def pull(nodes: list[int], k: Value, time: Value | None, **at: list[Value]) -> list[Value]:
-        """Add the parameters' and inputs' shares to their totals, and return the state's."""
-        point = writer.point(nodes, **at)
-        for chunk, group in enumerate(padded(nodes[n + n_inputs :], graph.zero)):
-            if any(group):
-                code["gradient"].accumulate(chunk * LANES, point.vector(group))
-        row = kernel.row("by_coefficient", k, size * n_inputs)
-        for i, share in enumerate(point.scalars(nodes[n : n + n_inputs])):
-            for power in range(1 if time is None else size):
-                row.accumulate(power * n_inputs + i, share)
-                share = share if time is None else share * time
-        return point.scalars(nodes[:n])
-
-    x, costate = (kernel.track(lambda: code.local(n)) for _ in range(2))
-    several = kernel.staged or kernel.scheme.substeps > 1
-    with kernel.segments() as (_, start, stop):
-        for i in range(n):
-            kernel.put(costate, i, code.constant(0))
-        with code.loop(start, stop) as forward:
-            k = start + stop - forward - 1
-            state = read(kernel.row("states", k, n), n)
-            # Nothing depends on the step that leaves a segment's last sample.
-            with code.loop(0, forward.compare("ne", start).cast("zext", "i64")):
-                if several:
-                    for i, value in enumerate(state):
-                        kernel.put(x, i, value)
-                    _advance_state(kernel, writer, x, k, code["visited"])
-                with kernel.stages(k, lambda: kernel.settle(costate, n), backward=True) as stage:
-                    at = read(code["visited"].at(stage.number * n), n) if several else state
-                    seeds = _stage_seeds(kernel, costate, stage)
-                    shares = pull(of_field, k, stage.time, x=at, u=stage.u, seed=seeds)
-                    for i, share in enumerate(shares):
-                        if kernel.scheme.continuous:
-                            costate.total.accumulate(i, share)
-                        if kernel.staged or not kernel.scheme.continuous:
-                            costate.stage.store(i, share)
-            seeds = read(kernel.row("by_output", k, len(kernel.outputs)), len(kernel.outputs))
-            shares = pull(of_outputs, k, None, x=state, u=kernel.inputs(k), seed=seeds)
-            for i, share in enumerate(shares):
-                share = share + kernel.row("by_state", k, n).load(i) if by_state else share
-                kernel.put(costate, i, costate.total.load(i) + share)
-            write(kernel.row("costates", k, n), read(costate.total, n))
-    return code
-
-
-def _stage_seeds(kernel: Kernel, costate: Track, stage: Stage) -> list[Value]:
-    """The cotangent of a stage's slope: `Kernel.push`, transposed."""
-    seeds = read(costate.start, kernel.n)
-    if kernel.scheme.continuous:
-        seeds = [seed * stage.weight for seed in seeds]
-    if kernel.staged:
-        seeds = [costate.stage.load(i) * stage.reach + seed for i, seed in enumerate(seeds)]
-    return seeds

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
-from physid.rollout.native.elementary import INLINE, tamed
+from physid.rollout.native.elementary import INLINE, small_angle
 from physid.rollout.native.ir import LANES, Code, Value
 from physid.rollout.program import Graph
 
@@ -22,14 +22,16 @@ class Writer:
         self.graph, self.code = graph, code
         self.hoisted: dict[int | tuple[int, ...], Value] = {}
         self.varying: set[int] = set()
-        for node, (operation, *_) in enumerate(graph.nodes):
-            if operation in ("x", "u", "seed") or not self.varying.isdisjoint(
-                graph.arguments(node)
-            ):
-                self.varying.add(node)
+        self._sorted = 0
 
     def point(self, roots: Iterable[int], **leaves: Sequence[Value]) -> "Point":
         """Start on `roots` at the given values of x, u and seed."""
+        graph = self.graph
+        for node in range(self._sorted, len(graph.nodes)):
+            moves = graph.nodes[node][0] in ("x", "u", "seed")
+            if moves or not self.varying.isdisjoint(graph.arguments(node)):
+                self.varying.add(node)
+        self._sorted = len(graph.nodes)
         return Point(self, roots, leaves)
 
 
@@ -42,14 +44,15 @@ class Point:
         self._writer, self._graph, self._code = writer, writer.graph, writer.code
         self._leaves = leaves
         self._values: dict[int | tuple[int, ...], Value] = {}
-        self._code.tamed.clear()  # Those of another point may lie in a branch that was not taken.
+        # Those of another point may lie in a branch that was not taken.
+        self._code.small_angles.clear()
         for level in self._elementary_levels(roots):
             # Arguments and their rare branches come first, which leaves the rest one straight run.
             for pack in level:
                 operation = self._graph.nodes[pack[0]][0]
                 argument = self.vector([self._graph.arguments(node)[0] for node in pack])
                 if operation in ("sin", "cos"):
-                    tamed(argument)
+                    small_angle(argument)
             for pack in level:
                 self.vector(pack)
 
@@ -125,8 +128,8 @@ class Point:
         operation, *arguments = self._graph.nodes[node]
         if operation == "const":
             return self._code.constant(arguments[0])
-        if operation == "p":
-            return self._code["p"].load(arguments[0])
+        if operation in ("p", "size"):
+            return self._code[operation].load(arguments[0])
         if operation in self._leaves:
             return self._leaves[operation][arguments[0]]
         operands = [self._known(i)[i] for i in arguments]

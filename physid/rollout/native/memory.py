@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from physid.rollout.derivatives import jacobian
+from physid.rollout.native.implicit import RESULT, STAGES, Implicit
 from physid.rollout.native.ir import LANES, Code, Value
-from physid.rollout.native.kernels import Kernel, Specification, Track, padded, read, write
+from physid.rollout.native.kernels import Kernel, Specification, Step, Track, padded, read, write
 from physid.rollout.native.lanes import Point, Writer
 
 # Up to this many vector operations a stage, Λ is held in registers and its loops are written out.
@@ -14,9 +15,9 @@ _NEGLIGIBLE = 1e-250
 _FLUSH_PERIOD = 256
 
 
-def scratch_size(n_states: int, n_outputs: int, width: int) -> int:
+def scratch_size(n_states: int, n_outputs: int, width: int, implicit: bool) -> int:
     """The doubles of `scratch` that the kernel may use; they must start as zeros."""
-    return (4 * n_states + n_outputs + 1) * width
+    return ((4 + (RESULT + 3) * implicit) * n_states + n_outputs + 1) * width
 
 
 def memory_matrix(
@@ -44,8 +45,10 @@ class _MemoryKernel(Kernel):
         self.field_rows = jacobian(graph, self.field, leaves)
         self.output_rows = jacobian(graph, self.outputs, leaves)
         self.writer = Writer(graph, self.code)
+        self.newton = Implicit(self.equations, self.writer) if self.implicit else None
         entries = sum(entry != graph.zero for row in self.field_rows for entry in row[: self.n])
         self.unrolled = (entries + 2 * self.n) * self.width // LANES <= _LARGEST_UNROLLED
+        self.unrolled &= not self.implicit
         self._rows_used = 0
         self.memory = self.track(lambda: self._allocate(self.n))
 
@@ -62,7 +65,7 @@ class _MemoryKernel(Kernel):
             with code.loop(start, stop) as k:
                 state = read(x.total if self.fused else self.row("states", k, n), n)
                 self._observe(k, state, total)
-                self._step(k, state, x)
+                self._advance(k, state, x)
                 with code.when(k.binary("and", _FLUSH_PERIOD - 1).compare("eq", 0)):
                     self._flush()
             for i in self._entries(n):
@@ -114,19 +117,20 @@ class _MemoryKernel(Kernel):
             for weight, value in zip(weights, values, strict=True):
                 total.accumulate(column, weight * value)
 
-    def _step(self, k: Value, state: list[Value], x: Track) -> None:
-        # With one stage and stored states, the field's value is not needed.
-        needed = self.fused or self.staged or self.scheme.substeps > 1
-        values = self.field if needed else []
+    def _advance(self, k: Value, state: list[Value], x: Track) -> None:
         for i, value in enumerate(state):
             self.put(x, i, value)
+        with self.steps(k) as step:
+            with self.if_explicit(step):
+                self._explicit_step(step, x)
+            if self.newton and step.implicit:
+                with self.code.when(step.implicit, rare=False):
+                    self._implicit_step(self.newton, step, x)
 
-        def between() -> None:
-            self.settle(x, self.n)
-            for i in self._entries(self.n):
-                self.put(self.memory, i, self.memory.total.load(i, LANES))
-
-        with self.stages(k, between) as stage:
+    def _explicit_step(self, step: Step, x: Track) -> None:
+        # With one stage and stored states, the field's value is not needed.
+        values = self.field if self.fused or self.several else []
+        with self.stages(step) as stage:
             roots = [*values, *(entry for row in self.field_rows for entry in row)]
             point = self.writer.point(roots, x=read(x.stage, self.n), u=stage.u)
             for i, slope in enumerate(point.scalars(values)):
@@ -135,6 +139,35 @@ class _MemoryKernel(Kernel):
             for column in self._entries(1):
                 for i, slope in enumerate(product(column)):
                     self.push(self.memory, column + i * self.width, slope, stage)
+        self.settle(x, self.n)
+        for i in self._entries(self.n) if self.staged else ():
+            self.put(self.memory, i, self.memory.total.load(i, LANES))
+
+    def _implicit_step(self, newton: Implicit, step: Step, x: Track) -> None:
+        """By the implicit function theorem, a stage's slope in Λ takes a solve with its matrix."""
+        code, n, width = self.code, self.n, self.width
+        sums, slope = self._allocate((RESULT + 1) * n), self._allocate(n)
+        self.take_implicit(newton, step, x)
+        with code.loop(0, RESULT + 1) as row:
+            for i in self._entries(n):
+                sums.at(row * (n * width)).store(i, self.memory.total.load(i, LANES))
+        with code.loop(0, STAGES) as stage:
+            for i in self._entries(n):
+                self.memory.stage.store(i, sums.at(stage * (n * width)).load(i, LANES))
+            point = self.writer.point(
+                [entry for row in self.field_rows for entry in row],
+                x=read(newton.states.at(stage * n), n),
+                u=self.inputs(step.k, step.time(newton.position(stage))),
+            )
+            product = self._product(point, self.field_rows)
+            newton.factors.compute(point, step.h * newton.diagonal(stage))
+            for column in self._entries(1):
+                for i, value in enumerate(product(column)):
+                    slope.store(column + i * width, value)
+                newton.factors.solve(slope.at(column), width, LANES)
+            newton.hand_on(stage, step.h, slope, sums, n * width, LANES)
+        for i in self._entries(n):
+            self.put(self.memory, i, sums.at(RESULT * n * width).load(i, LANES))
 
     def _columns(self, column: Value | int) -> list[Value]:
         return [self.memory.stage.load(column + j * self.width, LANES) for j in range(self.n)]

@@ -1,0 +1,45 @@
+"""Whether a fixed integration scheme has left its mark on a fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.errors import listed
+from physid.model.fitted import Model
+
+# On data with no noise, error bars are rounding. A shift must also be this share of its parameter.
+_LEAST_SHIFT, _LEAST_CHANGE = 1e-5, 1e-4
+MEND = 'Leave integrator and substeps out of the physics, or set integrator = "auto".'
+
+
+class FinerSteps(NamedTuple):
+    """What error control does to a fit that was made on a fixed scheme."""
+
+    failure: str = ""  # where the fitted model then fails
+    change: float = 0.0  # of the outputs, as a share of their spread
+    error: float = 0.0  # of the fit, likewise
+    shifts: Array | None = None  # of the free physical parameters, on refitting
+
+
+def coarse_steps(model: Model, finer: FinerSteps, std_errors: Array | None) -> str:
+    """A warning if the scheme has changed the answer; else empty."""
+    opening = f"The integration step is too coarse ({model._equations.scheme}): finer steps would"
+    if finer.failure:
+        return f"{opening} show that {finer.failure}. {MEND}"
+    if finer.shifts is not None and std_errors is not None:
+        signature = model._signature
+        values = model._values[signature.physical]
+        limits = np.maximum(std_errors, _LEAST_SHIFT * np.abs(values))
+        beyond = [
+            f"{signature.labels[signature.physical[i]]} by {finer.shifts[i]:+.2g}"
+            for i in np.flatnonzero(np.abs(finer.shifts) > limits)
+        ]
+        if beyond:
+            return f"{opening} move {listed(beyond)}, which is beyond the error bar. {MEND}"
+    if finer.change > max(finer.error, _LEAST_CHANGE):
+        return (
+            f"{opening} move the outputs by {finer.change:.2%} of their spread, against a fit "
+            f"error of {finer.error:.2%}, so the fit makes up for the integrator. {MEND}"
+        )
+    return ""

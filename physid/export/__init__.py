@@ -1,0 +1,1 @@
+"""Models for other tools, made from programs and plain values."""

@@ -1,0 +1,52 @@
+"""A model's step as a CasADi function."""
+
+from typing import Any
+
+from physid.errors import PhysidError
+from physid.export.step import Step
+
+
+def to_casadi(step: Step) -> Any:
+    try:
+        import casadi
+    except ImportError as error:
+        raise PhysidError(
+            'The CasADi export needs CasADi: pip install casadi, or the "casadi" extra.'
+        ) from error
+
+    def size(a: Any) -> Any:
+        # |a| with a slope at zero, where softplus is smooth and must keep its derivatives.
+        return casadi.if_else(a > 0, a, -a)
+
+    special: dict[str, Any] = {
+        "neg": lambda a: -a,
+        "abs": casadi.fabs,
+        "add": casadi.plus,
+        "sub": casadi.minus,
+        "mul": casadi.times,
+        "div": casadi.rdivide,
+        "pow": casadi.power,
+        "min": casadi.fmin,
+        "max": casadi.fmax,
+        "atleast": lambda a, b: casadi.if_else(a < b, b, a),
+        "atmost": lambda a, b: casadi.if_else(a > b, b, a),
+        "trunc": lambda a: casadi.sign(a) * casadi.floor(casadi.fabs(a)),
+        "rint": lambda a: a - casadi.remainder(a, 1),
+        "sigmoid": lambda a: 0.5 + 0.5 * casadi.tanh(a / 2),
+        "softplus": lambda a: casadi.if_else(a > 0, a, 0) + casadi.log1p(casadi.exp(-size(a))),
+        "where": casadi.if_else,
+    }
+
+    def apply(operation: str, *values: Any) -> Any:
+        return (special.get(operation) or getattr(casadi, operation))(*values)
+
+    x, u = casadi.SX.sym("x", len(step.substep)), casadi.SX.sym("u", step.n_inputs)
+    h = casadi.SX.sym("h")
+    following, y = (
+        casadi.vertcat(*program.interpret(apply, casadi.SX, x=x, u=u, p=[h]))
+        for program in (step.substep, step.outputs)
+    )
+    substep, state = casadi.Function("substep", [x, u, h], [following]), x
+    for length in step.lengths:
+        state = substep(state, u, length)
+    return casadi.Function("step", [x, u], [state, y], ["x", "u"], ["x_next", "y"])

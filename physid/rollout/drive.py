@@ -1,0 +1,135 @@
+"""What drives a rollout: the inputs, the sample times, and the steps taken between them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+
+
+class Accuracy(NamedTuple):
+    """What error control is to reach. Fixed schemes ignore it."""
+
+    tolerance: float = 1e-8  # of one step, as a share of each state's size
+    longest: float = 1.0  # step, as a share of its interval
+    sizes: Array | None = None  # about how far each state moves; found out if not given
+
+
+class Plan(NamedTuple):
+    """The steps of every interval. Derivatives are exact for them."""
+
+    first: Array  # (T + 1,) interval k takes the steps first[k] to first[k + 1]
+    shares: Array  # of each step in its interval; negative for an implicit one
+    implicit: bool = False  # whether any step is
+    chatters: bool = False  # whether a jump in the physics forced steps that are too long
+
+    @classmethod
+    def even(cls, counts: Array, implicit: bool = False) -> "Plan":
+        shares = np.repeat((-1 if implicit else 1) / np.maximum(counts, 1), counts)
+        return cls(np.append(0, np.cumsum(counts)), shares, implicit)
+
+    def of(self, k: int) -> list[float]:
+        return self.shares[self.first[k] : self.first[k + 1]].tolist()
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The inputs of a rollout, which is cut into segments that each start from their own state."""
+
+    steps: Array  # (T,) time to the next sample
+    coefficients: Array  # (T, degree + 1, n_inputs) the input as a polynomial over [0, 1]
+    bounds: Array  # (segments + 1,) first sample of each segment, then T
+    accuracy: Accuracy = Accuracy()  # noqa: RUF009 (immutable)
+    plan: Plan | None = None  # without one, the scheme decides
+
+    @classmethod
+    def of(cls, u: Array, steps: Array | float, degree: int, beyond: bool = True) -> "Drive":
+        """One segment. `steps` is the sample time, or the T - 1 gaps between samples.
+
+        Without `beyond`, no time passes after the last sample.
+        """
+        gaps = np.empty(len(u))
+        gaps[:-1] = steps
+        gaps[-1] = gaps[-2] if len(u) > 1 and beyond else 0.0
+        return cls(gaps, interpolate(u, steps, degree), np.array([0, len(u)]))
+
+    @classmethod
+    def join(cls, drives: Sequence["Drive"]) -> "Drive":
+        """One after another, at the first one's accuracy. Several keep no plan."""
+        if len(drives) == 1:
+            return drives[0]
+        offsets = np.cumsum([0, *map(len, drives)])
+        firsts = [
+            drive.bounds[:-1] + offset for drive, offset in zip(drives, offsets, strict=False)
+        ]
+        return cls(
+            np.concatenate([drive.steps for drive in drives]),
+            np.concatenate([drive.coefficients for drive in drives]),
+            np.concatenate([*firsts, offsets[-1:]]),
+            drives[0].accuracy,
+        )
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def window(self, start: int, stop: int) -> "Drive":
+        """These samples, as one segment."""
+        steps, bounds = self.steps[start:stop], np.array([0, min(stop, len(self)) - start])
+        plan = self.plan and self.plan._replace(first=self.plan.first[start : stop + 1])
+        return Drive(steps, self.coefficients[start:stop], bounds, self.accuracy, plan)
+
+    @property
+    def u(self) -> Array:
+        return self.coefficients[:, 0]
+
+
+def horner(coefficients: Sequence[Any], at: Any) -> Any:
+    value = coefficients[-1]
+    for power in reversed(range(len(coefficients) - 1)):
+        value = value * at + coefficients[power]
+    return value
+
+
+def interpolate(u: Array, steps: Array | float, degree: int) -> Array:
+    """The polynomial through the nearest degree + 1 samples of every interval."""
+    if degree == 0:
+        return u[:, None, :].copy()
+    coefficients = np.zeros((len(u), degree + 1, u.shape[1]))
+    for rows, shift, weights in _stencils(len(u), steps, degree):
+        samples = u[rows.start + shift : rows.stop + shift]
+        for power in range(1, weights.shape[-1]):
+            coefficients[rows, power] += weights[..., power, None] * samples
+    coefficients[:, 0] = u
+    return coefficients
+
+
+def interpolate_transposed(cotangent: Array, steps: Array | float) -> Array:
+    """Carry a gradient by the coefficients of `interpolate` back to the samples."""
+    gradient = cotangent[:, 0].copy()
+    for rows, shift, weights in _stencils(len(cotangent), steps, cotangent.shape[1] - 1):
+        share = weights[..., 1:, None] * cotangent[rows, 1 : weights.shape[-1]]
+        gradient[rows.start + shift : rows.stop + shift] += share.sum(axis=1)
+    return gradient
+
+
+def _stencils(length: int, steps: Array | float, degree: int) -> list[tuple[slice, int, Array]]:
+    """Intervals, the offset of a sample that they use, and its Lagrange polynomial."""
+    size = min(degree + 1, length)
+    times = None if np.ndim(steps) == 0 else np.concatenate([[0.0], np.cumsum(steps)])
+    stencils = []
+    # The stencil is centred, and slides inward at both ends of the record.
+    for behind in range(size - 1):
+        centred = behind == (size - 2) // 2
+        last = length - size + behind
+        first = behind if behind <= (size - 2) // 2 else last
+        rows = slice(first, last + 1 if centred else first + 1)
+        shifts = np.arange(size) - behind
+        knots = shifts.astype(float)
+        if times is not None:
+            k = np.arange(rows.start, rows.stop)[:, None]
+            knots = (times[k + shifts] - times[k]) / (times[k + 1] - times[k])
+        lagrange = np.linalg.inv(knots[..., None] ** np.arange(size))
+        stencils += [(rows, int(shift), lagrange[..., j]) for j, shift in enumerate(shifts)]
+    return stencils

@@ -1,0 +1,55 @@
+"""Calling a model's kernels, each compiled when it is first needed."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.rollout.drive import Drive
+from physid.rollout.native.ir import Code
+from physid.rollout.native.jit import Compiled, compiled
+from physid.rollout.native.kernels import Specification
+
+
+class Kernels:
+    def __init__(self, specification: Specification) -> None:
+        self._specification = s = specification
+        self._input_shape = s.scheme.degree + 1, s.n_inputs
+        self._least_p = max(s.field.used("p") | s.outputs.used("p"), default=-1) + 1
+        self._compiled: dict[tuple[Any, ...], Compiled] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Machine code cannot be copied or pickled.
+        return {**vars(self), "_compiled": {}}
+
+    def run(
+        self,
+        kernel: tuple[Callable[..., Code], *tuple[bool, ...]],
+        p: Array,
+        drive: Drive,
+        bounds: Array,
+        *arrays: Array,
+        **changes: Any,
+    ) -> None:
+        """`kernel` is a writer and its options; `changes` are to the specification."""
+        # Native code checks nothing, so a wrong shape must stop here.
+        if (
+            len(p) < self._least_p
+            or drive.coefficients.shape != (len(drive), *self._input_shape)
+            or bounds[-1] > len(drive)
+            or (drive.plan is not None and len(drive.plan.first) != len(drive) + 1)
+        ):
+            raise ValueError("The parameters, inputs or steps do not have this model's shapes.")
+        key = kernel, *changes.values()
+        if key not in self._compiled:
+            specification = replace(self._specification, **changes)
+            self._compiled[key] = compiled(kernel[0], specification, *kernel[1:])
+        given = map(dense, (p, drive.steps, drive.coefficients))
+        bounds = np.ascontiguousarray(bounds, dtype=np.int64)
+        self._compiled[key].run(*given, bounds, *arrays, len(bounds) - 1)
+
+
+def dense(array: Any) -> Array:
+    return np.ascontiguousarray(array, dtype=np.float64)

@@ -1,0 +1,295 @@
+"""The kernel that runs a model under error control: it chooses the steps, or checks a plan's.
+
+docs/method.md gives the rules and their reasons. `error.py` judges a step.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.rollout.methods import PROBE_POSITION, PROBE_SLOPE, PROBE_STATE, RK4
+from physid.rollout.native.error import FINEST, Judge
+from physid.rollout.native.field import CalledField
+from physid.rollout.native.implicit import ERROR, STAGES, Implicit
+from physid.rollout.native.ir import Code, Value
+from physid.rollout.native.kernels import ITERATIONS, Kernel, Specification, Step, read, write
+from physid.rollout.native.lanes import Writer
+
+# RK4 is stable for steps of up to 2.78 time constants.
+_STABLE = 2.5
+# An implicit step costs about as much as eight explicit ones, which each span two time constants.
+_STIFF = 16.0
+_SAFETY, _LEAST_CHANGE, _MOST_CHANGE = 0.8, 0.2, 4.0
+_NEWTON_ITERATIONS = 8
+# So many steps that straddle a jump, in one interval, are chatter. It gets this many even steps.
+_CHATTER, CHATTER_STEPS = 150, 32
+
+
+class Status(IntEnum):
+    INTERRUPTED = 0  # by an exception in Python
+    DONE = 1
+    COLLAPSED = 2  # no step is short enough
+    EXHAUSTED = 3  # too many steps
+    FULL = 4  # `shares` needs more room
+    STIFF = 5  # this kernel lacks the implicit method
+    OUTGROWN = 6  # a step of the plan is no longer good enough
+
+
+class Settings(NamedTuple):
+    """The kernel's argument `settings`."""
+
+    tolerance: float
+    longest: float
+    follows: float  # whether `first` and `shares` hold a plan already
+    room: float  # in `shares`
+    most_steps: float
+    more_a_sample: float
+    duration: float
+
+
+class Report(NamedTuple):
+    """The kernel's argument `report`."""
+
+    status: float
+    sample: float
+    segment: float  # whose row of `ends` holds the last state reached
+    reached: float  # share of the interval
+    steps: float
+    implicit: float
+    chatters: float
+
+
+def control(specification: Specification, called: bool, jumps: bool) -> Code:
+    """Like `rollout`, and also fills or follows the plan, and notes each state's `extremes`.
+
+    A `called` field runs in Python. One that `jumps` may chatter.
+    """
+    return _ControlKernel(specification, called, jumps).write()
+
+
+class _ControlKernel(Kernel):
+    def __init__(self, specification: Specification, called: bool, jumps: bool) -> None:
+        results = "outputs", "ends", "extremes", "report"
+        super().__init__(specification, *results, "settings", "exchange", "call")
+        code, n = self.code, self.n
+        if called:
+            self.equations = CalledField(self.graph, code, n)
+        self.writer, self.jumps = Writer(self.graph, code), jumps
+        self.newton = Implicit(self.equations, self.writer) if self.implicit else None
+        self.state, self.trial, self.error, self.slope = (code.local(n) for _ in range(4))
+        settings = read(code["settings"], len(Settings._fields))
+        self.settings = dict(zip(Settings._fields, settings, strict=True))
+        self.follows = self.settings["follows"].above(0)
+        steep = not jumps or bool(specification.field.used("size"))
+        self.judge = Judge(self.equations, self.writer, self.settings, steep)
+        self.count = code.variable(0, "i64")
+        self.budget, self.wanted, self.at = (code.variable(0) for _ in range(3))
+        self.budget.set(self.settings["most_steps"])
+        self.any_implicit, self.any_chatter = code.variable(0), code.variable(0)
+        self.jumpy = code.variable(0, "i64")
+        self.chatters, self.forced, self.rejected = (code.variable(0, "i1") for _ in range(3))
+
+    def write(self) -> Code:
+        code, n = self.code, self.n
+        with self.segments() as (self.segment, start, stop):
+            write(self.state, read(self.row("ends", self.segment, n), n))
+            self.judge.begin(self.state)
+            self.wanted.set(np.inf)
+            self.forced.set(0)
+            with code.loop(start, stop) as k:
+                state = read(self.state, n)
+                write(self.row("states", k, n), state)
+                point = self.writer.point(self.outputs, x=state, u=self.inputs(k))
+                write(self.row("outputs", k, len(self.outputs)), point.scalars(self.outputs))
+                self._interval(k)
+            write(self.row("ends", self.segment, n), read(self.state, n))
+        self._report(code.constant(Status.DONE), *[code.constant(0, "i64")] * 2)
+        return code
+
+    def _report(self, status: Value, k: Value, segment: Value) -> None:
+        code = self.code
+        counts = [value.cast("sitofp", "double") for value in (k, segment, self.count.get())]
+        flags = self.any_implicit.get(), self.any_chatter.get()
+        values = status, *counts[:2], self.at.get(), counts[2], *flags
+        write(code["report"], values)
+        self.judge.write_extremes(code["extremes"])
+
+    def _stop_if(self, condition: Value, status: Status) -> None:
+        with self.code.when(condition):
+            self.status.set(status)
+            self.done.set(1)
+
+    def _interval(self, k: Value) -> None:
+        code, dt = self.code, self.code["steps"].load(k)
+        self.status, self.done = code.variable(0), code.variable(0, "i1")
+        self.done.set(~dt.above(0))
+        self.at.set(0)
+        self.jumpy.set(0)
+        self.chatters.set(self.forced.get())
+        self.forced.set(0)
+        self.budget.set(self.budget.get() + self.settings["more_a_sample"])
+        with code.when(self.follows, rare=False):
+            self.count.set(code["first"].load(k, element="i64"))
+        with code.until(self.done):
+            self._attempt(k, dt)
+        with code.when(self.status.get().above(0)):
+            self._report(self.status.get(), k, self.segment)
+            write(self.row("ends", self.segment, self.n), read(self.state, self.n))
+            code.leave()
+        with code.when(~self.follows, rare=False):
+            code["first"].store(k + 1, self.count.get())
+
+    def _attempt(self, k: Value, dt: Value) -> None:
+        code, at = self.code, self.at.get()
+        rate = self.judge.prepare(self.state, self.inputs(k, at))
+        shares, kinds, ends = code.variable(0), code.variable(0, "i1"), code.variable(0, "i1")
+        with code.when(self.follows, rare=False):
+            signed = code["shares"].load(self.count.get())
+            shares.set(abs(signed))
+            kinds.set(signed.below(0))
+            ends.set(~(self.count.get() + 1).below(code["first"].load(k + 1, element="i64")))
+        with code.when(~self.follows, rare=False):
+            h, implicit = self._choose(dt, rate)
+            left = at.like(1) - at
+            shares.set(left)
+            kinds.set(implicit)
+            ends.set(1)
+            # Even steps to the end, so that small changes of the model leave them as they are.
+            with code.when((left * dt).above(h * (1 + 1e-9)), rare=False):
+                shares.set(left / (left * dt / h * (1 - 1e-9)).call("llvm.ceil"))
+                ends.set(~shares.get().below(left))
+        share, implicit = shares.get(), kinds.get()
+        step = Step(k, self.count.get(), dt * share, lambda part: part * share + at, implicit)
+        converged = code.variable(1, "i1")
+        with code.when(~implicit, rare=False):
+            self._explicit_step(step)
+        with code.when(implicit, rare=not self.newton):
+            if self.newton:
+                converged.set(self._implicit_step(self.newton, step))
+            else:
+                self.status.set(Status.STIFF)
+                self.done.set(1)
+        with code.when(~self.done.get(), rare=False):
+            ratio = self.judge.ratio(self.state, self.trial, self.error, step.h, share)
+            ratio = converged.get().select(ratio, np.inf)
+            self._conclude(step, share, ends.get(), ratio, rate)
+
+    def _choose(self, dt: Value, rate: Value) -> tuple[Value, Value]:
+        """The length of the next step, and whether it is implicit."""
+        # Steps this many time constants long are not held back by the fastest mode's accuracy.
+        resolved = (_fourth_root(self.settings["tolerance"]) * 20).at_most(1.5)
+        safe = resolved / rate
+        # A mode at rest shows no error, but its derivatives need steps that resolve it at first.
+        h = self.wanted.get().below(np.inf).select(self.wanted.get(), safe)
+        h = h.at_most(dt * self.settings["longest"])
+        floor = self.chatters.get().select(dt * (1 / CHATTER_STEPS), 0)
+        h = h.at_least(floor)
+        if self.scheme.integrator == "implicit":
+            return h, self.code.constant(1, "i1")
+        implicit = h.above(safe) & (dt * rate).above(_STIFF)
+        return implicit.select(h, h.at_most(safe)), implicit
+
+    def _conclude(self, step: Step, share: Value, last: Value, ratio: Value, rate: Value) -> None:
+        """Accept the step or not, and size the next one."""
+        code, implicit = self.code, step.implicit
+        assert implicit is not None
+        good = ratio.compare("ole", 1)
+        if self.scheme.controlled:
+            good = good & (implicit | ~(step.h * rate).above(_STABLE))
+        if self.jumps:
+            good = good | self._forces(step, share, ratio, good)
+        with code.when(~self.follows, rare=False):
+            change = (ratio.like(_SAFETY) / _fourth_root(ratio)).at_least(_LEAST_CHANGE)
+            change = change.at_most(self.rejected.get().select(1, _MOST_CHANGE))
+            before, wanted = self.wanted.get(), step.h * change
+            # A step that the interval's end cut short says nothing against a longer one.
+            keeps = good & ~change.below(1) & before.below(np.inf)
+            self.wanted.set(keeps.select(wanted.at_least(before), wanted))
+            self.rejected.set(~good)
+            self.budget.set(self.budget.get() - 1)
+            with code.when(good, rare=False):
+                code["shares"].store(step.number, implicit.select(-share, share))
+                self.any_implicit.set(implicit.select(1, self.any_implicit.get()))
+        with code.when(good, rare=False):
+            self.judge.accept(self.state, self.trial, step.h)
+            for i in code.each(self.n):
+                self.state.store(i, self.trial.load(i))
+            self.at.set(self.at.get() + share)
+            self.count.set(step.number + 1)
+            self.done.set(last)
+        full = ~self.count.get().cast("sitofp", "double").below(self.settings["room"])
+        self._stop_if(full & ~self.follows, Status.FULL)
+        self._stop_if(self.budget.get().below(0), Status.EXHAUSTED)
+        self._stop_if(~good & self.follows, Status.OUTGROWN)
+        shortest = (self.at.get() * (FINEST * 2**-9)).at_least(1e-30)
+        self._stop_if(~share.above(shortest) & ~last & ~self.follows, Status.COLLAPSED)
+
+    def _forces(self, step: Step, share: Value, ratio: Value, good: Value) -> Value:
+        """Whether to take a step that fails, because the physics chatters at a jump."""
+        assert step.implicit is not None
+        straddles, bounded = self.judge.jump(self.error, self.slope, step.h)
+        limits = ratio.above(0.1) & ~step.implicit
+        self.jumpy.set(self.jumpy.get() + (straddles & limits).cast("zext", "i64"))
+        shortest = self.chatters.get() & ~share.above(1.01 / CHATTER_STEPS) & ~good
+        forced = shortest & bounded & ratio.below(np.inf) & ~self.follows
+        begins = self.jumpy.get().above(_CHATTER)
+        self.jumpy.set(begins.select(self.code.constant(0, "i64"), self.jumpy.get()))
+        self.chatters.set((self.chatters.get() & (forced | ~shortest)) | begins)
+        self.forced.set(self.forced.get() | forced)
+        self.any_chatter.set(forced.select(1, self.any_chatter.get()))
+        return forced
+
+    def _explicit_step(self, step: Step) -> None:
+        """RK4 into `trial`, with a fifth slope for its `error`."""
+        code, n, field = self.code, self.n, self.equations
+        positions, weights = zip(*RK4, strict=True)
+        state, probe = code.local(n), code.local(n)
+        for i in code.each(n):
+            for place in (state, probe, self.trial):
+                place.store(i, self.state.load(i))
+            self.error.store(i, code.constant(0))
+        with code.loop(0, len(RK4) + 1) as stage:
+            u = self.inputs(step.k, step.time(code.lookup(stage, (*positions, PROBE_POSITION))))
+            point = field.at(self.writer, field.slopes, read(state, n), u)
+            write(self.slope, point.scalars(field.slopes))
+            weight, reach, share, defect = (
+                code.lookup(stage, numbers) * step.h
+                for numbers in (
+                    (*weights, 0),
+                    (*positions[1:], 0, 0),
+                    (*PROBE_STATE, 0),
+                    (*PROBE_SLOPE, -1),
+                )
+            )
+            probes = stage.compare("eq", len(RK4) - 1)
+            for i in code.each(n):
+                slope = self.slope.load(i)
+                self.trial.accumulate(i, slope * weight)
+                self.error.accumulate(i, slope * defect)
+                state.store(i, probes.select(probe.load(i), slope * reach + self.state.load(i)))
+                probe.accumulate(i, slope * share)
+
+    def _implicit_step(self, newton: Implicit, step: Step) -> Value:
+        code, n = self.code, self.n
+        converged = newton.step(
+            self.state,
+            step.h,
+            lambda at: self.inputs(step.k, step.time(at)),
+            _NEWTON_ITERATIONS if self.scheme.controlled else ITERATIONS,
+            self.judge.rounding(step.h),
+        )
+        raw = newton.sums.at(ERROR * n)
+        for i in code.each(n):
+            self.trial.store(i, newton.states.load(i + (STAGES - 1) * n))
+            self.error.store(i, raw.load(i))
+        # The step damps a fast transient, and so must its estimate: on y' = λy, to 16 times this.
+        newton.factors.solve(self.error)
+        for i in code.each(n):
+            damped = abs(self.error.load(i))
+            self.error.store(i, abs(raw.load(i)).at_most(damped * 16).at_least(damped) * 3)
+        return converged
+
+
+def _fourth_root(value: Value) -> Value:
+    return value.call("llvm.sqrt").call("llvm.sqrt")

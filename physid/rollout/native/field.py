@@ -1,0 +1,52 @@
+"""A model's slope and its Jacobian by the state, as a kernel gets at them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from physid.rollout.derivatives import jacobian
+from physid.rollout.native.ir import Code, Value
+from physid.rollout.native.lanes import Point, Writer
+from physid.rollout.program import Graph, Program
+
+
+class Field:
+    """The traced equations, written into the kernel."""
+
+    def __init__(self, graph: Graph, code: Code, program: Program) -> None:
+        self.graph, self.code = graph, code
+        self.slopes = graph.splice(program)
+
+    @cached_property
+    def jacobian(self) -> list[list[int]]:
+        return jacobian(self.graph, self.slopes, self.graph.leaves("x", len(self.slopes)))
+
+    def at(self, writer: Writer, roots: Sequence[int], x: list[Value], u: list[Value]) -> Point:
+        """`roots` are the slopes alone, or anything made of the slopes and the Jacobian."""
+        return writer.point(roots, x=x, u=u)
+
+
+class CalledField(Field):
+    """Equations that run in Python. Its values enter the graph as seeds.
+
+    The kernel's argument `call` holds the address of a function (exchange, with_jacobian). That
+    finds x and u in `exchange`, writes its results after them, and returns zero unless it failed.
+    """
+
+    def __init__(self, graph: Graph, code: Code, n: int) -> None:
+        self.graph, self.code = graph, code
+        self._seeds = graph.leaves("seed", n + n * n)
+        self.slopes = self._seeds[:n]
+        self.jacobian = [self._seeds[n + i * n :][:n] for i in range(n)]
+
+    def at(self, writer: Writer, roots: Sequence[int], x: list[Value], u: list[Value]) -> Point:
+        code, whole = self.code, list(roots) != self.slopes
+        exchange = code["exchange"]
+        for i, value in enumerate(x + u):
+            exchange.store(i, value)
+        function = code["call"].load(element="ptr")
+        call = f"call i64 {function.name}({exchange}, i64 {int(whole)})"
+        with code.when(code.emit(call, function, "i64").compare("ne", 0)):
+            code.leave()
+        count = len(self._seeds if whole else self.slopes)
+        results = [exchange.load(len(x + u) + i) for i in range(count)]
+        return writer.point(roots, x=x, u=u, seed=results)

@@ -1,0 +1,47 @@
+"""Checking a fit on a fixed scheme: the same fit again, under error control."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from physid.analysis.integration import FinerSteps
+from physid.model.escape import escape
+from physid.training import refinement
+from physid.training.objective import Objective
+from physid.training.problem import Cut, Estimate, Problem
+from physid.training.scheduler import Job
+from physid.training.search import errors_of, solve
+from physid.training.settings import Settings
+from physid.training.solver import Effort
+
+_ACCURACY = refinement.COARSEST._replace(tolerance=1e-6, longest=0.5)
+_EFFORT, _EAGER_EFFORT = Effort(20, 1e-6, 1e-6, checked=True), Effort(3, 1e-4, 1e-6)
+# An integration error up to this many times what error control allows moves no parameter by half
+# of its error bar.
+_HARMLESS = 3
+
+
+def finer_steps(problem: Problem, settings: Settings, estimate: Estimate) -> Job[FinerSteps]:
+    problem, estimate = problem.narrowed(estimate)
+    exact, start = problem.under_control(), replace(estimate, accuracy=_ACCURACY)
+    objective = Objective(exact, start, Cut(length=start.cut.length))
+    run = objective.evaluate(objective.v0).run
+    run = run._replace(outputs=run.outputs[:, : problem.y.shape[1]])
+    if failure := escape(run, problem.signature):
+        return FinerSteps(failure)
+    errors = errors_of(problem, estimate)
+    change = (run.outputs - problem.y) / np.sqrt(problem.variance) - errors
+    found = FinerSteps("", problem.share(change), problem.share(errors))
+    harmless = refinement.excess(change, refinement.noise_of(errors)) < _HARMLESS
+    if harmless or settings.optimizer.max_iterations == 0:
+        return found
+    # Both are refitted, since the estimate need not be at a minimum of this cost.
+    settings = settings.with_optimizer(name="lm", max_iterations=None)
+    effort = _EFFORT if problem.equations.traced else _EAGER_EFFORT
+    fixed, finer = yield [
+        solve(each, settings, start, start.cut, effort) for each in (problem, exact)
+    ]
+    if max(fixed.cost, finer.cost) == math.inf:
+        return found
+    return found._replace(shifts=(finer.p - fixed.p)[problem.signature.physical])

@@ -1,0 +1,153 @@
+"""Other people's measured problems, each written as a user would and fitted with the defaults.
+
+A problem is a function from the data folder to rows of (quantity, our value, the reference).
+docs/results.md names the sources.
+"""
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.io import loadmat
+
+import physid
+from physid import Param
+
+
+class GasOil(physid.Physics):
+    states = ("y1", "y2")
+    k = Param([0.0] * 3, min=0)
+
+    def dynamics(self, x, u):
+        k1, k2, k3 = self.k
+        return torch.stack([-(k1 + k3) * x[0] ** 2, k1 * x[0] ** 2 - k2 * x[1]])
+
+
+class Methanol(physid.Physics):
+    states = ("y1", "y2", "y3")
+    k = Param([1.0] * 5, min=0)
+
+    def dynamics(self, x, u):
+        (k1, k2, k3, k4, k5), (y1, y2, _) = self.k, x
+        share = k1 / ((k2 + k5) * y1 + y2)
+        used = 2 * k2 - share * y2 + k3 + k4
+        return y1 * torch.stack([-used, share * (k2 * y1 - y2) + k3, share * (y2 + k5 * y1) + k4])
+
+
+class Pinene(physid.Physics):
+    states = ("y1", "y2", "y3", "y4", "y5")
+    k = Param([0.0] * 5, min=0)
+
+    def dynamics(self, x, u):
+        a, b, c, d, e = self.k * x[[0, 0, 2, 2, 4]]
+        return torch.stack([-a - b, a, b - c - d + e, c, d - e])
+
+
+def kinetics(name, physics, x0, published):
+    def problem(folder):
+        table = pd.read_csv(folder / "field" / "kinetics" / f"{name}.csv")
+        record = physid.Record(y=table[list(physics.states)], t=table["t"])
+        result = physid.fit(physics(), record, x0=Param(x0, fixed=True), weights=1.0)
+        squares = np.nansum((result.model.simulate(record) - record.y) ** 2)
+        return [("sum of squares", squares, published)]
+
+    return problem
+
+
+def battery(folder):
+    def sheet(name):
+        return loadmat(folder / "field" / "battery" / f"{name}.mat", simplify_cells=True)[name]["T25"]
+
+    curve, tests = sheet("LGM50_5Ah_OCV"), sheet("LGM50_5Ah_RateTest")
+    knots, volts = torch.tensor(curve["refSoC"] / 100), torch.tensor(curve["meanOCV"])
+
+    class Cell(physid.Physics):
+        states, inputs, outputs = ("soc", "v1", "v2"), ("current",), ("voltage",)
+        Q, R0, R1, R2 = Param(5.0, min=1), *(Param(r, min=0) for r in (0.02, 0.01, 0.01))
+        tau1, tau2 = Param(10.0, min=1), Param(300.0, min=1)
+
+        def dynamics(self, x, u):
+            fast, slow = (self.R1 * u[0] - x[1]) / self.tau1, (self.R2 * u[0] - x[2]) / self.tau2
+            return torch.stack([u[0] / (3600 * self.Q), fast, slow])
+
+        def observe(self, x, u):
+            filled = ((x[0] - knots[:-1]) / knots.diff()).clamp(0, 1)
+            return volts[0] + filled @ volts.diff() + x[1] + x[2] + self.R0 * u
+
+    def record(rate, every):
+        t, current, voltage = (tests[f"cRate_{rate}"][k] for k in ("timeVec", "currVec", "volVec"))
+        last = np.diff(t, append=np.inf) > 0
+        t, current, voltage = t[last], current[last], voltage[last]
+        steps = np.flatnonzero(np.abs(np.diff(current)) > 0.2)
+        kept = np.unique(np.r_[: len(t) : every, len(t) - 1, steps, steps + 1])
+        return physid.Record(current[kept], voltage[kept], t=t[kept])
+
+    full = Param([1.0, 0.0, 0.0], fixed=True)
+    result = physid.fit(Cell(), [record("0p5C", 1), record("2C", 30)], x0=full)
+    return [
+        ("capacity (Ah)", result.model.parameters["Q"], 4.990),
+        ("train RMSE (mV)", 1e3 * result.rmse, 61.0),
+        ("test RMSE (mV)", 1e3 * result.model.rmse(record("1C", 30)), 37.9),
+    ]
+
+
+class House(physid.Physics):
+    states, inputs, outputs = ("Tw", "Ti"), ("T_ext", "P_hea"), ("T_int",)
+    interpolation = "linear"
+    Ro, Ri, Cw, Ci = (Param(rough, min=0) for rough in (0.05, 0.001, 5e6, 1e5))
+
+    def dynamics(self, x, u):
+        flow = (x[1] - x[0]) / self.Ri
+        return torch.stack([(flow + (u[0] - x[0]) / self.Ro) / self.Cw, (u[1] - flow) / self.Ci])
+
+    def observe(self, x, u):
+        return x[1:]
+
+
+def house_record(folder):
+    path = folder / "field" / "house" / "armadillo_data_H2.csv"
+    return physid.read(path, inputs=House.inputs, outputs=House.outputs, time="Time")[:-1]
+
+
+def house(folder):
+    result = physid.fit(House(), house_record(folder))
+    reference = {"Ro": 0.01532, "Ri": 0.003201, "Cw": 1.523e7, "Ci": 2.907e6}
+    rows = [(name, result.model.parameters[name], value) for name, value in reference.items()]
+    return [*rows, ("RMSE (K)", result.rmse, 0.2002)]
+
+
+class Heaters(physid.Physics):
+    states, inputs, outputs = ("H1", "H2", "T1", "T2"), ("Q1", "Q2"), ("S1", "S2")
+    U, Us, tau = Param(10.0, min=0), Param(20.0, min=0), Param(15.0, min=0)
+    a, room = Param([0.01, 0.0075], min=0), Param(21.0)
+
+    def dynamics(self, x, u):
+        heater, room, radiation = x[:2] + 273.15, self.room + 273.15, 0.9 * 5.67e-8
+        across = 2e-4 * (self.Us * heater.diff() + radiation * (heater**4).diff())
+        lost = 1e-3 * (self.U * (heater - room) + radiation * (heater**4 - room**4))
+        warming = (self.a * u - lost + torch.cat([across, -across])) / 2
+        return torch.cat([warming, (x[:2] - x[2:]) / self.tau])
+
+    def observe(self, x, u):
+        return x[2:]
+
+
+def heater_record(folder, name):
+    table = np.loadtxt(folder / "field" / "heaters" / f"{name}.txt", delimiter=",", skiprows=1)
+    return physid.Record(table[:, 1:3], table[:, 3:5], t=table[:, 0])
+
+
+def heaters(folder):
+    train, test = (heater_record(folder, name) for name in ("steps", "random"))
+    rest = Param(np.tile(train.y[0], 2), fixed=True)
+    model = physid.fit(Heaters(), train, x0=rest, weights=1.0).model
+    return [("test RMSE (K)", model.rmse(test, x0=np.tile(test.y[0], 2)), 0.843)]
+
+
+PROBLEMS = {
+    "gas oil": kinetics("gasoil", GasOil, [1, 0], 5.2366e-3),
+    "methanol": kinetics("methanol", Methanol, [1, 0, 0], 9.02229e-3),
+    "pinene": kinetics("pinene", Pinene, [100, 0, 0, 0, 0], 19.8721),
+    "battery": battery,
+    "house, from a rough guess": house,
+    "two heaters": heaters,
+}
