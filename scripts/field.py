@@ -18,7 +18,9 @@ def main():
     folder = Path(os.environ.get("PHYSID_DATA_DIR", ""))
     if not (folder / "field").is_dir():
         raise SystemExit("Set PHYSID_DATA_DIR to the folder that holds field/.")
-    print("| Problem | Quantity | physid | Reference | Seconds, once compiled |\n" + "|---" * 5 + "|")
+    print(
+        "| Problem | Quantity | physid | Reference | Seconds, once compiled |\n" + "|---" * 5 + "|"
+    )
     for name in names:
         PROBLEMS[name](folder)
         began = time.perf_counter()

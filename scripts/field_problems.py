@@ -55,7 +55,9 @@ def kinetics(name, physics, x0, published):
 
 def battery(folder):
     def sheet(name):
-        return loadmat(folder / "field" / "battery" / f"{name}.mat", simplify_cells=True)[name]["T25"]
+        return loadmat(folder / "field" / "battery" / f"{name}.mat", simplify_cells=True)[name][
+            "T25"
+        ]
 
     curve, tests = sheet("LGM50_5Ah_OCV"), sheet("LGM50_5Ah_RateTest")
     knots, volts = torch.tensor(curve["refSoC"] / 100), torch.tensor(curve["meanOCV"])
@@ -115,39 +117,10 @@ def house(folder):
     return [*rows, ("RMSE (K)", result.rmse, 0.2002)]
 
 
-class Heaters(physid.Physics):
-    states, inputs, outputs = ("H1", "H2", "T1", "T2"), ("Q1", "Q2"), ("S1", "S2")
-    U, Us, tau = Param(10.0, min=0), Param(20.0, min=0), Param(15.0, min=0)
-    a, room = Param([0.01, 0.0075], min=0), Param(21.0)
-
-    def dynamics(self, x, u):
-        heater, room, radiation = x[:2] + 273.15, self.room + 273.15, 0.9 * 5.67e-8
-        across = 2e-4 * (self.Us * heater.diff() + radiation * (heater**4).diff())
-        lost = 1e-3 * (self.U * (heater - room) + radiation * (heater**4 - room**4))
-        warming = (self.a * u - lost + torch.cat([across, -across])) / 2
-        return torch.cat([warming, (x[:2] - x[2:]) / self.tau])
-
-    def observe(self, x, u):
-        return x[2:]
-
-
-def heater_record(folder, name):
-    table = np.loadtxt(folder / "field" / "heaters" / f"{name}.txt", delimiter=",", skiprows=1)
-    return physid.Record(table[:, 1:3], table[:, 3:5], t=table[:, 0])
-
-
-def heaters(folder):
-    train, test = (heater_record(folder, name) for name in ("steps", "random"))
-    rest = Param(np.tile(train.y[0], 2), fixed=True)
-    model = physid.fit(Heaters(), train, x0=rest, weights=1.0).model
-    return [("test RMSE (K)", model.rmse(test, x0=np.tile(test.y[0], 2)), 0.843)]
-
-
 PROBLEMS = {
     "gas oil": kinetics("gasoil", GasOil, [1, 0], 5.2366e-3),
     "methanol": kinetics("methanol", Methanol, [1, 0, 0], 9.02229e-3),
     "pinene": kinetics("pinene", Pinene, [100, 0, 0, 0, 0], 19.8721),
     "battery": battery,
     "house, from a rough guess": house,
-    "two heaters": heaters,
 }

@@ -41,7 +41,6 @@ class Reactor(physid.Physics):
     """A stirred tank with an exothermic reaction, cooled through its jacket."""
 
     states, inputs = ("concentration", "temperature"), ("coolant",)
-    substeps = 2
     rate, activation = Param(0.6, min=0), Param(4000.0, min=0)
     heat, cooling = Param(80.0, min=0), Param(2.0, min=0)
 
@@ -53,7 +52,6 @@ class Reactor(physid.Physics):
 
 class Motor(physid.Physics):
     states, inputs = ("current", "speed"), ("voltage",)
-    substeps = 2
     resistance, inductance = Param(1.2, min=0), Param(4e-3, min=1e-6)
     constant, inertia, friction = Param(0.05, min=0), Param(4e-5, min=1e-9), Param(4e-4, min=0)
 

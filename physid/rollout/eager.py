@@ -15,10 +15,10 @@ from physid.arrays import Array
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine, Rollout, Sweep
 from physid.rollout.native.planner import Planner
-from physid.rollout.program import Program
+from physid.rollout.program import Graph, Program
 from physid.rollout.scheme import Scheme
 from physid.rollout.stepper import advance, in_torch, linearised
-from physid.rollout.switches import ramped
+from physid.rollout.switches import Ramped, ramped
 from physid.rollout.trace import TorchFunction
 
 
@@ -35,15 +35,16 @@ class EagerEngine(Engine):
         device: Any = "cpu",
     ) -> None:
         super().__init__(scheme, n_states, n_outputs, free)
-        self._traced, jumps = isinstance(field, Program), True
-        if isinstance(field, Program) and scheme.controlled:
-            field, jumps = ramped(field)
+        self._traced = isinstance(field, Program)
+        if isinstance(field, Program):
+            seen, called = ramped(field, scheme.controlled), None
+            field = seen.field
+        else:
+            seen, called = Ramped(Graph().program([0] * n_states), scheme.controlled), self._called
         self._field, self._outputs, self._device = in_torch(field), in_torch(outputs), device
-        self._planner = None
-        if scheme.planned:
-            program = field if isinstance(field, Program) else n_states
-            called = None if self._traced else self._called
-            self._planner = Planner(program, Program(), scheme, n_inputs, jumps, called)
+        self._planner = (
+            Planner(seen, Program(), scheme, n_inputs, called) if scheme.planned else None
+        )
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.tensor(array, device=self._device)

@@ -15,17 +15,21 @@ from physid.rollout.program import Graph, Program
 
 # Of a ramp, as a share of the size of the states that its condition reads.
 WIDTH = 2.0**-23
+_KINKS = {"abs", "min", "max", "atleast", "atmost"}
 _STAIRS = {"floor", "ceil", "rint", "trunc"}
 
 
 class Ramped(NamedTuple):
     field: Program  # which reads the leaves "size" if it has any ramp
     jumps: bool  # whether it may still jump as the state moves
+    # How far a step from x to the leaves "seed" reaches over a kink, against the states' size.
+    over_kinks: Program = Program()
 
 
 @lru_cache(maxsize=256)
-def ramped(field: Program) -> Ramped:
-    return _Ramps(field).build()
+def ramped(field: Program, controlled: bool = True) -> Ramped:
+    """Fixed steps cannot follow a ramp, so without error control there is none."""
+    return _Ramps(field).build() if controlled else Ramped(field, False)
 
 
 class _Ramps:
@@ -46,6 +50,7 @@ class _Ramps:
         g, field = self._g, self._field
         sharp = g.splice(Program(field.nodes, tuple(range(len(field.nodes)))))
         smooth, moving, truths, jumps = list(sharp), set(), set(), False
+        kinks: list[int] = []
         for i, (operation, *arguments) in enumerate(field.nodes):
             if operation in LEAVES:
                 moving |= {i} if operation == "x" else set()
@@ -59,6 +64,8 @@ class _Ramps:
                 continue
             moving.add(i)
             hard, soft = ([nodes[j] for j in arguments] for nodes in (sharp, smooth))
+            if operation in _KINKS:
+                kinks.append(hard[0] if operation == "abs" else g("sub", *hard))
             if operation == "where":
                 smooth[i] = self._blend(hard[0], *soft)
             elif operation == "eq" and arguments[0] in truths and hard[1] == g.zero:
@@ -70,9 +77,24 @@ class _Ramps:
                 jumps = jumps or operation in _STAIRS
             else:
                 smooth[i] = g(operation, *soft)
-        if smooth == sharp:
-            return Ramped(field, jumps)
-        return Ramped(g.program([smooth[root] for root in field.roots]), jumps)
+        smoothed = field if smooth == sharp else g.program([smooth[root] for root in field.roots])
+        return Ramped(smoothed, jumps, self._over_kinks(kinks))
+
+    def _over_kinks(self, levels: list[int]) -> Program:
+        g, reaches = self._g, []
+        ends = g.splice(g.program(levels), x=g.leaves("seed", len(self._x)))
+        for before, after in zip(levels, ends, strict=True):
+            if size := self._size(pull_back(g, [before], [g.one], self._x)):
+                reach = g("div", g("abs", g("sub", after, before)), size)
+                crosses = g("lt", g("mul", before, after), g.zero)
+                reaches.append(g("where", g("mul", crosses, g("lt", g.zero, size)), reach, g.zero))
+        return g.program([g.reduce("max", reaches)] if reaches else [])
+
+    def _size(self, slopes: list[int]) -> int:
+        """About how far a value with these slopes by the states moves."""
+        g = self._g
+        parts = [g("mul", g("abs", s), size) for s, size in zip(slopes, self._sizes, strict=True)]
+        return g.reduce("add", [part for part in parts if part])
 
     def _blend(self, test: int, share: int, a: int, b: int) -> int:
         g = self._g
@@ -87,8 +109,7 @@ class _Ramps:
         g, a, b = self._g, arguments[0], arguments[-1]
         level = a if operation == "sign" else g("sub", *((b, a) if operation == "lt" else (a, b)))
         slopes = pull_back(g, [level], [g.one], self._x)
-        parts = [g("mul", g("abs", s), size) for s, size in zip(slopes, self._sizes, strict=True)]
-        width = g("mul", g.reduce("add", [part for part in parts if part]), g.constant(WIDTH))
+        width = g("mul", self._size(slopes), g.constant(WIDTH))
         if width == g.zero:
             return None
         if any(g.value(slope) is None for slope in slopes):

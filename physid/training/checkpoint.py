@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from physid.training.problem import Estimate, Problem
 from physid.training.settings import Settings
 
 FORMAT = "physid-checkpoint"
-VERSION = 1
+VERSION = 2
 
 
 def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
@@ -77,8 +78,24 @@ def save_checkpoint(path: Path, run: str, states: dict[str, Any]) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def load_checkpoint(path: Path, run: str) -> dict[str, Any]:
-    mend = "Delete it to start afresh, or choose another folder."
+@dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    version: int
+    run: str
+    states: dict[str, Any]
+
+    def states_for(self, run: str) -> dict[str, Any]:
+        if run != self.run:
+            raise PhysidError(
+                f"The checkpoint {self.path} is of a fit with other physics, data or settings. "
+                "Resume with the ones that it was started with. Or delete it to start afresh, or "
+                "choose another folder."
+            )
+        return self.states
+
+
+def load_checkpoint(path: Path) -> Checkpoint:
     try:
         content = torch.load(path, weights_only=True)
         version, values = content["version"], content["values"].numpy()
@@ -91,18 +108,13 @@ def load_checkpoint(path: Path, run: str) -> dict[str, Any]:
                 return values[start : start + int(np.prod(shape))].reshape(shape).astype(dtype)
             return _mapped(unpacked, value)
 
-        same, states = content["run"] == run, unpacked(content["solvers"])
+        return Checkpoint(path, version, content["run"], unpacked(content["solvers"]))
     except Exception as error:
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise PhysidError(
-            f"The checkpoint {path} is damaged or too new ({cause}). {mend}"
+            f"The checkpoint {path} is damaged or too new ({cause}). Delete it to start afresh, "
+            "or choose another folder."
         ) from error
-    if not same:
-        raise PhysidError(
-            f"The checkpoint {path} is of a fit with other physics, data or settings. "
-            f"Resume with the ones that it was started with. {mend.replace('Delete', 'Or delete')}"
-        )
-    return states
 
 
 def _mapped(function: Any, value: Any) -> Any:

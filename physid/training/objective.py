@@ -100,7 +100,9 @@ class Objective:
     def refined(self, at: Evaluation, always: bool) -> Evaluation | None:
         """The same point on finer steps, if the integration error is not far below the noise."""
         accuracy, count = at.run.drive.accuracy, self.y.shape[1]
-        if not self.engine.scheme.controlled or not (finer := refinement.refined(accuracy)):
+        finer = self.engine.scheme.controlled and refinement.refined(accuracy)
+        # A few first samples can be fitted exactly, which says nothing of the noise.
+        if not finer or self.cut.head is not None:
             return None
         scale = np.where(self.weights > 0, self.problem.variance**-0.5, np.nan)
         used = ~np.isnan(scale).all(axis=0)

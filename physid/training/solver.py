@@ -107,5 +107,7 @@ class Solver(ABC):
     def _on_steps(self, v: Array, steps: dict[str, Any] | None) -> Evaluation:
         if steps is None:
             return self.objective.evaluate(v)
-        near = self.objective.afresh(steps["anchor"], Accuracy(*map(steps.get, Accuracy._fields)))
+        near = self.objective.afresh(
+            steps["anchor"], Accuracy(*(steps[name] for name in Accuracy._fields))
+        )
         return near if np.array_equal(v, near.v) else self.objective.evaluate(v, near)

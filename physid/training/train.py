@@ -19,7 +19,7 @@ from physid.arrays import Array
 from physid.cost.losses import squared
 from physid.data.record import Record
 from physid.errors import PhysidWarning, listed, require_number
-from physid.model.binding import signature_of
+from physid.model.binding import scheme_of, signature_of
 from physid.model.cell import PhysicsCell
 from physid.model.fitted import Model, Start, fingerprint_of, ranges_of
 from physid.model.physics import Physics
@@ -76,6 +76,11 @@ def train(
         require_number("workers", workers, 1, whole=True)
     signature_of(physics)
     cell = PhysicsCell(copy.deepcopy(physics).cpu(), residual)
+    resumed = folder is not None and (folder / CHECKPOINT).exists()
+    stored = load_checkpoint(folder / CHECKPOINT) if folder and resumed else None
+    # Version 1 took one RK4 step by default, and a run goes on as it began.
+    if stored and stored.version == 1 and scheme_of(cell.physics).integrator == "auto":
+        cell.physics.integrator = "rk4"
     # Several BLAS threads would fight the workers, and change results in the last digit.
     with threadpool_limits(1, user_api="blas"):
         with warnings.catch_warnings(record=True) as caught:
@@ -92,8 +97,7 @@ def train(
         if callable(objective["loss"]) and settings.second_order:
             last_loss = problem.cost.loss
             problem = replace(problem, cost=replace(problem.cost, loss=squared))
-        resumed = folder is not None and (folder / CHECKPOINT).exists()
-        states = load_checkpoint(folder / CHECKPOINT, run) if folder and resumed else {}
+        states = stored.states_for(run) if stored else {}
 
         # Eager code holds the GIL, and swaps tensors in and out of one shared module.
         workers = (workers or available_cores()) if problem.equations.traced else 1

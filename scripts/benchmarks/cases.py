@@ -17,6 +17,7 @@ class Chain(physid.Physics):
     states = tuple(f"{kind}{i}" for kind in "qv" for i in range(MASSES))
     inputs = ("force",)
     outputs = tuple(f"y{i}" for i in range(MASSES))
+    integrator = "rk4"  # as the peers have it
     stiffness = physid.Param(np.linspace(2, 3, MASSES))
     damping = physid.Param(np.linspace(0.3, 0.5, MASSES))
 
@@ -110,7 +111,7 @@ def tanks(steps=1024, residual=False):
 
 
 def satellite(steps):
-    cell = physid.PhysicsCell(Satellite(inertia=[4.2, 3.1, 2.0]), dt=0.01)
+    cell = physid.PhysicsCell(Satellite(inertia=[4.2, 3.1, 2.0], integrator="rk4"), dt=0.01)
     return _case("satellite", cell, [0.3, -0.02, 0.01], 0.02 * _held(steps, 3, 20))
 
 

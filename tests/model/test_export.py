@@ -1,13 +1,19 @@
 import ctypes
+import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import physid
+from physid.export.substeps import substep
+from physid.rollout.program import Graph
+from scripts.hard_systems import SYSTEMS
 from scripts.simulated_systems import Spring
 from tests.helpers import physics_of
 from tests.operations import OPERATIONS
@@ -21,11 +27,11 @@ def unfitted(physics, n_inputs, n_outputs, x0, dt=0.1):
     return physid.fit(physics, record, x0=x0, optimizer=still, horizon="full").model
 
 
-def compiled_c(model, folder):
+def compiled_c(model, folder, **options):
     """A function from the name of a C function and (x, u) to its results."""
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
-    model.to_c(folder / "model.c")
+    model.to_c(folder / "model.c", **options)
     flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O1", "-shared", "-fPIC"]
     subprocess.run(["cc", *flags, "model.c", "-o", "model.so", "-lm"], cwd=folder, check=True)
     library = ctypes.CDLL(str(folder / "model.so"))
@@ -125,3 +131,75 @@ def test_awkward_names_become_safe_identifiers(tmp_path):
 def test_exporting_an_interpolated_input_warns_that_it_is_held(tmp_path):
     with pytest.warns(physid.PhysidWarning, match="holds the input"):
         unfitted(Spring(interpolation="cubic"), 1, 1, [0, 0]).to_c(tmp_path / "model.c")
+
+
+def fitted(system, **settings):
+    record = physid.Record(
+        system.u if system.hold else None, system.solution(None, 1e-6), t=system.t
+    )
+    still = physid.Optimizer(max_iterations=0)
+    physics = system.physics(**settings)
+    return physid.fit(physics, record, x0=system.x0, optimizer=still, horizon="full").model
+
+
+@pytest.mark.filterwarnings("error::physid.PhysidWarning")
+@pytest.mark.parametrize(
+    ("name", "dt"),
+    [
+        ("motor, step of 100 time constants", 0.1),
+        ("Robertson, to t = 1e5", 10.0),
+        ("spring, 3 samples a period", 1.0),
+        ("spring with an end stop", 0.2),
+    ],
+)
+def test_exports_of_hard_systems_follow_simulate_at_a_fixed_cost(name, dt, tmp_path):
+    casadi, system = pytest.importorskip("casadi"), SYSTEMS[name]
+    model = fitted(system)
+    record = physid.Record(system.u if system.hold else None, t=np.arange(len(system.t)) * dt)
+    exact, step = model.simulate(record), model.to_casadi(dt=dt)
+    c = compiled_c(model, tmp_path, dt=dt)
+    for each in (step, lambda x, u: c("step", x, u) + c("output", x, u)):
+        errors = (free_run(each, model, record) - exact) / np.ptp(exact, axis=0)
+        assert np.abs(errors).max() < 1e-3
+    x, u = casadi.SX.sym("x", exact.shape[1]), record.u[5]
+    slope = casadi.Function("A", [x], [casadi.jacobian(step(x, u)[0], x)])(exact[5])
+    np.testing.assert_allclose(c("step_jacobian", exact[5], u)[0], slope, rtol=1e-6, atol=1e-12)
+    assert "while" not in (tmp_path / "model.c").read_text()
+
+
+def test_an_export_takes_one_substep_where_one_is_enough_and_few_on_a_very_stiff_model(tmp_path):
+    fitted(SYSTEMS["lag, step of 0.01 time constants"]).to_c(tmp_path / "model.c")
+    assert "same: 1 rk4 substep" in (tmp_path / "model.c").read_text()
+    stiff = replace(SYSTEMS["motor, step of 100 time constants"], k=(1e9, 2, 0.5), method="Radau")
+    fitted(replace(stiff, t=stiff.t[:8])).to_c(tmp_path / "model.c")
+    assert re.search(r"same: [1-8] rosenbrock", (tmp_path / "model.c").read_text())
+
+
+def test_an_export_that_cannot_be_accurate_says_so():
+    model = fitted(replace(SYSTEMS["spring, 3 samples a period"], k=(4, 0)))
+    with pytest.warns(physid.PhysidWarning, match="misses by up to"):
+        model.to_casadi(dt=200.0)
+
+
+def test_the_linearly_implicit_substep_is_of_fourth_order():
+    graph = Graph()
+    a, b = graph.leaves("x", 2)
+    step = substep(graph.program([b, graph("neg", graph("sin", a))]), "rosenbrock")
+    exact = solve_ivp(lambda _, x: [x[1], -np.sin(x[0])], (0, 1), [1, 1], rtol=1e-13, atol=1e-13)
+
+    def error(count):
+        x = np.ones(2)
+        for _ in range(count):
+            x = step.evaluate(x, np.empty(0), np.array([1 / count]))
+        return np.linalg.norm(x - exact.y[:, -1])
+
+    assert np.log2(error(16) / error(32)) == pytest.approx(4, abs=0.15)
+
+
+@pytest.mark.parametrize("settings", [{}, {"substeps": 40}])
+@pytest.mark.parametrize("dt", [0.1, 3.0])
+def test_a_stiff_model_at_rest_is_linearised_rightly_on_any_step(dt, settings):
+    model = fitted(SYSTEMS["motor, step of 3 time constants"], **settings)
+    rates = np.array([[-30, -15, 30], [2, -0.5, 0], [0, 0, 0]])
+    ours = np.hstack(model.linearize([0, 0], [0], dt=dt)[:2])
+    np.testing.assert_allclose(ours, expm(dt * rates)[:2], atol=1e-6)

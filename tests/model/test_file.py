@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import physid
 from physid.model import file
+from scripts.simulated_systems import Heater
 from tests.helpers import Lag, lag_record
 
 VERSION_1 = Path(__file__).parent / "version_1.json"
@@ -53,6 +54,27 @@ def test_the_version_1_file_opens_whole(tmp_path):
     np.testing.assert_allclose(predicted[:, 0], expected, rtol=1e-12)
     model.save(tmp_path / "again.json")
     assert physid.load(tmp_path / "again.json").equations(17) == model.equations(17)
+
+
+def test_a_version_1_model_takes_finer_steps_on_a_coarser_grid():
+    model, u = physid.load(VERSION_1), np.array([0.0, 1.0, 2.0, 0.5])
+    fine = model.simulate(physid.Record(u.repeat(40), dt=0.5))
+    np.testing.assert_allclose(model.simulate(physid.Record(u, dt=20.0)), fine[::40], rtol=1e-12)
+    mixed = model.simulate(physid.Record(u[[0, 0, 1, 2]], t=[0, 0.5, 20, 40]))
+    np.testing.assert_allclose(mixed, fine[[0, 1, 40, 80]], rtol=1e-12)
+    with pytest.raises(physid.PhysidError, match="would take over"):
+        model.simulate(physid.Record(u, dt=1e9))
+
+
+@pytest.mark.parametrize("settings", [{}, {"integrator": "implicit"}, {"substeps": 2}])
+@pytest.mark.parametrize("t", [np.arange(0, 10, 0.5), np.geomspace(1, 11, 20) - 1])
+def test_a_loaded_model_simulates_rightly_on_any_grid(t, settings, tmp_path):
+    record = physid.Record(np.zeros(len(t)), np.exp(-0.3 * t), t=t)
+    physid.fit(Heater(gain=physid.Param(1.0, fixed=True), **settings), record).model.save(
+        tmp_path / "model.json"
+    )
+    forecast = physid.load(tmp_path / "model.json").simulate(physid.Record([0, 0, 0], dt=15.0))
+    np.testing.assert_allclose(forecast[:, 0], np.exp([0, -4.5, -9]), rtol=1e-3)
 
 
 def test_a_file_that_another_json_tool_has_rewritten_still_loads(tmp_path):
@@ -113,7 +135,7 @@ def test_infinite_constants_and_bounds_survive(tmp_path):
         (lambda text: "[" * 100_000, "not JSON"),
         (lambda text: "[]", "no physid model"),
         (lambda text: text.replace('"dt": 0.5', '"dt": 0.6'), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade physid"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "Upgrade physid"),
         (lambda text: text + " " * file.LARGEST_FILE, "too large"),
     ],
 )

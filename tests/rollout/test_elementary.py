@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 from physid.rollout.drive import Drive
-from physid.rollout.native import NativeEngine, jit, kernels, memory
+from physid.rollout.native import NativeEngine, control, jit, kernels, memory
 from physid.rollout.program import Graph
 from physid.rollout.scheme import Scheme
 
@@ -66,10 +66,15 @@ def test_kernels_lower_to_arm():
         machine = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine()
     except RuntimeError:
         pytest.skip("this build of llvmlite has no ARM target")
-    specification = engine_of("sin", 4)._specification
+    graph = Graph()
+    program = graph.program([graph("sin", x) for x in graph.leaves("x", 4)])
+    fixed = kernels.Specification(program, program, Scheme(), 0)
+    stiff = kernels.Specification(program, program, Scheme(True, "auto", None), 0, (), True, True)
     for code in (
-        kernels.rollout(specification),
-        memory.memory_matrix(specification, True, True, False),
+        kernels.rollout(fixed),
+        memory.memory_matrix(fixed, True, True, False),
+        memory.memory_matrix(stiff, True, True, False),
+        control.control(stiff, True, True, graph.program([])),
     ):
         assert "kernel:" in machine.emit_assembly(jit.optimise(code, machine))
 

@@ -32,8 +32,8 @@ SYSTEMS = {
     "tanks with shapes": (systems.Tanks, Residual(), 1.0, [5.0, 4.0], 3.0),
     "tanks with mixed terms": (systems.Tanks, MIXED, 0.1, [5.0, 4.0], 3.0),
     "overflow": (systems.OverflowingTanks, None, 4.0, [9.8, 9.7], 9.0),
-    "satellite": (systems.Satellite, None, 0.1, [0.3, -0.2, 0.1], 0.5),
-    "emps": (systems.Emps, systems.FRICTION_TERMS, 1e-3, [0.0, 0.002], 40.0),
+    "satellite": (lambda: systems.Satellite(substeps=1), None, 0.1, [0.3, -0.2, 0.1], 0.5),
+    "emps": (lambda: systems.Emps(substeps=1), systems.FRICTION_TERMS, 1e-3, [0.0, 0.002], 40.0),
     "silverbox": (lambda: systems.Silverbox(interpolation="hold"), None, 1 / 610, [0.1, 1.0], 0.05),
     "chain": (
         Chain,
@@ -129,7 +129,7 @@ def test_cubic_interpolation_reproduces_a_polynomial_up_to_both_ends(length):
         )
 
 
-@pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("rk4", 4)])
+@pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("rk4", 4), ("implicit", 4)])
 def test_integrators_converge_to_scipy_at_their_order(integrator, order):
     def error(substeps):
         physics = physics_of(

@@ -42,14 +42,16 @@ def test_random_compositions_match_autograd(seed):
     rng = np.random.default_rng(seed)
     a, b, c = (OPERATIONS[name] for name in rng.choice(list(OPERATIONS), 3))
     cell = cell_of(
-        lambda x, k: a(b(x, k).tanh(), k) * c(x.sin(), k).tanh(), continuous=bool(seed % 2)
+        lambda x, k: a(b(x, k).tanh(), k) * c(x.sin(), k).tanh(),
+        continuous=bool(seed % 2),
+        integrator="rk4",
     )
     assert_matches_autograd(cell, rng.uniform(-1, 1, 3), U)
 
 
 def test_a_stack_of_linear_layers_compiles():
     class Network(physid.Physics):
-        states, inputs = ("a", "b", "c"), ("u",)
+        states, inputs, integrator = ("a", "b", "c"), ("u",), "rk4"
 
         def __init__(self):
             super().__init__()

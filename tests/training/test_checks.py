@@ -5,7 +5,6 @@ import torch
 import physid
 from physid import Param
 from physid.systems import Logistic, simulate_logistic
-from scripts.simulated_systems import Heater
 from tests.helpers import Lag, lag_record, physics_of
 
 
@@ -83,20 +82,6 @@ def test_a_model_that_no_horizon_can_save_is_an_error():
     )
     with pytest.raises(physid.PhysidError, match="diverges from the first guess"):
         physid.fit(physics, lag_record())
-
-
-def test_a_step_that_is_too_coarse_is_reported_before_and_after_the_fit():
-    u = np.random.default_rng(0).normal(size=100)
-    y = [0.0]
-    for value in u[:-1]:
-        y.append(y[-1] * np.exp(-1.5) + (1 - np.exp(-1.5)) * value)
-    record = physid.Record(u, y, dt=1.0)
-    with pytest.warns(
-        physid.PhysidWarning, match="too coarse for a time constant of 0.25 s. Set substeps = 4"
-    ):
-        coarse = physid.fit(Heater(leak=4.0, integrator="euler"), record)
-    assert any("step is too coarse" in warning for warning in coarse.warnings)
-    assert physid.fit(Heater(substeps=16), record).warnings == []
 
 
 def test_a_barrier_that_outweighs_the_data_is_reported():

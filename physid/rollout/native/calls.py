@@ -26,7 +26,7 @@ class Kernels:
 
     def run(
         self,
-        kernel: tuple[Callable[..., Code], *tuple[bool, ...]],
+        kernel: tuple[Callable[..., Code], *tuple[Any, ...]],
         p: Array,
         drive: Drive,
         bounds: Array,

@@ -9,19 +9,21 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.rollout.methods import PROBE_POSITION, PROBE_SLOPE, PROBE_STATE, RK4
-from physid.rollout.native.error import FINEST, Judge
+from physid.rollout.native.error import FINEST, Judge, fourth_root
 from physid.rollout.native.field import CalledField
 from physid.rollout.native.implicit import ERROR, STAGES, Implicit
 from physid.rollout.native.ir import Code, Value
 from physid.rollout.native.kernels import ITERATIONS, Kernel, Specification, Step, read, write
 from physid.rollout.native.lanes import Writer
+from physid.rollout.program import Program
 
 # RK4 is stable for steps of up to 2.78 time constants.
 _STABLE = 2.5
 # An implicit step costs about as much as eight explicit ones, which each span two time constants.
 _STIFF = 16.0
-_SAFETY, _LEAST_CHANGE, _MOST_CHANGE = 0.8, 0.2, 4.0
+_SAFETY, _LEAST_CHANGE, _MOST_CHANGE = 0.75, 0.2, 4.0
 _NEWTON_ITERATIONS = 8
+_OVER_A_KINK = 200  # tolerances
 # So many steps that straddle a jump, in one interval, are chatter. It gets this many even steps.
 _CHATTER, CHATTER_STEPS = 150, 32
 
@@ -60,16 +62,18 @@ class Report(NamedTuple):
     chatters: float
 
 
-def control(specification: Specification, called: bool, jumps: bool) -> Code:
+def control(specification: Specification, called: bool, jumps: bool, over_kinks: Program) -> Code:
     """Like `rollout`, and also fills or follows the plan, and notes each state's `extremes`.
 
-    A `called` field runs in Python. One that `jumps` may chatter.
+    A `called` field runs in Python. One that `jumps` may chatter. See `Ramped`.
     """
-    return _ControlKernel(specification, called, jumps).write()
+    return _ControlKernel(specification, called, jumps, over_kinks).write()
 
 
 class _ControlKernel(Kernel):
-    def __init__(self, specification: Specification, called: bool, jumps: bool) -> None:
+    def __init__(
+        self, specification: Specification, called: bool, jumps: bool, over_kinks: Program
+    ) -> None:
         results = "outputs", "ends", "extremes", "report"
         super().__init__(specification, *results, "settings", "exchange", "call")
         code, n = self.code, self.n
@@ -83,6 +87,7 @@ class _ControlKernel(Kernel):
         self.follows = self.settings["follows"].above(0)
         steep = not jumps or bool(specification.field.used("size"))
         self.judge = Judge(self.equations, self.writer, self.settings, steep)
+        self.over_kinks = self.graph.splice(over_kinks)
         self.count = code.variable(0, "i64")
         self.budget, self.wanted, self.at = (code.variable(0) for _ in range(3))
         self.budget.set(self.settings["most_steps"])
@@ -172,16 +177,25 @@ class _ControlKernel(Kernel):
                 self.done.set(1)
         with code.when(~self.done.get(), rare=False):
             ratio = self.judge.ratio(self.state, self.trial, self.error, step.h, share)
+            if self.over_kinks:
+                ratio = ratio.at_least(self._kink_ratio(step))
             ratio = converged.get().select(ratio, np.inf)
             self._conclude(step, share, ends.get(), ratio, rate)
+
+    def _kink_ratio(self, step: Step) -> Value:
+        """At a kink the state's error is of second order in the step, its derivatives' of first."""
+        ends = {"x": read(self.state, self.n), "seed": read(self.trial, self.n)}
+        u = self.inputs(step.k, step.time(self.code.constant(0.5)))
+        reach = self.writer.point(self.over_kinks, u=u, **ends).scalar(self.over_kinks[0])
+        return reach / (self.settings["tolerance"] * _OVER_A_KINK)
 
     def _choose(self, dt: Value, rate: Value) -> tuple[Value, Value]:
         """The length of the next step, and whether it is implicit."""
         # Steps this many time constants long are not held back by the fastest mode's accuracy.
-        resolved = (_fourth_root(self.settings["tolerance"]) * 20).at_most(1.5)
+        resolved = (fourth_root(self.settings["tolerance"]) * 20).at_most(1.5)
         safe = resolved / rate
         # A mode at rest shows no error, but its derivatives need steps that resolve it at first.
-        h = self.wanted.get().below(np.inf).select(self.wanted.get(), safe)
+        h = self.wanted.get().below(np.inf).select(self.wanted.get(), safe.at_least(dt * 1e-6))
         h = h.at_most(dt * self.settings["longest"])
         floor = self.chatters.get().select(dt * (1 / CHATTER_STEPS), 0)
         h = h.at_least(floor)
@@ -200,7 +214,9 @@ class _ControlKernel(Kernel):
         if self.jumps:
             good = good | self._forces(step, share, ratio, good)
         with code.when(~self.follows, rare=False):
-            change = (ratio.like(_SAFETY) / _fourth_root(ratio)).at_least(_LEAST_CHANGE)
+            # From the error's exponent alone, so that most small changes of the model move no step.
+            rounded = (ratio.cast("bitcast", "i64") & (0x7FF << 52)).cast("bitcast", "double")
+            change = (ratio.like(_SAFETY) / fourth_root(rounded)).at_least(_LEAST_CHANGE)
             change = change.at_most(self.rejected.get().select(1, _MOST_CHANGE))
             before, wanted = self.wanted.get(), step.h * change
             # A step that the interval's end cut short says nothing against a longer one.
@@ -289,7 +305,3 @@ class _ControlKernel(Kernel):
             damped = abs(self.error.load(i))
             self.error.store(i, abs(raw.load(i)).at_most(damped * 16).at_least(damped) * 3)
         return converged
-
-
-def _fourth_root(value: Value) -> Value:
-    return value.call("llvm.sqrt").call("llvm.sqrt")

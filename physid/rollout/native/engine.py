@@ -28,9 +28,9 @@ class NativeEngine(Engine):
         self, field: Program, outputs: Program, scheme: Scheme, n_inputs: int, free: tuple[int, ...]
     ) -> None:
         super().__init__(scheme, len(field), len(outputs), free)
-        field, jumps = ramped(field) if scheme.controlled else (field, False)
-        self._planner = Planner(field, outputs, scheme, n_inputs, jumps) if scheme.planned else None
-        self._kernels = Kernels(Specification(field, outputs, scheme, n_inputs, free))
+        seen = ramped(field, scheme.controlled)
+        self._planner = Planner(seen, outputs, scheme, n_inputs) if scheme.planned else None
+        self._kernels = Kernels(Specification(seen.field, outputs, scheme, n_inputs, free))
 
     def _run(
         self,

@@ -30,6 +30,8 @@ class Judge:
         self._field, self._writer, self._steep = field, writer, steep
         self._code, self._n, self._tolerance = field.code, len(field.slopes), settings["tolerance"]
         code, n = self._code, self._n
+        # Five times what a smooth step misses the slope by when it just meets the tolerance.
+        self._slope_tolerance = self._tolerance / fourth_root(self._tolerance) * 2
         self._low, self._high, self._peak, self._speed = (code.local(n) for _ in range(4))
         self._terms, self._decay, self._rounding = (code.local(n) for _ in range(3))
         for i in code.each(n):
@@ -108,7 +110,7 @@ class Judge:
             allowed = scale * tolerance
             if self._steep:
                 moved = abs(new - old).at_least(self._speed.load(i) * h)
-                allowed = allowed.at_most(moved * (tolerance.call("llvm.sqrt") * 0.3))
+                allowed = allowed.at_most(moved * self._slope_tolerance)
             allowed = finest.select(whole * tolerance, allowed)
             ratio = abs(error.load(i)) / (allowed + self._noise(i, h) + size * _EPSILON + 1e-300)
             finite = ratio.below(np.inf) & abs(new).below(np.inf)
@@ -131,3 +133,7 @@ class Judge:
             self._note(i, new)
             self._peak.store(i, self._peak.load(i).at_least(abs(new)))
             self._speed.store(i, self._speed.load(i).at_least(abs(new - x.load(i)) / h))
+
+
+def fourth_root(value: Value) -> Value:
+    return value.call("llvm.sqrt").call("llvm.sqrt")

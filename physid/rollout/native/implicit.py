@@ -60,6 +60,7 @@ class Factors:
 
     def compute(self, point: Point, factor: Value) -> None:
         values, work, column = self._values, self._work, self._column
+        entry: Index
         for entry, (node, diagonal) in enumerate(self._entries):
             slope = point.scalar(node)
             # A root at zero has no finite slope, and yet the state may well rest there.

@@ -68,7 +68,7 @@ class Value:
         kind = "fcmp" if self.element == "double" else "icmp"
         return self.code.emit(f"{kind} {predicate} {self}, {self.like(other).name}", self, "i1")
 
-    def __and__(self, other: "Value") -> "Value":
+    def __and__(self, other: "Value | int") -> "Value":
         return self.binary("and", other)
 
     def __or__(self, other: "Value") -> "Value":

@@ -140,8 +140,8 @@ class _MemoryKernel(Kernel):
                 for i, slope in enumerate(product(column)):
                     self.push(self.memory, column + i * self.width, slope, stage)
         self.settle(x, self.n)
-        for i in self._entries(self.n) if self.staged else ():
-            self.put(self.memory, i, self.memory.total.load(i, LANES))
+        for j in self._entries(self.n) if self.staged else ():
+            self.put(self.memory, j, self.memory.total.load(j, LANES))
 
     def _implicit_step(self, newton: Implicit, step: Step, x: Track) -> None:
         """By the implicit function theorem, a stage's slope in Λ takes a solve with its matrix."""

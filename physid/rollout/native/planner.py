@@ -14,8 +14,9 @@ from physid.rollout.native.calls import Kernels, dense
 from physid.rollout.native.control import Report, Settings, Status, control
 from physid.rollout.native.error import SIZE_SLACK
 from physid.rollout.native.kernels import Specification
-from physid.rollout.program import Graph, Program
+from physid.rollout.program import Program
 from physid.rollout.scheme import Scheme
+from physid.rollout.switches import Ramped
 
 # (x, u, p, with_jacobian) to the slope, followed on request by its Jacobian by x, row by row.
 Called = Callable[[Array, Array, Array, bool], Array]
@@ -32,24 +33,21 @@ _CALL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
 
 
 class Planner:
-    """`field` is a program with its ramps, or else the number of states of the one `called`."""
+    """With a `called` field, the program of `field` only says how many states there are."""
 
     def __init__(
         self,
-        field: Program | int,
+        field: Ramped,
         outputs: Program,
         scheme: Scheme,
         n_inputs: int,
-        jumps: bool,
         called: Called | None = None,
     ) -> None:
-        if isinstance(field, int):
-            field = Graph().program([0] * field)
-        self._scheme, self._called = scheme, called
-        self._n, self._n_inputs, self._n_outputs = len(field), n_inputs, len(outputs)
-        self._ramps = bool(field.used("size"))
-        self._options = called is not None, jumps and scheme.controlled
-        self._kernels = Kernels(Specification(field, outputs, scheme, n_inputs, planned=True))
+        self._scheme, self._called, program = scheme, called, field.field
+        self._n, self._n_inputs, self._n_outputs = len(program), n_inputs, len(outputs)
+        self._ramps = bool(program.used("size"))
+        self._options = called is not None, field.jumps, field.over_kinks
+        self._kernels = Kernels(Specification(program, outputs, scheme, n_inputs, planned=True))
 
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         """On the drive's plan while that holds, else on a new one. The result's drive has it."""
