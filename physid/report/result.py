@@ -18,7 +18,7 @@ from physid.data.record import Record
 from physid.errors import PhysidError, listed
 from physid.files import StrPath, write_atomically
 from physid.model.ensemble import Ensemble
-from physid.model.escape import CHATTER
+from physid.model.escape import CHATTER, escape
 from physid.model.fitted import Model, root_mean_square
 
 if TYPE_CHECKING:
@@ -57,7 +57,6 @@ class FitResult:
         self.path = outcome.path
         self.sparsity_weight = outcome.sparsity_weight
         self.validation_rmse = outcome.validation_rmse
-        self.stop_reason = outcome.stop_reason
         self.compiled = self.model._equations.traced
 
     def __str__(self) -> str:
@@ -74,6 +73,12 @@ class FitResult:
     @cached_property
     def _line(self) -> Linearized:
         return Linearized(self.model, self._outcome.records)
+
+    @cached_property
+    def stop_reason(self) -> str:
+        # A fit on loose steps may end at a model that cannot be simulated on tight ones.
+        lost = self._outcome.signal is None and self.rmse == math.inf
+        return "failed" if lost else self._outcome.stop_reason
 
     @property
     def rmse(self) -> float:
@@ -151,7 +156,7 @@ class FitResult:
         if not failed and (not known or found.entangled or found.at_bound):  # type: ignore[attr-defined]
             notes.append(found.verdict)
         if self.rmse == math.inf:
-            return notes
+            return notes + [f"The fit failed: {escape(line.run, self.model._signature)}."] * failed
         count = len(self.model._signature.physical)
         bars = found.std_errors[:count] if isinstance(found, Identifiability) else None
         notes += filter(None, [coarse_steps(self.model, outcome.finer, bars)])

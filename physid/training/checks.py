@@ -77,7 +77,7 @@ def failure(problem: Problem, guess: Estimate, horizon: str) -> PhysidError:
     return PhysidError(
         f"{problem.signature.name} diverges from the first guess: {where}. Try a guess that is "
         f"stable, bound the parameters, set the initial state with x0={shorter}, or check the "
-        f"signs in dynamics."
+        "signs in dynamics. Guard roots and logarithms, as in torch.sqrt(x.clamp(min=0))."
     )
 
 

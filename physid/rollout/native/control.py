@@ -176,7 +176,7 @@ class _ControlKernel(Kernel):
                 self.status.set(Status.STIFF)
                 self.done.set(1)
         with code.when(~self.done.get(), rare=False):
-            ratio = self.judge.ratio(self.state, self.trial, self.error, step.h, share)
+            ratio = self.judge.ratio(self.state, self.trial, self.error, step.h, share, implicit)
             if self.over_kinks:
                 ratio = ratio.at_least(self._kink_ratio(step))
             ratio = converged.get().select(ratio, np.inf)

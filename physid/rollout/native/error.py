@@ -14,6 +14,8 @@ FINEST = 2.0**-40
 SIZE_SLACK = 16
 # A decaying state keeps its relative accuracy down to this share of its peak.
 _FADED = 1e-5
+# The implicit method's estimate sees so much less of a jump than the explicit one's.
+_BLINDER = 40
 _EPSILON = 4 * float(np.finfo(float).eps)
 
 
@@ -97,9 +99,12 @@ class Judge:
         span = self._high.load(i).at_least(value) - self._low.load(i).at_most(value)
         return span.at_least(self._code["size"].load(i) * (1 / SIZE_SLACK))
 
-    def ratio(self, x: Value, trial: Value, error: Value, h: Value, share: Value) -> Value:
+    def ratio(
+        self, x: Value, trial: Value, error: Value, h: Value, share: Value, implicit: Value
+    ) -> Value:
         """The largest error against what is allowed; infinite if the step is not finite."""
         code, tolerance = self._code, self._tolerance
+        of_slope = self._slope_tolerance * implicit.select(1 / _BLINDER, 1)
         worst, finest = code.variable(0), ~share.above(FINEST)
         for i in code.each(self._n):
             old, new = x.load(i), trial.load(i)
@@ -110,7 +115,7 @@ class Judge:
             allowed = scale * tolerance
             if self._steep:
                 moved = abs(new - old).at_least(self._speed.load(i) * h)
-                allowed = allowed.at_most(moved * self._slope_tolerance)
+                allowed = allowed.at_most(moved * of_slope)
             allowed = finest.select(whole * tolerance, allowed)
             ratio = abs(error.load(i)) / (allowed + self._noise(i, h) + size * _EPSILON + 1e-300)
             finite = ratio.below(np.inf) & abs(new).below(np.inf)
