@@ -24,6 +24,7 @@ class Ramped(NamedTuple):
     jumps: bool  # whether it may still jump as the state moves
     # How far a step from x to the leaves "seed" reaches over a kink, against the states' size.
     over_kinks: Program = Program()
+    over_ramps: Program = Program()  # likewise over the edge of a ramp
 
 
 @lru_cache(maxsize=256)
@@ -37,6 +38,7 @@ class _Ramps:
         self._field, self._g = field, Graph()
         self._x = self._g.leaves("x", len(field))
         self._sizes = self._g.leaves("size", len(field))
+        self._edges: list[int] = []
         choices = {node[1:] for node in field.nodes if node[0] == "where"}
         # A test that exchanges two values is a pivot's. Half an exchange would be singular.
         self._pivots = {test for test, a, b in choices if (test, b, a) in choices}
@@ -78,9 +80,9 @@ class _Ramps:
             else:
                 smooth[i] = g(operation, *soft)
         smoothed = field if smooth == sharp else g.program([smooth[root] for root in field.roots])
-        return Ramped(smoothed, jumps, self._over_kinks(kinks))
+        return Ramped(smoothed, jumps, self._reach(kinks), self._reach(self._edges))
 
-    def _over_kinks(self, levels: list[int]) -> Program:
+    def _reach(self, levels: list[int]) -> Program:
         g, reaches = self._g, []
         ends = g.splice(g.program(levels), x=g.leaves("seed", len(self._x)))
         for before, after in zip(levels, ends, strict=True):
@@ -117,6 +119,7 @@ class _Ramps:
             width = g("where", g("lt", width, g.constant(1e300)), width, g.zero)
             width = g("exp", g("floor", g("log", g("add", width, g.constant(1e-150)))))
         low = g("neg", width) if operation == "sign" else g.zero
+        self._edges += [g("sub", level, low), g("sub", level, width)]
         t = g("div", g("atmost", g("atleast", level, low), width), width)
         if operation == "sign":
             return g("mul", t, self._polynomial(g("mul", t, t), 15 / 8, -10 / 8, 3 / 8))

@@ -7,6 +7,7 @@ from physid.rollout.drive import Drive
 from physid.rollout.native import NativeEngine, control, jit, kernels, memory
 from physid.rollout.program import Graph
 from physid.rollout.scheme import Scheme
+from physid.rollout.switches import Ramped
 
 REFERENCES = {
     "exp": np.exp,
@@ -74,7 +75,7 @@ def test_kernels_lower_to_arm():
         kernels.rollout(fixed),
         memory.memory_matrix(fixed, True, True, False),
         memory.memory_matrix(stiff, True, True, False),
-        control.control(stiff, True, True, graph.program([])),
+        control.control(stiff, True, Ramped(program, True)),
     ):
         assert "kernel:" in machine.emit_assembly(jit.optimise(code, machine))
 

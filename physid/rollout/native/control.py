@@ -1,6 +1,6 @@
 """The kernel that runs a model under error control: it chooses the steps, or checks a plan's.
 
-docs/method.md gives the rules and their reasons. `error.py` judges a step.
+docs/integration.md gives the rules and their reasons. `error.py` judges a step.
 """
 
 from enum import IntEnum
@@ -15,7 +15,7 @@ from physid.rollout.native.implicit import ERROR, STAGES, Implicit
 from physid.rollout.native.ir import Code, Value
 from physid.rollout.native.kernels import ITERATIONS, Kernel, Specification, Step, read, write
 from physid.rollout.native.lanes import Writer
-from physid.rollout.program import Program
+from physid.rollout.switches import WIDTH, Ramped
 
 # RK4 is stable for steps of up to 2.78 time constants.
 _STABLE = 2.5
@@ -23,7 +23,8 @@ _STABLE = 2.5
 _STIFF = 16.0
 _SAFETY, _LEAST_CHANGE, _MOST_CHANGE = 0.75, 0.2, 4.0
 _NEWTON_ITERATIONS = 8
-_OVER_A_KINK = 200  # tolerances
+# How far a step may reach over a kink, in tolerances, and over a ramp's edge with no closer look.
+_OVER_A_KINK, _OVER_A_RAMP = 200, WIDTH / 8
 # So many steps that straddle a jump, in one interval, are chatter. It gets this many even steps.
 _CHATTER, CHATTER_STEPS = 150, 32
 
@@ -62,32 +63,33 @@ class Report(NamedTuple):
     chatters: float
 
 
-def control(specification: Specification, called: bool, jumps: bool, over_kinks: Program) -> Code:
+def control(specification: Specification, called: bool, seen: Ramped) -> Code:
     """Like `rollout`, and also fills or follows the plan, and notes each state's `extremes`.
 
-    A `called` field runs in Python. One that `jumps` may chatter. See `Ramped`.
+    A `called` field runs in Python. `seen` says where the field is not smooth.
     """
-    return _ControlKernel(specification, called, jumps, over_kinks).write()
+    return _ControlKernel(specification, called, seen).write()
 
 
 class _ControlKernel(Kernel):
-    def __init__(
-        self, specification: Specification, called: bool, jumps: bool, over_kinks: Program
-    ) -> None:
+    def __init__(self, specification: Specification, called: bool, seen: Ramped) -> None:
         results = "outputs", "ends", "extremes", "report"
         super().__init__(specification, *results, "settings", "exchange", "call")
         code, n = self.code, self.n
         if called:
             self.equations = CalledField(self.graph, code, n)
-        self.writer, self.jumps = Writer(self.graph, code), jumps
+        self.writer, self.jumps = Writer(self.graph, code), seen.jumps
         self.newton = Implicit(self.equations, self.writer) if self.implicit else None
         self.state, self.trial, self.error, self.slope = (code.local(n) for _ in range(4))
+        self.last_stage = code.local(n)
         settings = read(code["settings"], len(Settings._fields))
         self.settings = dict(zip(Settings._fields, settings, strict=True))
         self.follows = self.settings["follows"].above(0)
-        steep = not jumps or bool(specification.field.used("size"))
+        steep = not seen.jumps or bool(seen.over_ramps)
         self.judge = Judge(self.equations, self.writer, self.settings, steep)
-        self.over_kinks = self.graph.splice(over_kinks)
+        self.over_kinks, self.over_ramps = map(
+            self.graph.splice, (seen.over_kinks, seen.over_ramps)
+        )
         self.count = code.variable(0, "i64")
         self.budget, self.wanted, self.at = (code.variable(0) for _ in range(3))
         self.budget.set(self.settings["most_steps"])
@@ -176,18 +178,32 @@ class _ControlKernel(Kernel):
                 self.status.set(Status.STIFF)
                 self.done.set(1)
         with code.when(~self.done.get(), rare=False):
-            ratio = self.judge.ratio(self.state, self.trial, self.error, step.h, share, implicit)
-            if self.over_kinks:
-                ratio = ratio.at_least(self._kink_ratio(step))
-            ratio = converged.get().select(ratio, np.inf)
+            ratio = converged.get().select(self._ratio(step, share), np.inf)
             self._conclude(step, share, ends.get(), ratio, rate)
 
-    def _kink_ratio(self, step: Step) -> Value:
-        """At a kink the state's error is of second order in the step, its derivatives' of first."""
-        ends = {"x": read(self.state, self.n), "seed": read(self.trial, self.n)}
-        u = self.inputs(step.k, step.time(self.code.constant(0.5)))
-        reach = self.writer.point(self.over_kinks, u=u, **ends).scalar(self.over_kinks[0])
-        return reach / (self.settings["tolerance"] * _OVER_A_KINK)
+    def _ratio(self, step: Step, share: Value) -> Value:
+        """The step's error against what is allowed."""
+        assert step.implicit is not None
+
+        def reach(roots: list[int], start: Value) -> Value:
+            ends = {"x": read(start, self.n), "seed": read(self.trial, self.n)}
+            u = self.inputs(step.k, step.time(self.code.constant(0.5)))
+            return self.writer.point(roots, u=u, **ends).scalar(roots[0])
+
+        switches = self.code.constant(0, "i1")
+        if self.over_ramps:
+            switches = reach(self.over_ramps, self.state).above(_OVER_A_RAMP)
+        arrays = self.state, self.trial, self.error
+        ratio = self.judge.ratio(*arrays, step.h, share, step.implicit, switches)
+        if self.over_ramps:
+            # No stage has seen a ramp that lies between the last one and the step's end.
+            unseen = reach(self.over_ramps, self.last_stage).above(0) & switches & ~step.implicit
+            ratio = ratio.at_least((unseen & share.above(FINEST)).select(4, 0))
+        if self.over_kinks:
+            # There the state's error is of second order in the step, but its derivatives' of first.
+            allowed = self.settings["tolerance"] * _OVER_A_KINK
+            ratio = ratio.at_least(reach(self.over_kinks, self.state) / allowed)
+        return ratio
 
     def _choose(self, dt: Value, rate: Value) -> tuple[Value, Value]:
         """The length of the next step, and whether it is implicit."""
@@ -262,7 +278,7 @@ class _ControlKernel(Kernel):
         positions, weights = zip(*RK4, strict=True)
         state, probe = code.local(n), code.local(n)
         for i in code.each(n):
-            for place in (state, probe, self.trial):
+            for place in (state, probe, self.trial, self.last_stage):
                 place.store(i, self.state.load(i))
             self.error.store(i, code.constant(0))
         with code.loop(0, len(RK4) + 1) as stage:
@@ -283,6 +299,7 @@ class _ControlKernel(Kernel):
                 slope = self.slope.load(i)
                 self.trial.accumulate(i, slope * weight)
                 self.error.accumulate(i, slope * defect)
+                self.last_stage.store(i, probes.select(state.load(i), self.last_stage.load(i)))
                 state.store(i, probes.select(probe.load(i), slope * reach + self.state.load(i)))
                 probe.accumulate(i, slope * share)
 

@@ -100,9 +100,19 @@ class Judge:
         return span.at_least(self._code["size"].load(i) * (1 / SIZE_SLACK))
 
     def ratio(
-        self, x: Value, trial: Value, error: Value, h: Value, share: Value, implicit: Value
+        self,
+        x: Value,
+        trial: Value,
+        error: Value,
+        h: Value,
+        share: Value,
+        implicit: Value,
+        switches: Value,
     ) -> Value:
-        """The largest error against what is allowed; infinite if the step is not finite."""
+        """The largest error against what is allowed; infinite if the step is not finite.
+
+        Where a step `switches`, a jump counts against the present speed, however slow that is.
+        """
         code, tolerance = self._code, self._tolerance
         of_slope = self._slope_tolerance * implicit.select(1 / _BLINDER, 1)
         worst, finest = code.variable(0), ~share.above(FINEST)
@@ -114,7 +124,7 @@ class Judge:
             scale = size.at_least(swing).at_most(whole) + self._peak.load(i).at_most(whole) * _FADED
             allowed = scale * tolerance
             if self._steep:
-                moved = abs(new - old).at_least(self._speed.load(i) * h)
+                moved = abs(new - old).at_least(switches.select(0, self._speed.load(i) * h))
                 allowed = allowed.at_most(moved * of_slope)
             allowed = finest.select(whole * tolerance, allowed)
             ratio = abs(error.load(i)) / (allowed + self._noise(i, h) + size * _EPSILON + 1e-300)

@@ -46,7 +46,7 @@ class Planner:
         self._scheme, self._called, program = scheme, called, field.field
         self._n, self._n_inputs, self._n_outputs = len(program), n_inputs, len(outputs)
         self._ramps = bool(program.used("size"))
-        self._options = called is not None, field.jumps, field.over_kinks
+        self._options = called is not None, field
         self._kernels = Kernels(Specification(program, outputs, scheme, n_inputs, planned=True))
 
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
