@@ -18,6 +18,7 @@ resume: false
 data:
   source: auto  # auto, measured or simulated
   train: null  # a file, or a list of files
+  validation: null  # files that callbacks can monitor, as val/rmse
   test: null
   split: null  # or train on this share of each file, and test on the rest
   warmup: auto  # the samples that set a test record's state; null starts from the fitted state

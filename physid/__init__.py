@@ -14,14 +14,14 @@ if TYPE_CHECKING:
     from physid.data.read import read
     from physid.data.record import Record
     from physid.errors import PhysidError, PhysidWarning
+    from physid.identification import Identification
     from physid.model.cell import PhysicsCell
     from physid.model.ensemble import Ensemble
-    from physid.model.file import load
-    from physid.model.fitted import Model
+    from physid.model.model import Model, load
     from physid.model.physics import Param, Physics
     from physid.model.residual import SparseResidual
     from physid.report.result import FitResult
-    from physid.training.settings import Optimizer
+    from physid.solve.optimizer import Optimizer
 
 __version__ = "0.1.0"
 
@@ -31,6 +31,7 @@ __all__ = [
     "Equality",
     "FitResult",
     "Huber",
+    "Identification",
     "Inequality",
     "Model",
     "Optimizer",
@@ -56,13 +57,13 @@ _HOMES = {
     "errors": ("PhysidError", "PhysidWarning"),
     "model.cell": ("PhysicsCell",),
     "model.ensemble": ("Ensemble",),
-    "model.file": ("load",),
-    "model.fitted": ("Model",),
+    "model.model": ("Model", "load"),
     "model.physics": ("Param", "Physics"),
     "model.residual": ("SparseResidual",),
+    "identification": ("Identification",),
     "api": ("fit",),
     "report.result": ("FitResult",),
-    "training.settings": ("Optimizer",),
+    "solve.optimizer": ("Optimizer",),
 }
 
 

@@ -1,9 +1,14 @@
 """The exception and the warning that physid raises on a user's behalf."""
 
 import difflib
+import inspect
 import math
 import numbers
+import os
+import warnings
 from collections.abc import Iterable, Sequence
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class PhysidError(ValueError):
@@ -12,6 +17,14 @@ class PhysidError(ValueError):
 
 class PhysidWarning(UserWarning):
     """Work went on, but not in the way that the user may expect."""
+
+
+def warn(message: str | Warning) -> None:
+    """Give a notice at the user's own line, however deep in physid it arises."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, PhysidWarning, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> PhysidError:

@@ -1,5 +1,6 @@
 import ast
 import inspect
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,24 +9,20 @@ import physid
 
 PACKAGE = Path(physid.__file__).parent
 # A part may import only those before it.
-ORDER = [
-    "errors",
-    "arrays",
-    "files",
-    "data",
-    "rollout",
-    "export",
-    "model",
-    "cost",
-    "analysis",
-    "training",
-]
-ORDER += ["report", "api", "systems", "cli"]
+ORDER = """errors arrays files data rollout export model cost solve analysis search training report
+    identification api systems cli""".split()  # noqa: SIM905
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+# Members of named tuples, the operating system and PyTorch.
+FOREIGN = {"_replace", "_asdict", "_fields", "_exit", "_parameters", "_buffers", "_schema", "_C"}
+FOREIGN |= {"_are_functorch_transforms_active", "_DisableFuncTorch"}
 
 PUBLIC = {
-    physid: """Barrier Ensemble Equality FitResult Huber Inequality Model Optimizer Param Physics
-        PhysicsCell PhysidError PhysidWarning Record SparseResidual analysis fit load read
-        systems""",
+    physid: """Barrier Ensemble Equality FitResult Huber Identification Inequality Model Optimizer
+        Param Physics PhysicsCell PhysidError PhysidWarning Record SparseResidual analysis fit load
+        read systems""",
     physid.analysis: """certify_sparsity certify_terms check_support error_bound gradient_stability
         hessian_test identifiability recover_sparse residual_tests""",
     physid.systems: """FRICTION_TERMS INERTIA_LIMITS Emps Logistic OverflowingTanks Satellite
@@ -51,6 +48,50 @@ def test_imports_point_one_way(part):
     }
     assert files
     assert used - {"__version__"} <= set(ORDER[: ORDER.index(part) + 1])
+
+
+def test_every_file_has_its_place_in_the_order():
+    assert {name.split(".")[1] for name in MODULES if "." in name} == {*ORDER, "__main__"}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    def modules(path):
+        """`from a.b import c` means the module a.b.c, or else a.b."""
+        found = {name if name in MODULES else name.rpartition(".")[0] for name in imports(path)}
+        return found & set(MODULES) - {"physid"}
+
+    graph = {name: modules(path) for name, path in MODULES.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+@pytest.mark.parametrize("part", ["solve", "analysis", "search", "export"])
+def test_the_numerics_know_nothing_of_lightning_or_processes(part):
+    used = {name.split(".")[0] for path in PACKAGE.glob(f"{part}/*.py") for name in imports(path)}
+    assert used.isdisjoint({"lightning", "multiprocessing", "concurrent", "threading", "signal"})
+
+
+def test_no_file_reaches_into_anothers_private_members():
+    reaches = []
+    for name, path in MODULES.items():
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        members = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in members if getattr(node.value, "id", "") in ("self", "cls")}
+        own |= {getattr(node, "name", getattr(node, "id", "")) for node in nodes} - {
+            node.name for node in nodes if isinstance(node, ast.alias)
+        }
+        used = {node.attr for node in members}
+        used |= {each.split(".")[-1] for each in imports(path) if each.startswith("physid.")}
+        private = {each for each in used if each.startswith("_") and not each.endswith("__")}
+        reaches += [f"{name}: {each}" for each in private - own - FOREIGN]
+    assert reaches == []
+
+
+def test_the_module_takes_the_arguments_of_fit():
+    ours, theirs = (
+        {name: each.default for name, each in inspect.signature(function).parameters.items()}
+        for function in (physid.Identification, physid.fit)
+    )
+    assert ours | {"logger": None, "progress": None} == theirs
 
 
 def test_the_built_in_systems_use_public_names_only():

@@ -9,7 +9,8 @@ import numpy as np
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.arrays import Array
 from physid.errors import PhysidError, listed
-from physid.model.fitted import Model, steps_of
+from physid.model.fitted import steps_of
+from physid.model.model import Model
 from physid.rollout.drive import Drive, interpolate_transposed
 
 _STEP = 1e-5
@@ -37,8 +38,8 @@ class HessianTest(Check):
 def hessian_test(model: Model, records: Records) -> HessianTest:
     """Whether the cost curves upward in all of θ and x0, which makes a minimum a strict one."""
     line = physical_line(model, records)
-    names = [model._signature.labels[i] for i in line.free] + line.state_labels
-    lengths = unit_columns(line.factor(model._weights)[:, :-1])[1]
+    names = [line.model.signature.labels[i] for i in line.free] + line.state_labels
+    lengths = unit_columns(line.factor(line.model.weights)[:, :-1])[1]
     rows = second_derivatives(line, line.values, line.drive, line.y, lengths).unknowns
     hessian = (rows + rows.T) / 2
     eigenvalues, vectors = np.linalg.eigh(hessian / np.outer(lengths, lengths))
@@ -63,7 +64,7 @@ def physical_line(model: Model, records: Records) -> Linearized:
 
 def moved(line: Linearized, values: Array) -> tuple[Array, Array]:
     """p and the segments' states, with `values` for the columns' unknowns."""
-    p, x0 = line.model._values.copy(), line.x0.copy()
+    p, x0 = line.model.values.copy(), line.x0.copy()
     p[line.free] = values[: len(line.free)]
     for at, value in zip(line.state_columns, values[len(line.free) :], strict=True):
         x0[at] = value
@@ -89,7 +90,7 @@ def second_derivatives(
     line: Linearized, values: Array, drive: Drive, y: Array, lengths: Array
 ) -> Gradients:
     """Of half the weighted squared error, one row an unknown, by differences of gradients."""
-    weights = line.model._weights
+    weights = line.model.weights
     signal = np.sqrt(np.sum(line.seen.sum(axis=0) * weights * np.nanvar(y, axis=0))) or 1.0
 
     def gradients(at: Array) -> Gradients:

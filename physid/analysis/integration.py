@@ -6,7 +6,7 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.errors import listed
-from physid.model.fitted import Model
+from physid.model.fitted import Fitted
 
 # On data with no noise, error bars are rounding. A shift must also be this share of its parameter.
 _LEAST_SHIFT, _LEAST_CHANGE = 1e-5, 1e-4
@@ -22,14 +22,14 @@ class FinerSteps(NamedTuple):
     shifts: Array | None = None  # of the free physical parameters, on refitting
 
 
-def coarse_steps(model: Model, finer: FinerSteps, std_errors: Array | None) -> str:
+def coarse_steps(model: Fitted, finer: FinerSteps, std_errors: Array | None) -> str:
     """A warning if the scheme has changed the answer; else empty."""
-    opening = f"The integration step is too coarse ({model._equations.scheme}): finer steps would"
+    opening = f"The integration step is too coarse ({model.equations.scheme}): finer steps would"
     if finer.failure:
         return f"{opening} show that {finer.failure}. {MEND}"
     if finer.shifts is not None and std_errors is not None:
-        signature = model._signature
-        values = model._values[signature.physical]
+        signature = model.signature
+        values = model.values[signature.physical]
         limits = np.maximum(std_errors, _LEAST_SHIFT * np.abs(values))
         beyond = [
             f"{signature.labels[signature.physical[i]]} by {finer.shifts[i]:+.2g}"

@@ -12,7 +12,8 @@ from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
 from physid.model.escape import escape
-from physid.model.fitted import Model
+from physid.model.fitted import Fitted
+from physid.model.model import Model, fitted_of
 from physid.model.signature import as_records
 from physid.rollout.drive import Drive
 
@@ -36,19 +37,16 @@ class Linearized:
     are projected out. Any other record starts from the model's own initial state.
     """
 
-    def __init__(self, model: Model, records: Records, by: Columns = "states") -> None:
-        if not isinstance(model, Model):
-            raise PhysidError(
-                f"Expected a Model, such as result.model, got {type(model).__name__}."
-            )
-        model = (model._unpruned or model) if by == "candidates" else model
-        self.model, self.records, signature = model, as_records(records), model._signature
+    def __init__(self, given: Model | Fitted, records: Records, by: Columns = "states") -> None:
+        model = fitted_of(given)
+        model = (model.unpruned or model) if by == "candidates" else model
+        self.model, self.records, signature = model, as_records(records), model.signature
         self.free = {"states": [], "physical": signature.physical}.get(by, signature.free)
-        self.engine = model._engine(self.free)
-        default = model._starts[0]
+        self.engine = model.engine(self.free)
+        default = model.starts[0]
         default = replace(default, samples=default.samples[:1], states=default.states[:1])
-        starts = [model._start_of(record) or default for record in self.records]
-        joined = Drive.join([model._drive(record) for record in self.records])
+        starts = [model.start_of(record) or default for record in self.records]
+        joined = Drive.join([model.drive(record) for record in self.records])
         self.record_bounds = joined.bounds
         firsts = [
             start.samples + first for start, first in zip(starts, joined.bounds, strict=False)
@@ -59,7 +57,7 @@ class Linearized:
         self.seen = ~np.isnan(self.y)
         if not self.seen.any():
             raise PhysidError("The records have no measured output to check the model against.")
-        self.run = self.engine.rollout(model._values, self.x0, self.drive)
+        self.run = self.engine.rollout(model.values, self.x0, self.drive)
         self.drive, self.errors = self.run.drive, self.run.outputs - self.y
 
         # (segment, state) of each initial-state column.
@@ -79,10 +77,10 @@ class Linearized:
     @property
     def values(self) -> Array:
         """Of the columns' unknowns."""
-        return np.append(self.model._values[self.free], [self.x0[at] for at in self.state_columns])
+        return np.append(self.model.values[self.free], [self.x0[at] for at in self.state_columns])
 
     def require_finite(self) -> None:
-        if where := escape(self.run, self.model._signature):
+        if where := escape(self.run, self.model.signature):
             raise PhysidError(
                 f"The model diverges on these records, so it has no Jacobian: {where}."
             )
@@ -93,7 +91,7 @@ class Linearized:
         Missing samples have rows of zeros.
         """
         self.require_finite()
-        size, p = len(self.free), self.model._values
+        size, p = len(self.free), self.model.values
         for segment, (start, stop) in enumerate(pairwise(self.drive.bounds)):
             arguments = p, self.run.states[start:stop], self.drive.window(start, stop)
             later = start not in self.record_bounds

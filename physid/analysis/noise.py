@@ -86,7 +86,7 @@ class _Noise:
 
 def projected_covariance(line: Linearized, basis: Array, unknowns: int) -> tuple[Array, float]:
     """UᵀΣU for the orthonormal U = J·basis and the errors' covariance Σ; degrees of freedom."""
-    weights, size = line.model._weights, basis.shape[1]
+    weights, size = line.model.weights, basis.shape[1]
     errors, counts = line.errors * np.sqrt(weights), line.seen.sum(axis=0) * (weights > 0)
     # An output that is seldom measured runs on a clock of its own.
     often = counts > counts.max() / 2

@@ -9,7 +9,7 @@ from physid.analysis.correlation import correlation
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
 from physid.errors import PhysidError, listed, require_number
-from physid.model.fitted import Model
+from physid.model.model import Model
 
 _FALSE_ALARMS, _FEWEST_SAMPLES = 0.01, 20
 _BAND = float(ndtri(0.975))

@@ -8,7 +8,8 @@ import numpy as np
 from physid.analysis.integration import MEND
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
-from physid.model.fitted import Model, ranges_of, spread_of
+from physid.model.fitted import ranges_of, spread_of
+from physid.model.model import Model
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
 
@@ -30,15 +31,17 @@ def gradient_stability(model: Model, records: Records) -> Stability:
     line = Linearized(model, records, "physical")
     drive = replace(line.drive, bounds=line.record_bounds)
     x0 = line.x0[line.drive.bounds.searchsorted(drive.bounds[:-1])]
-    run = line.engine.rollout(model._values, x0, drive)
+    run = line.engine.rollout(line.model.values, x0, drive)
     with np.errstate(all="ignore"):
-        slope = np.where(line.seen, 2 * model._weights * (run.outputs - line.y), 0) / len(drive)
-    found = stability_of(line.engine, model._values, run.states, run.drive, slope, len(line.free))
+        slope = np.where(line.seen, 2 * line.model.weights * (run.outputs - line.y), 0) / len(drive)
+    found = stability_of(
+        line.engine, line.model.values, run.states, run.drive, slope, len(line.free)
+    )
     scheme = line.engine.scheme
     if (
         scheme.fixed
         and not found.stable
-        and gradient_stability(model._under_control(), records).stable
+        and gradient_stability(Model(line.model.under_control()), records).stable
     ):
         verdict = (
             f"The gradient explodes in the integration ({scheme}), though the equations are "

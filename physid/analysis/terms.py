@@ -8,7 +8,8 @@ from physid.analysis.certificate import certify_sparsity
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
 from physid.errors import PhysidError, listed
-from physid.model.fitted import Model
+from physid.model.fitted import Fitted
+from physid.model.model import Model
 from physid.model.start import matching_states
 from physid.rollout.equations import evaluate, slopes
 
@@ -33,18 +34,18 @@ def certify_terms(
     With `single_step`, it bounds the one-step errors, and every state must be measured.
     """
     line = Linearized(model, records, "candidates")
-    whole, signature = line.model, line.model._signature
+    whole, signature = line.model, line.model.signature
     if not signature.terms:
         raise PhysidError("The model has no residual, so there are no terms to certify.")
     factor = _one_step(line) if single_step else line.factor(np.ones(len(model.outputs)))
     columns = len(signature.physical) + np.arange(len(signature.terms))
-    coefficients = whole._values[signature.coefficients]
+    coefficients = whole.values[signature.coefficients]
     bound = (
         _NOISE_MARGIN * float(np.linalg.norm(factor[:, -1])) if noise_bound is None else noise_bound
     )
     names = [
         f"{term.label} in {model.states[state]}"
-        for term, state in zip(signature.terms, whole._equations.term_states, strict=True)
+        for term, state in zip(signature.terms, whole.equations.term_states, strict=True)
     ]
     certificate = certify_sparsity(
         np.delete(factor[:, :-1], columns, axis=1),
@@ -72,7 +73,7 @@ def certify_terms(
 def _one_step(line: Linearized) -> Array:
     """[J, errors] of predicting each measured state from the one before."""
     model, engine, n = line.model, line.engine, len(line.model.states)
-    equations, p, u = model._equations, model._values, line.drive.u
+    equations, p, u = model.equations, model.values, line.drive.u
     states = matching_states(equations, p, line.run.states, u, line.y)
     if np.linalg.matrix_rank(slopes(equations.outputs, states[:1], u[:1], p)[0, :, :n]) < n:
         raise PhysidError(
@@ -88,13 +89,13 @@ def _one_step(line: Linearized) -> Array:
     return rows.reshape(-1, rows.shape[2])
 
 
-def takeovers(model: Model, x: Array, u: Array) -> dict[str, str]:
+def takeovers(model: Fitted, x: Array, u: Array) -> dict[str, str]:
     """Parameters whose job the residual shares along these states, each with the term that does.
 
     A term, or all those of one equation together, shares it if it has nearly the shape of the
     parameter's own effect and is worth a good part of the parameter.
     """
-    signature, equations, p = model._signature, model._equations, model._values
+    signature, equations, p = model.signature, model.equations, model.values
     if not signature.terms:
         return {}
     values, owners = evaluate(equations.terms, x, u, p), np.array(equations.term_states)

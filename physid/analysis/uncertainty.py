@@ -11,7 +11,8 @@ from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.noise import projected_covariance
 from physid.arrays import Array
 from physid.errors import PhysidError, listed
-from physid.model.fitted import Model
+from physid.model.fitted import Fitted
+from physid.model.model import Model
 
 # Of the column-scaled Jacobian. An exact symmetry lies far below this, near rounding.
 NULL = 1e-8
@@ -42,15 +43,15 @@ def identifiability(model: Model, records: Records, *, level: float = 0.95) -> I
     if not 0 < level < 1:
         raise PhysidError(f"level must lie between 0 and 1, got {level!r}.")
     line = Linearized(model, records, "all")
-    signature, n_physical = model._signature, len(model._signature.physical)
+    signature, n_physical = line.model.signature, len(line.model.signature.physical)
     names = np.array(
         [signature.labels[i] for i in signature.physical] + line.state_labels, dtype=str
     )
-    factor, lengths = unit_columns(line.factor(model._weights)[:, :-1])
+    factor, lengths = unit_columns(line.factor(line.model.weights)[:, :-1])
     own = np.r_[:n_physical, len(line.free) : len(lengths)]
     values = line.values[own]
     stuck = np.zeros(len(own), dtype=bool)
-    stuck[:n_physical] = at_bounds(model)
+    stuck[:n_physical] = at_bounds(line.model)
     moving = own[~stuck]
 
     nuisance = orth(factor[:, n_physical : len(line.free)], rcond=NULL / 100)
@@ -94,10 +95,10 @@ def identifiability(model: Model, records: Records, *, level: float = 0.95) -> I
     )
 
 
-def at_bounds(model: Model) -> Array:
+def at_bounds(model: Fitted) -> Array:
     """For each free physical parameter, whether it sits on a bound."""
-    physical, p = model._signature.physical, model._values
-    lower, upper = model._signature.bounds(len(p))
+    physical, p = model.signature.physical, model.values
+    lower, upper = model.signature.bounds(len(p))
     return (np.minimum(p - lower, upper - p) <= 1e-12 * np.abs(p))[physical]
 
 

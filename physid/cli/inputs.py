@@ -10,6 +10,9 @@ from operator import add
 from pathlib import Path
 from typing import Any
 
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
 from physid.cli.objects import find
 from physid.cost.losses import Huber
 from physid.cost.penalties import Barrier
@@ -17,11 +20,11 @@ from physid.data.benchmarks import DataUnavailable
 from physid.data.read import read
 from physid.data.record import Record
 from physid.errors import PhysidError, require_number, unknown_name
+from physid.model.fitted import usual_warmup
 from physid.model.physics import Param, Physics
 from physid.model.residual import SparseResidual
 
 _SOURCES = ("auto", "measured", "simulated")
-_LONGEST_WARMUP = 50
 
 
 @dataclass
@@ -31,6 +34,7 @@ class Data:
     warmup: Any
     source: dict[str, Any] = field(default_factory=dict)  # the arguments of `read`, for files
     notes: list[str] = field(default_factory=list)
+    validation: list[Record] = field(default_factory=list)
 
 
 def load_data(settings: dict[str, Any], physics: Physics) -> Data:
@@ -43,6 +47,10 @@ def load_data(settings: dict[str, Any], physics: Physics) -> Data:
         if not data.source or name in data.tests:
             raise PhysidError("data.test needs data.train, and files of different names.")
         data.tests[name] = read(path, **data.source)
+    for path in _paths(settings["validation"]):
+        if not data.source:
+            raise PhysidError("data.validation needs data.train.")
+        data.validation.append(read(path, **data.source))
     if (split := settings["split"]) is not None:
         if data.tests or not isinstance(split, float) or not 0 < split < 1:
             raise PhysidError(
@@ -56,7 +64,7 @@ def load_data(settings: dict[str, Any], physics: Physics) -> Data:
         }
     shortest = min(map(len, data.tests.values()), default=math.inf)
     if data.warmup == "auto":
-        data.warmup = max(1, int(min(_LONGEST_WARMUP, shortest / 5))) if data.tests else None
+        data.warmup = usual_warmup(int(shortest)) if data.tests else None
     for key, warmup in (("warmup", data.warmup), ("also_warmup", settings["also_warmup"])):
         if warmup is not None:
             require_number(f"data.{key}", warmup, 1, whole=True)
@@ -140,6 +148,30 @@ def cost_of(settings: dict[str, Any]) -> dict[str, Any]:
     barriers = [_made(Barrier, entry, "cost.barriers") for entry in arguments.pop("barriers")]
     arguments["penalties"] = [*(own if isinstance(own, list | tuple) else [own]), *barriers]
     return arguments
+
+
+def lightning_of(callbacks: Any, logger: Any) -> dict[str, Any]:
+    """Each is `file.py:NAME` or a mapping with `_target_`; several are a list, or go by name."""
+
+    def made(entry: Any, what: str) -> list[Any]:
+        if isinstance(entry, str):
+            found = find(entry)
+            found = found() if isinstance(found, type) else found
+            return list(found) if isinstance(found, list | tuple) else [found]
+        if isinstance(entry, dict) and "_target_" in entry:
+            try:
+                return [instantiate(entry, _convert_="all")]
+            except InstantiationException as error:
+                raise PhysidError(f"Cannot make {what}: {' '.join(str(error).split())}") from error
+        if not isinstance(entry, dict | list | None):
+            raise PhysidError(f"{what} takes file.py:NAME or {{_target_: ...}}, got {entry!r}.")
+        parts = entry.values() if isinstance(entry, dict) else entry or ()
+        return [each for part in parts for each in made(part, what)]
+
+    return {
+        "callbacks": made(callbacks, "trainer.callbacks"),
+        "logger": made(logger, "trainer.logger") or None,
+    }
 
 
 def with_params(value: Any, what: str) -> Any:

@@ -1,14 +1,16 @@
 """`physid train`: Hydra's part, which is to compose the settings and launch each job."""
 
+import argparse
 import json
 import math
 import os
 import sys
 import traceback
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -36,7 +38,8 @@ def launch(arguments: Sequence[str]) -> None:
     # Hydra then raises its errors rather than printing them, so that all look alike.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
+        with _help_as_text():
+            hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
     except _Refusal as refusal:
         raise refusal.args[0] from None
     except (HydraException, OmegaConfBaseException) as error:
@@ -48,6 +51,20 @@ def launch(arguments: Sequence[str]) -> None:
         )
         message = str(error).split("\nConfig search path")[0].strip()
         raise PhysidError(culprit + message + cause.split("\n")[0]) from error
+
+
+@contextmanager
+def _help_as_text() -> Iterator[None]:
+    """Hydra 1.3 gives --shell-completion an object as its help, which Python 3.14 refuses."""
+    original = argparse.ArgumentParser.add_argument
+
+    def add_argument(parser: Any, *flags: Any, **options: Any) -> Any:
+        if not isinstance(options.get("help"), str | None):
+            options["help"] = "Install or uninstall shell completion: install=bash, zsh or fish"
+        return original(parser, *flags, **options)
+
+    with patch.object(argparse.ArgumentParser, "add_argument", add_argument):
+        yield
 
 
 def job(config: DictConfig) -> float:
@@ -106,11 +123,9 @@ def _workers(hydra_config: Any) -> int | None:
     """The threads for one job of a sweep, so that jobs side by side do not fight over cores."""
     launcher = hydra_config.launcher
     if "n_jobs" in launcher:
-        from joblib import effective_n_jobs
+        from joblib import cpu_count, effective_n_jobs
 
-        from physid.training.settings import available_cores
-
-        return max(1, available_cores() // effective_n_jobs(launcher.n_jobs))
+        return max(1, cpu_count() // effective_n_jobs(launcher.n_jobs))
     return (launcher.cpus_per_task or 1) if "cpus_per_task" in launcher else None
 
 

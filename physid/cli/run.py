@@ -13,14 +13,18 @@ import yaml
 
 from physid.api import fit
 from physid.cli.compare import METRICS
-from physid.cli.inputs import Data, cost_of, load_data, residual_of, with_params
+from physid.cli.inputs import Data, cost_of, lightning_of, load_data, residual_of, with_params
 from physid.cli.objects import physics_of
 from physid.errors import PhysidError, PhysidWarning
 from physid.files import write_atomically
-from physid.model.binding import signature_of
-from physid.report.result import FitResult, named_tests
+from physid.model.declaration import signature_of
+from physid.model.file import write_model
+from physid.model.model import fitted_of
+from physid.report.metrics import sheet
+from physid.report.result import FitResult, findings_of, named_tests
 from physid.report.summary import summary
-from physid.training.settings import CHECKPOINT, MODEL, Optimizer
+from physid.solve.optimizer import Optimizer
+from physid.training.folder import CHECKPOINT, MODEL
 
 REPORT, CONFIG = "report.html", "config.yaml"
 
@@ -41,6 +45,7 @@ def run(
     trainer = dict(settings["trainer"])
     trainer["workers"] = trainer["workers"] or workers
     trainer["progress"] = False if brief else trainer["progress"]
+    trainer |= lightning_of(trainer["callbacks"], trainer["logger"])
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_briefly
@@ -50,6 +55,7 @@ def run(
                 residual_of(settings["residual"]),
                 x0=with_params(settings["x0"], "x0"),
                 optimizer=Optimizer(**settings["optimizer"]),
+                validation=data.validation or None,
                 seed=settings["seed"],
                 folder=folder,
                 resume=settings["resume"],
@@ -66,7 +72,8 @@ def run(
         raise
     metrics = _write(result, data, settings, folder, overrides)
     if not brief:
-        print(f"{summary(result, metrics)}\n\nThe model, metrics and {REPORT} are in {folder}")
+        text = summary(sheet(findings_of(result), metrics))
+        print(f"{text}\n\nThe model, metrics and {REPORT} are in {folder}")
     return math.inf if metrics["objective"] is None else metrics["objective"]
 
 
@@ -83,9 +90,10 @@ def _write(
 ) -> dict[str, Any]:
     from physid.report.figures import as_png
     from physid.report.page import page
+    from physid.training.loop import as_only_process
 
     if data.source:
-        replace(result.model, _source=data.source).save(folder / MODEL)
+        write_model(replace(fitted_of(result.model), source=data.source), folder / MODEL)
     write_atomically(folder / CONFIG, yaml.safe_dump(settings, sort_keys=False, allow_unicode=True))
     metrics = result.metrics(data.tests, warmup=data.warmup)
     metrics["warnings"] = data.notes + metrics["warnings"]
@@ -106,8 +114,9 @@ def _write(
     }
     for name, png in images.items():
         write_atomically(folder / f"{name}.png", png)
-    write_atomically(folder / REPORT, page(result, metrics, images))
-    _log(folder, settings, metrics, images)
+    write_atomically(folder / REPORT, page(sheet(findings_of(result), metrics), images))
+    with as_only_process():
+        _log(folder, settings, metrics, images)
     return metrics
 
 
@@ -130,3 +139,4 @@ def _log(
     ]
     logger.experiment.file_writer.add_summary(Summary(value=pictures), 0)
     logger.experiment.close()
+    write_atomically(folder / logger.NAME_HPARAMS_FILE, (folder / CONFIG).read_bytes())

@@ -18,8 +18,8 @@ from physid.data.record import Record
 from physid.data.table import NoSuchColumn
 from physid.errors import PhysidError
 from physid.files import write_atomically
-from physid.model.file import load
-from physid.model.fitted import Model, root_mean_square, scores_by_output
+from physid.model.fitted import root_mean_square, scores_by_output
+from physid.model.model import Model, fitted_of, load
 from physid.report.summary import number
 
 
@@ -36,13 +36,13 @@ def simulate(options: argparse.Namespace) -> None:
     names, columns = ["time", *model.outputs], [record.t[:, None], predicted]
     scores = None
     if record.y.shape[1]:
-        measured = model._signature.y(record)
+        measured = fitted_of(model).signature.y(record)
         names, columns = (
             names + [f"{name} measured" for name in model.outputs],
             [*columns, measured],
         )
         errors = (predicted - measured)[options.warmup :]
-        by_output = scores_by_output(model, errors)
+        by_output = scores_by_output(fitted_of(model), errors)
         scores = {"rmse": root_mean_square(errors), "rmse_by_output": by_output}
     write_atomically(target, _csv(names, np.hstack(columns)))
     print(f"Wrote {target}")
@@ -53,14 +53,18 @@ def simulate(options: argparse.Namespace) -> None:
         print(f"Wrote {scores_file}")
         for name, value in by_output.items():
             print(f"RMSE of {name}: {number(value, 6)} {model.units.get(name, '')}".strip())
-    if options.x0 is None and options.warmup is None and model._start_of(record) is None:
+    if options.x0 is None and options.warmup is None and fitted_of(model).start_of(record) is None:
         print(
             "The run started from the training data's initial state; --warmup or --x0 sets another."
         )
 
 
 def _record(model: Model, options: argparse.Namespace) -> Record:
-    arguments: dict[str, Any] = {"inputs": model.inputs, "outputs": model.outputs, **model._source}
+    arguments: dict[str, Any] = {
+        "inputs": model.inputs,
+        "outputs": model.outputs,
+        **fitted_of(model).source,
+    }
     given = {key: getattr(options, key) for key in ("inputs", "outputs", "time", "dt")}
     for entry in options.read:
         key, equals, value = entry.partition("=")

@@ -38,25 +38,26 @@ class Huber:
 
     threshold: Any = None
 
-    def _for(self, measured: Array) -> Loss:
-        if self.threshold is None:
-            limit = np.array([1.345 * _noise(column) for column in measured.T])
-        else:
-            limit = np.atleast_1d(self.threshold)
-            for value in limit.tolist():
-                require_number("The Huber threshold", value, strict=True)
-            if len(limit) not in (1, measured.shape[1]):
-                raise PhysidError("Give one Huber threshold, or one for each output.")
 
-        def huber(predicted: Array, measured: Array, weights: Array) -> Part:
-            errors = predicted - measured
-            clipped = np.clip(errors, -limit, limit)
-            value = float(np.sum(weights * clipped * (2 * errors - clipped)))
-            # The curvature of the parabola that touches the loss from above.
-            share = limit / np.maximum(np.abs(errors), limit)
-            return Part(value, 2 * weights * clipped, 2 * weights * share)
+def _huber(threshold: Any, measured: Array) -> Loss:
+    if threshold is None:
+        limit = np.array([1.345 * _noise(column) for column in measured.T])
+    else:
+        limit = np.atleast_1d(threshold)
+        for value in limit.tolist():
+            require_number("The Huber threshold", value, strict=True)
+        if len(limit) not in (1, measured.shape[1]):
+            raise PhysidError("Give one Huber threshold, or one for each output.")
 
-        return huber
+    def huber(predicted: Array, measured: Array, weights: Array) -> Part:
+        errors = predicted - measured
+        clipped = np.clip(errors, -limit, limit)
+        value = float(np.sum(weights * clipped * (2 * errors - clipped)))
+        # The curvature of the parabola that touches the loss from above.
+        share = limit / np.maximum(np.abs(errors), limit)
+        return Part(value, 2 * weights * clipped, 2 * weights * share)
+
+    return huber
 
 
 def _noise(column: Array) -> float:
@@ -91,7 +92,7 @@ def loss_of(choice: Any, measured: Array) -> Loss:
     """The loss that `fit(loss=choice)` asks for."""
     choice = Huber() if isinstance(choice, str) and choice == "huber" else choice
     if isinstance(choice, Huber):
-        return choice._for(measured)
+        return _huber(choice.threshold, measured)
     if callable(choice):
         return _users_loss(choice)
     if choice != "squared":

@@ -86,3 +86,12 @@ class Inequality(_Constraint):
 
 
 Penalty = Barrier | Equality | Inequality
+
+
+def penalised(penalty: Penalty, physics: Any, x: Any) -> Any:
+    """The values g(physics, x), in PyTorch."""
+    return penalty._values(physics, x)
+
+
+def price_of(penalty: Penalty, values: Array) -> Part:
+    return penalty._price(values)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,12 @@ from physid.data.record import Record
 from physid.errors import PhysidError
 
 _TANKS_ARCHIVE = Archive(
-    url="https://data.4tu.nl/file/d4810b78-6cdd-48fe-8950-9bd601e5f47f/"
-    "3b697e42-01a4-4979-a370-813a456c36f5",
+    urls=(
+        "https://data.4tu.nl/file/d4810b78-6cdd-48fe-8950-9bd601e5f47f/"
+        "3b697e42-01a4-4979-a370-813a456c36f5",
+        # The copy that the benchmark's own loader has moved to.
+        "https://drive.google.com/uc?export=download&id=1HnQf_gu0g_UlggoBqy2s34l9YJiFdN01",
+    ),
     sha256="eb0fa05851e8a7136846c2e3b61fbef87def78d0852c86ab91b02ac5db541b51",
     max_bytes=8_000_000,
 )
@@ -36,7 +41,10 @@ class DataUnavailable(PhysidError):
 
 def load_cts() -> dict[str, Record]:
     """The cascaded tanks, "train" and "test": pump voltage to lower level, both in volts."""
-    path = _locate("cts", ["dataBenchmark.csv", "dataBenchmark.mat"], _TANKS_ARCHIVE)
+    archive = _TANKS_ARCHIVE
+    if mirror := os.environ.get("PHYSID_CTS_URL"):
+        archive = replace(archive, urls=(mirror, *archive.urls))
+    path = _locate("cts", ["dataBenchmark.csv", "dataBenchmark.mat"], archive)
     records = {}
     for split, suffix in (("train", "Est"), ("test", "Val")):
         u, y = _signals(path, f"u{suffix}", f"y{suffix}", 1024)
@@ -113,7 +121,7 @@ def _locate(system: str, names: Sequence[str], archive: Archive | None = None) -
                 reason = f" Downloading it failed: {error}."
     raise DataUnavailable(
         f"The {system} data is not in {' or '.join(map(str, folders))}.{reason} Get the archive "
-        f"from {archive.url if archive else _BENCHMARK_SITE}, unpack it, and put "
+        f"from {archive.urls[0] if archive else _BENCHMARK_SITE}, unpack it, and put "
         f"{' or '.join(names)} in {folders[0]}. PHYSID_DATA_DIR names the folder that holds "
         f"{system}/."
     )

@@ -1,7 +1,6 @@
 """From rows of text cells, as text files and spreadsheets have, to a table."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -15,7 +14,7 @@ from physid.data.cells import is_number
 from physid.data.layout import Layout
 from physid.data.options import Options
 from physid.data.table import Column, Place, Table, check_size, label, split_unit
-from physid.errors import PhysidError, PhysidWarning
+from physid.errors import PhysidError, warn
 
 # The line numbers of some rows, and a list of cells for each.
 Batch = tuple[Array, pa.ListArray]
@@ -117,11 +116,7 @@ class Grid:
             raise PhysidError(f"{place(0)}: a blank row in a single column {doubt}")
         if (counts > 1).any():
             line = lines[counts > 1][0]
-            warnings.warn(
-                f"{self.source}, line {line}: skipped a row of empty cells, which {doubt}",
-                PhysidWarning,
-                stacklevel=2,
-            )
+            warn(f"{self.source}, line {line}: skipped a row of empty cells, which {doubt}")
 
     def _check_widths(self, lines: Array, counts: Array, widths: Array) -> None:
         """Refuse rows whose cells may have slipped into the wrong columns."""

@@ -9,7 +9,7 @@ from typing import Never
 import numpy as np
 
 from physid.data.options import Key, Options, as_keys, as_list, as_rows
-from physid.data.record import Record
+from physid.data.record import Record, set_origin
 from physid.errors import PhysidError, unknown_name
 from physid.files import StrPath
 
@@ -106,7 +106,7 @@ def read(
         name=file.name,
     )
     if time_column is not None and record.dt is None:
-        record._locate = time_column.place
+        set_origin(record, time_column.place)
     return record
 
 

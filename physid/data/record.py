@@ -95,23 +95,29 @@ class Record:
             f"inputs={inputs}, outputs={outputs}{notes})"
         )
 
-    def _require_even(self, why: str) -> None:
-        """Refuse uneven time. `why` is a clause such as "Tanks is a discrete-time model"."""
-        if self.dt is not None:
-            return
-        steps = np.diff(self.t)
-        usual = float(np.quantile(steps, 0.5, method="lower"))
-        row = int(np.argmax(np.abs(steps - usual))) + 1
-        if self._locate is None:
-            place, option = f"Record {self.name!r}, sample {row}", "t="
-        else:
-            place, option = self._locate(self._rows[row]), "time="
-        raise PhysidError(
-            f"{place}: time is uneven, with a step of {steps[row - 1]:g} s where most are "
-            f"{usual:g} s, but {why.rstrip('.')}. If the samples were in fact taken evenly, give "
-            f"dt={usual:g} in place of {option}. Otherwise cut the record at its gaps, or write "
-            "the physics in continuous time."
-        )
+
+def require_even(record: Record, why: str) -> None:
+    """Refuse uneven time. `why` is a clause such as "Tanks is a discrete-time model"."""
+    if record.dt is not None:
+        return
+    steps = np.diff(record.t)
+    usual = float(np.quantile(steps, 0.5, method="lower"))
+    row = int(np.argmax(np.abs(steps - usual))) + 1
+    if record._locate is None:
+        place, option = f"Record {record.name!r}, sample {row}", "t="
+    else:
+        place, option = record._locate(record._rows[row]), "time="
+    raise PhysidError(
+        f"{place}: time is uneven, with a step of {steps[row - 1]:g} s where most are "
+        f"{usual:g} s, but {why.rstrip('.')}. If the samples were in fact taken evenly, give "
+        f"dt={usual:g} in place of {option}. Otherwise cut the record at its gaps, or write "
+        "the physics in continuous time."
+    )
+
+
+def set_origin(record: Record, locate: Callable[[int], str]) -> None:
+    """Let errors name the place in a file: `locate` gives that of a row's time."""
+    record._locate = locate
 
 
 def _names(given: str | Iterable[str] | None, values: Any, what: str) -> tuple[str, ...] | None:

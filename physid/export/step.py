@@ -1,13 +1,12 @@
 """A model as a controller sees it: one sample step of fixed cost, with the input held."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from physid.arrays import Array
-from physid.errors import PhysidError, PhysidWarning
+from physid.errors import PhysidError, warn
 from physid.export.substeps import substep, with_values
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
@@ -113,12 +112,10 @@ class _Trials:
             )
         error, method, lengths = next(each for each in tried if each[0] <= 2 * least)
         if error > _POOR:
-            warnings.warn(
+            warn(
                 f"The exported step of {len(lengths)} {method} substeps misses by up to "
                 f"{error:.2g} of a state's spread within the training range. A shorter dt=, or a "
-                "smooth form of any jump in the physics, would mend that.",
-                PhysidWarning,
-                stacklevel=5,
+                "smooth form of any jump in the physics, would mend that."
             )
         return method, lengths
 

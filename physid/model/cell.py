@@ -1,33 +1,49 @@
 """The physics and the residual as one module, unrolled over a horizon."""
 
-import warnings
-from dataclasses import replace
+import copy
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from physid.arrays import Array, as_floats
-from physid.errors import PhysidError, PhysidWarning, require_number, unknown_name
-from physid.model.binding import Bound, scheme_of, signature_of, tensors_of
+from physid.errors import PhysidError, require_number, unknown_name, warn
+from physid.model.binding import Binding
+from physid.model.code import tensors_of
+from physid.model.declaration import signature_of
 from physid.model.escape import CHATTER, escape
 from physid.model.physics import Physics
-from physid.model.residual import SparseResidual
-from physid.model.signature import Signature
+from physid.model.residual import SparseResidual, candidates_of
 from physid.model.terms import ResidualTerms
+from physid.model.watch import Watch
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine, Rollout
-from physid.rollout.equations import Equations
-from physid.rollout.function import MemoryMatrix, Unrolling, flatten
-from physid.rollout.program import Program
-from physid.rollout.stepper import advance, in_torch, planned
-from physid.rollout.switches import ramped
+from physid.rollout.function import MemoryMatrix, Unrolling
+from physid.rollout.stepper import advance, in_torch, planned, transformed
 
 _BACKENDS = ("compiled", "eager")
-_BOOKKEEPING = {*vars(nn.Module()), "_declared"} - {"training"}
 _GRADIENTS = ("memory", "backward")
+
+
+class _Call(NamedTuple):
+    """The checked arguments of a rollout. In a batch, each tensor has a leading axis."""
+
+    binding: Binding
+    engine: Engine
+    tensors: list[Tensor]
+    p: Array
+    x0: Tensor
+    u: Tensor
+    steps: list[Array | float]  # for each member
+
+    def members(self) -> list[tuple[Array, Drive]]:
+        """Each one's initial state and drive."""
+        x0, u, scheme = self.x0.numpy(force=True), self.u.numpy(force=True), self.engine.scheme
+        if x0.ndim == 1:
+            return [(x0, scheme.drive(u, self.steps[0]))]
+        return list(zip(x0, map(scheme.drive, u, self.steps), strict=True))
 
 
 class PhysicsCell(nn.Module):
@@ -40,7 +56,7 @@ class PhysicsCell(nn.Module):
         self, physics: Physics, residual: SparseResidual | None = None, dt: float | None = None
     ) -> None:
         super().__init__()
-        self._names = names = signature_of(physics)
+        names = signature_of(physics)
         if dt is not None:
             require_number("dt", dt, strict=True)
         if residual is not None and not isinstance(residual, SparseResidual):
@@ -48,29 +64,38 @@ class PhysicsCell(nn.Module):
         self.physics, self.dt = physics.double(), dt
         self.residual: ResidualTerms | None = None
         if residual:
-            candidates = residual._candidates(names.states, names.inputs)
+            candidates = candidates_of(residual, names.states, names.inputs)
             self.residual = ResidualTerms(candidates, len(names.states + names.inputs))
-        self._cache: dict[Any, Any] = {}
+
+    # The physics that this one was copied from, in a list so that it does not become a submodule.
+    _twins: list[Physics] = []
+    _current: tuple[Binding, Watch] | None = None
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         """The next state in plain PyTorch, with the input held."""
-        dynamics, _, terms = self._parts()
+        binding, dt = binding_of(self), float(self._steps(None, 0)[0])
+        scheme, shares, sizes = binding.scheme, None, None
+
+        def plan(x: Tensor, u: Tensor, p: Tensor) -> Drive:
+            binding.plain_p = p.numpy(force=True).copy()
+            drive = scheme.drive(np.array([u.numpy(force=True)] * 2), dt)
+            engine = binding.engine([], x.device, eager=False, quiet=True)
+            return _run(binding, engine, binding.plain_p, x.numpy(force=True), drive).drive
+
+        if scheme.planned:
+            p = torch.cat([x.new_zeros(0), *(tensor.reshape(-1) for tensor in binding.tensors())])
+            shares, sizes = planned(plan, x, u, p)
+            if binding.ramps:
+                ramps = partial(in_torch(binding.ramps), p=p, size=sizes)
+                return advance(scheme, ramps, x, [u], dt, shares, sizes)
+        dynamics, _, *terms = binding.parts
 
         def field(x: Tensor, u: Tensor) -> Tensor:
-            if terms is None:
+            if not terms:
                 return dynamics(x, u)
-            states = x.new_tensor(self._term_states(), dtype=torch.long)
-            return dynamics(x, u).index_add(0, states, terms(x, u))
+            states = torch.tensor(binding.term_states, device=x.device)
+            return dynamics(x, u).index_add(0, states, terms[0](x, u))
 
-        scheme, dt = scheme_of(self.physics), float(self._steps(None, 0))
-        if not scheme.planned:
-            return advance(scheme, field, x, [u], dt)
-        p = torch.cat([x.new_zeros(0), *(tensor.reshape(-1) for tensor in self._tensors())])
-        shares, sizes = planned(self._plan_step, x, u, p)
-        if program := self._with_ramps():
-            return advance(
-                scheme, partial(in_torch(program), p=p, size=sizes), x, [u], dt, shares, sizes
-            )
         return advance(scheme, field, x, [u], dt, shares, sizes)
 
     def unroll(
@@ -78,19 +103,19 @@ class PhysicsCell(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """States (T, n_states) and outputs (T, n_outputs); row k is step k, and row 0 is `x0`.
 
-        `u` is (T, n_inputs), or the number T if there are no inputs. `t` gives uneven times.
-        Both results are differentiable by the parameters, `x0` and `u`: through the memory matrix,
-        or with gradient="backward" through a backward sweep, which is faster for many states.
+        `u` is (T, n_inputs), or the number T if there are no inputs. `t` gives uneven times. With
+        a leading batch axis on any of the three, the results have it too.
+
+        Both are differentiable by the parameters, `x0` and `u`: through the memory matrix, or with
+        gradient="backward" through a backward sweep, which is faster for many states.
         """
         if gradient not in _GRADIENTS:
             raise unknown_name("gradient", gradient, _GRADIENTS)
-        x0, u, engine, p, drive, steps = self._prepare(x0, u, backend, t)
-        unrolling = Unrolling(
-            engine, p, self._run(engine, p, x0, drive), steps, gradient == "backward"
-        )
-        return MemoryMatrix.apply(
-            unrolling, x0, u, *(t for t in self._tensors() if t.requires_grad)
-        )
+        call = self._prepare(x0, u, backend, t, batches=True)
+        runs = [_run(call.binding, call.engine, call.p, *member) for member in call.members()]
+        unrolling = Unrolling(call.engine, call.p, runs, call.steps, gradient == "backward")
+        free = [tensor for tensor in call.tensors if tensor.requires_grad]
+        return MemoryMatrix.apply(unrolling, call.x0, call.u, *free)
 
     def output_jacobian(
         self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None
@@ -99,9 +124,9 @@ class PhysicsCell(nn.Module):
 
         Parameters come flattened, in the order of `parameters()`.
         """
-        x0, _, engine, p, drive, _ = self._prepare(x0, u, backend, t)
-        drive = self._run(engine, p, x0, drive).drive if engine.scheme.planned else drive
-        return torch.from_numpy(engine.jacobian_from(p, x0.numpy(force=True), drive)).to(x0.device)
+        call = self._prepare(x0, u, backend, t)
+        jacobian = call.engine.jacobian_from(call.p, *_with_plan(call))
+        return torch.from_numpy(jacobian).to(call.x0.device)
 
     def cost_and_gradient(
         self, x0: Any, u: Any, y: Any, backend: str = "compiled", *, t: Any = None
@@ -110,176 +135,118 @@ class PhysicsCell(nn.Module):
 
         It bypasses autograd, whose bookkeeping costs more than a short rollout does.
         """
-        x0, _, engine, p, drive, _ = self._prepare(x0, u, backend, t)
-        drive = self._run(engine, p, x0, drive).drive if engine.scheme.planned else drive
-        errors, shape = as_floats(y, "y"), (len(drive), engine.n_outputs)
+        call = self._prepare(x0, u, backend, t)
+        errors, shape = as_floats(y, "y"), (len(call.u), call.engine.n_outputs)
         if errors.shape != shape:
             raise PhysidError(f"y must have shape {shape}, got {errors.shape}.")
-        gradient = engine.error_gradient(p, x0.numpy(force=True), drive, errors)
+        gradient = call.engine.error_gradient(call.p, *_with_plan(call), errors)
         return float(np.vdot(errors, errors)) / errors.size, gradient * (2 / errors.size)
 
-    def _run(self, engine: Engine, p: Array, x0: Tensor, drive: Drive) -> Rollout:
-        run = engine.rollout(p, x0.numpy(force=True), drive)
-        if run.failure:
-            raise PhysidError(
-                f"{self._names.name} cannot be integrated: {escape(run, self._names)}."
-            )
-        if run.drive.plan and run.drive.plan.chatters:
-            warnings.warn(CHATTER, PhysidWarning, stacklevel=3)
-        return run
-
-    def _plan_step(self, x: Tensor, u: Tensor, p: Tensor) -> Drive:
-        values = p.numpy(force=True)
-        equations = self._quietly(values)
-        drive = equations.scheme.drive(np.array([u.numpy(force=True)] * 2), self._steps(None, 0))
-        return self._run(self._engine(equations, [], x.device), values, x, drive).drive
-
-    def _quietly(self, p: Array | None = None) -> Equations:
-        """The traced equations if there are any, with no warning if there are none."""
-        with warnings.catch_warnings(action="ignore", category=PhysidWarning):
-            return self._equations("if possible", p)
-
-    def _with_ramps(self) -> Program | None:
-        """The field as error control sees it, if that differs from the PyTorch code."""
-        equations = self._quietly()
-        if equations.scheme.controlled and isinstance(equations.field, Program):
-            field = ramped(equations.field).field
-            return None if field == equations.field else field
-        return None
-
     def __getstate__(self) -> dict[str, Any]:
-        # The cache refers to this cell's own tensors and functions.
-        return {**super().__getstate__(), "_cache": {}}
+        # The binding refers to this cell's own tensors and functions.
+        return {**super().__getstate__(), "_current": None}
 
-    def _tensors(self) -> list[Tensor]:
-        """The tensors that make up p. Where they live is kept: finding it outlasts a rollout."""
-        if "places" not in self._cache:
-            self._cache["places"] = [
-                (owner._parameters if key in owner._parameters else owner._buffers, key)
-                for module in filter(None, (self.physics, self.residual))
-                for path, _, key in (name.rpartition(".") for name in tensors_of(module))
-                for owner in [module.get_submodule(path)]
-            ]
-        return [place[key] for place, key in self._cache["places"]]
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PhysicsCell":
+        memo[id(self)] = other = object.__new__(type(self))
+        vars(other).update(copy.deepcopy(self.__getstate__() | {"_twins": []}, memo))
+        # A lambda is not copied, and goes on holding the first physics.
+        other._twins = self._twins or [self.physics]
+        return other
 
-    def _values(self, tensors: list[Tensor]) -> Array:
-        """p, through NumPy views of the tensors that are kept while those stay where they are."""
-        addresses = [tensor.data_ptr() for tensor in tensors]
-        if self._cache.get("addresses") != addresses:
-            if not tensors or not all(tensor.is_cpu for tensor in tensors):
-                return flatten(tensors)
-            self._cache.update(addresses=addresses, views=[t.detach().numpy() for t in tensors])
-        return np.concatenate(self._cache["views"], None)
-
-    def _assign(self, p: Array) -> None:
-        tensors = self._tensors()
-        parts = np.split(p, np.cumsum([tensor.numel() for tensor in tensors]))
-        for tensor, values in zip(tensors, parts, strict=False):
-            tensor.detach().copy_(torch.tensor(values).reshape(tensor.shape))
-
-    def _residual_start(self) -> int:
-        return sum(tensor.numel() for tensor in tensors_of(self.physics).values())
-
-    def _term_states(self) -> tuple[int, ...]:
-        return tuple(term.state for term in self.residual.candidates) if self.residual else ()
-
-    def _signature(self) -> Signature:
-        names = self._names.states + self._names.inputs
-        terms = self.residual.layout(self._residual_start(), names) if self.residual else ()
-        return replace(signature_of(self.physics), terms=terms)
-
-    def _parts(self) -> tuple[Bound, Bound, Bound | None]:
-        """The dynamics, the outputs and the residual's terms."""
-        names, kind = self._names, type(self.physics)
-        terms, start = self.residual, self._residual_start()
-        return (
-            Bound(self.physics, kind.dynamics, f"{names.name}.dynamics", names.states),
-            Bound(self.physics, kind.observe, f"{names.name}.observe", names.outputs),
-            Bound(terms, ResidualTerms.forward, "The residual", start=start) if terms else None,
-        )
-
-    def _equations(self, traced: bool | str = True, p: Array | None = None) -> Equations:
-        # Attributes of the physics are frozen into a trace, so a change needs a new one.
-        if "modules" not in self._cache or _snapshot(self._cache["modules"]) != self._cache["seen"]:
-            modules = list(self.physics.modules())
-            self._cache = {"modules": modules, "seen": _snapshot(modules)}
-        if traced not in self._cache:
-            names = self._names
-            sizes = len(names.states), len(names.inputs)
-            parts = [part.function(*sizes, bool(traced), p) for part in self._parts() if part]
-            equations = Equations(
-                scheme_of(self.physics), *sizes, len(names.outputs), parts[0], parts[1]
-            )
-            if self.residual:
-                equations = replace(equations, terms=parts[2], term_states=self._term_states())
-            self._cache[traced] = equations
-        return self._cache[traced]
-
-    def _engine(
-        self, equations: Equations, tensors: list[Tensor], device: Any, eager: bool = False
-    ) -> Engine:
-        key = id(equations), device, eager, *(tensor.requires_grad for tensor in tensors)
-        if key not in self._cache:
-            free = np.repeat(key[3:], [tensor.numel() for tensor in tensors])
-            self._cache[key] = equations.engine(np.flatnonzero(free), device, eager)
-        return self._cache[key]
-
-    def _steps(self, t: Any, length: int) -> Array | float:
+    def _steps(self, t: Any, length: int) -> list[Array | float]:
+        """The sample time, or the gaps between samples, for each row of t."""
         if not self.physics.continuous:
-            return 1.0
+            return [1.0]
         if t is None:
             if self.dt is None:
-                raise PhysidError(
-                    f"{self._names.name} is continuous, so it needs PhysicsCell(..., dt=) or t=."
-                )
-            return float(self.dt)
+                name = type(self.physics).__name__
+                raise PhysidError(f"{name} is continuous, so it needs PhysicsCell(..., dt=) or t=.")
+            return [float(self.dt)]
         if getattr(t, "requires_grad", False):
             raise PhysidError("Sample times get no gradient. Pass t.detach().")
-        times = as_floats(t, "t")
-        if times.shape != (length,) or not (np.diff(times) > 0).all():
+        times = np.atleast_2d(as_floats(t, "t"))
+        if times.shape[1:] != (length,) or not (np.diff(times) > 0).all():
             raise PhysidError(f"t must hold {length} increasing times, one for each row of u.")
-        return np.diff(times)
+        return list(np.diff(times))
 
-    def _prepare(
-        self, x0: Any, u: Any, backend: str, t: Any
-    ) -> tuple[Tensor, Tensor, Engine, Array, Drive, Array | float]:
+    def _prepare(self, x0: Any, u: Any, backend: str, t: Any, batches: bool = False) -> _Call:
         if backend not in _BACKENDS:
             raise unknown_name("backend", backend, _BACKENDS)
-        names = self._names
-        x0 = torch.as_tensor(x0, dtype=torch.float64)
-        u = x0.new_zeros(max(u, 0), 0) if isinstance(u, int) else u
+        if transformed():
+            raise PhysidError(
+                "A rollout does not work under torch.vmap or torch.func. Give unroll a batch of "
+                "x0 and u, and take gradients with autograd or output_jacobian."
+            )
         if u is None:
             raise PhysidError("With no inputs, pass the number of steps as u.")
-        u = torch.as_tensor(u, dtype=torch.float64)
+        binding, x0 = binding_of(self), _tensor(x0, "x0")
+        states, inputs = binding.names.states, binding.names.inputs
+        u = x0.new_zeros(max(u, 0), 0) if isinstance(u, int) else _tensor(u, "u")
         u = u[:, None] if u.ndim == 1 else u
-        if x0.shape != (len(names.states),):
+        if x0.shape[-1:] != (len(states),) or x0.ndim > 1 + batches:
             raise PhysidError(
-                f"x0 must hold one value for each of {list(names.states)}, got shape "
-                f"{tuple(x0.shape)}."
+                f"x0 must hold one value for each of {list(states)}, got shape {tuple(x0.shape)}."
             )
-        if u.ndim != 2 or u.shape[1] != len(names.inputs) or not len(u):
+        if not 2 <= u.ndim <= 2 + batches or u.shape[-1] != len(inputs) or not u.shape[-2]:
             raise PhysidError(
-                f"u must have shape (steps, {len(names.inputs)}), with a column for each of "
-                f"{list(names.inputs)} and at least one step, got {tuple(u.shape)}."
+                f"u must have shape (steps, {len(inputs)}){', or (batch, steps, inputs)' * batches}"
+                f", with a column for each of {list(inputs)} and at least one step, got "
+                f"{tuple(u.shape)}."
             )
-        eager, tensors, steps = backend == "eager", self._tensors(), self._steps(t, len(u))
-        ramps = eager and scheme_of(self.physics).controlled and self._with_ramps()
-        equations = self._quietly() if ramps else self._equations(not eager)
-        engine = self._engine(equations, tensors, x0.device, eager)
-        drive = equations.scheme.drive(u.numpy(force=True), steps)
-        return x0, u, engine, self._values(tensors), drive, steps
+        steps = self._steps(t, u.shape[-2])
+        if x0.ndim > 1 or u.ndim > 2 or len(steps) > 1:
+            sizes = {*x0.shape[:-1], *u.shape[:-2], len(steps)}
+            if not batches or len(sizes - {1}) > 1 or 0 in sizes:
+                raise PhysidError(
+                    f"Only unroll takes a batch, and of one size above zero; got {sorted(sizes)}."
+                )
+            size = max(sizes)
+            x0, u, steps = x0.expand(size, -1), u.expand(size, -1, -1), steps * (size // len(steps))
+        tensors = binding.tensors()
+        engine = binding.engine(tensors, x0.device, backend == "eager")
+        return _Call(binding, engine, tensors, binding.values(tensors), x0, u, steps)
 
 
-def _snapshot(modules: list[nn.Module]) -> list[Any]:
-    return [_frozen(vars(m)[name]) for m in modules for name in vars(m).keys() - _BOOKKEEPING]
+def binding_of(cell: PhysicsCell) -> Binding:
+    """The cell's equations as they are now. A trace freezes all but p, so a change renews it."""
+    physics, terms = cell.physics, cell.residual
+    if cell._current:
+        binding, watch = cell._current
+        if binding.physics is physics and binding.terms is terms and not watch.changed():
+            return binding
+    if any(tensor.dtype != torch.float64 for tensor in tensors_of(cell).values()):
+        cell.double()
+    binding = Binding(cell.physics, terms, *cell._twins)
+    cell._current = binding, Watch(*filter(None, (cell.physics, terms)))
+    return binding
 
 
-def _frozen(value: Any, depth: int = 3) -> Any:
-    """Something that compares unequal once the value has changed."""
-    if isinstance(value, float | int | str):
-        return repr(value)
-    if isinstance(value, Tensor | np.ndarray):
-        return repr(value.tolist())
-    inside = value if isinstance(value, list | tuple | dict) else getattr(value, "__dict__", {})
-    parts = inside if isinstance(inside, list | tuple) else inside.values()
-    return id(value), [_frozen(part, depth - 1) for part in parts] if depth else None
+def cell_on_a_copy(physics: Physics, residual: SparseResidual | None) -> PhysicsCell:
+    """A cell that leaves `physics` as it is."""
+    signature_of(physics)
+    cell = PhysicsCell(copy.deepcopy(physics).cpu(), residual)
+    cell._twins = [physics]
+    return cell
+
+
+def _tensor(value: Any, what: str) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.double()
+    # A copy, since PyTorch cannot view an array that runs backward or is read-only.
+    return torch.from_numpy(as_floats(value, what))
+
+
+def _run(binding: Binding, engine: Engine, p: Array, x0: Array, drive: Drive) -> Rollout:
+    run, names = engine.rollout(p, x0, drive), binding.names
+    if run.failure:
+        raise PhysidError(f"{names.name} cannot be integrated: {escape(run, names)}.")
+    if run.drive.plan and run.drive.plan.chatters:
+        warn(CHATTER)
+    return run
+
+
+def _with_plan(call: _Call) -> tuple[Array, Drive]:
+    ((x0, drive),) = call.members()
+    if call.engine.scheme.planned:
+        drive = _run(call.binding, call.engine, call.p, x0, drive).drive
+    return x0, drive

@@ -1,6 +1,5 @@
 """The models of many starts, used together."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +7,9 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.data.record import Record
-from physid.errors import PhysidError, PhysidWarning
-from physid.model.fitted import Model, root_mean_square
+from physid.errors import PhysidError, warn
+from physid.model.fitted import root_mean_square
+from physid.model.model import Model, fitted_of
 
 
 class Ensemble:
@@ -41,7 +41,9 @@ class Ensemble:
         return lower, upper
 
     def rmse(self, record: Record, *, x0: Any = None, warmup: int | None = None) -> float:
-        errors = self.simulate(record, x0=x0, warmup=warmup) - self.models[0]._signature.y(record)
+        errors = self.simulate(record, x0=x0, warmup=warmup) - fitted_of(
+            self.models[0]
+        ).signature.y(record)
         return root_mean_square(errors[warmup:])
 
     def _runs(self, record: Record, x0: Any, warmup: int | None) -> list[Array]:
@@ -54,9 +56,5 @@ class Ensemble:
         if len(failures) >= len(runs):
             raise failures[0]
         if failures:
-            warnings.warn(
-                f"{len(failures)} of {len(self.models)} models are left out. {failures[0]}",
-                PhysidWarning,
-                stacklevel=3,
-            )
+            warn(f"{len(failures)} of {len(self.models)} models are left out. {failures[0]}")
         return runs

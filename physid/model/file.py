@@ -11,7 +11,7 @@ import numpy as np
 from physid.arrays import Array, as_json
 from physid.errors import PhysidError
 from physid.files import StrPath, write_atomically
-from physid.model.fitted import Model, Start
+from physid.model.fitted import Fitted, Start
 from physid.model.signature import Parameter, Signature, Term
 from physid.rollout.equations import Equations, Function
 from physid.rollout.operations import ARITY
@@ -26,9 +26,9 @@ VERSION = 2
 LARGEST_FILE = 64 * 2**20
 
 
-def save(model: Model, path: StrPath) -> None:
-    whole = model._unpruned or model
-    signature, equations = whole._signature, whole._equations
+def write_model(model: Fitted, path: StrPath) -> None:
+    whole = model.unpruned or model
+    signature, equations = whole.signature, whole.equations
     if not isinstance(equations.terms, Program):
         raise PhysidError(
             "A residual term could not be traced, so the file could not hold it. Mend the line "
@@ -43,11 +43,11 @@ def save(model: Model, path: StrPath) -> None:
             ],
             "dt": model.dt,
             "scheme": asdict(equations.scheme),
-            "values": model._values,
-            "ranges": model._ranges,
-            "weights": model._weights,
-            "source": model._source,
-            "starts": [asdict(start) for start in model._starts],
+            "values": model.values,
+            "ranges": model.ranges,
+            "weights": model.weights,
+            "source": model.source,
+            "starts": [asdict(start) for start in model.starts],
             "programs": {
                 name: asdict(function) if isinstance(function, Program) else None
                 for name in ("dynamics", "outputs", "terms")
@@ -63,23 +63,22 @@ def save(model: Model, path: StrPath) -> None:
     write_atomically(path, f"{{\n{text}\n}}\n")
 
 
-def load(path: StrPath, physics: "Physics | type[Physics] | None" = None) -> Model:
-    """Open a saved model. `physics` is needed only by one whose physics could not be traced."""
+def read_model(path: StrPath, physics: "Physics | type[Physics] | None" = None) -> Fitted:
     content = _read(Path(path))
     try:
         model = _model(content)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)
         raise _damaged(path, cause) from error
-    if model._equations.traced:
-        return model._pruned()
+    if model.equations.traced:
+        return model.pruned()
     if physics is None:
-        name = model._signature.name
+        name = model.signature.name
         raise PhysidError(
             f"{path} holds no equations for {name}, which could not be traced. Pass the class: "
             f"physid.load(path, physics={name}), or --physics on the command line."
         )
-    return _with_physics(model, physics() if isinstance(physics, type) else physics)._pruned()
+    return _with_physics(model, physics() if isinstance(physics, type) else physics).pruned()
 
 
 def checksum(content: dict[str, Any]) -> str:
@@ -124,7 +123,7 @@ def _read(path: Path) -> dict[str, Any]:
     return content
 
 
-def _model(content: dict[str, Any]) -> Model:
+def _model(content: dict[str, Any]) -> Fitted:
     """Every index is checked here, since native code will follow it unchecked."""
     states, inputs, outputs = (
         tuple(_typed(name, str) for name in _typed(content[key], list))
@@ -168,7 +167,7 @@ def _model(content: dict[str, Any]) -> Model:
     ranges = _array(content["ranges"], 2, n + len(inputs))
     source = _typed(content["source"], dict)
     weights = _array(content["weights"], len(outputs))
-    return Model(signature, equations, values, dt, starts, ranges, weights, source)
+    return Fitted(signature, equations, values, dt, starts, ranges, weights, source)
 
 
 def _typed(value: Any, kind: type) -> Any:
@@ -245,20 +244,20 @@ def _program(entry: dict[str, Any] | None, size: int, limits: dict[str, int]) ->
     return Program(tuple(nodes), tuple(_index(root, len(nodes)) for root in entry["roots"]))
 
 
-def _with_physics(model: Model, physics: "Physics") -> Model:
-    from physid.model.cell import PhysicsCell
+def _with_physics(model: Fitted, physics: "Physics") -> Fitted:
+    from physid.model.binding import Binding
 
-    cell = PhysicsCell(physics)
+    binding = Binding(physics.double())
 
     def layout(signature: Signature) -> tuple[Any, ...]:
         parameters = [(parameter.name, parameter.shape) for parameter in signature.parameters]
         return signature.states, signature.inputs, signature.outputs, parameters
 
-    if layout(cell._signature()) != layout(model._signature):
+    if layout(binding.signature()) != layout(model.signature):
         raise PhysidError(
             f"{type(physics).__name__} is not the physics that was saved. That had the states, "
-            f"inputs, outputs and parameters {layout(model._signature)}."
+            f"inputs, outputs and parameters {layout(model.signature)}."
         )
-    own = cell._equations(traced=False)
-    equations = replace(model._equations, dynamics=own.dynamics, outputs=own.outputs)
-    return replace(model, _equations=equations)
+    own = binding.untraced
+    equations = replace(model.equations, dynamics=own.dynamics, outputs=own.outputs)
+    return replace(model, equations=equations)

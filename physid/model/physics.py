@@ -32,34 +32,46 @@ class Param:
 
     def __get__(self, instance: Any, owner: type) -> Any:
         """On an instance, the tensor that nn.Module keeps for it."""
-        return self if instance is None else instance._parameters[vars(self)["_name"]]
-
-    def _arrays(self, name: str) -> tuple[Any, Any, Any]:
-        """Value, lower and upper bound, checked and of one shape."""
-        value = as_floats(self.value, f"The first guess of {name}")
-        lower, upper = (
-            as_floats(default if bound is None else bound, f"A bound of {name}")
-            for bound, default in ((self.min, -math.inf), (self.max, math.inf))
-        )
-        if not value.size or not np.isfinite(value).all():
-            raise PhysidError(f"The first guess of {name} must be finite, got {self.value!r}.")
+        if instance is None:
+            return self
         try:
-            lower, upper = (np.broadcast_to(bound, value.shape) for bound in (lower, upper))
-        except ValueError:
-            raise PhysidError(
-                f"The bounds of {name} must be numbers or have its shape, {value.shape}."
-            ) from None
-        if not (lower < upper).all():
-            raise PhysidError(
-                f"{name} needs min below max, got min={self.min} and max={self.max}. "
-                "To hold it at one value, use fixed=True."
-            )
-        if ((value < lower) | (value > upper)).any():
-            raise PhysidError(
-                f"The first guess of {name}, {self.value}, lies outside its bounds "
-                f"(min={self.min}, max={self.max}). Change the guess or the bound."
-            )
-        return value, lower, upper
+            return instance._parameters[vars(self)["_name"]]
+        except KeyError as error:  # torch.nn.utils.parametrize takes a parameter away, and looks.
+            raise AttributeError(*error.args) from None
+
+
+def limits_of(param: Param, shape: tuple[int, ...], name: str) -> tuple[Any, Any]:
+    """The lower and upper bound, checked and of this shape."""
+    lower, upper = (
+        as_floats(default if bound is None else bound, f"A bound of {name}")
+        for bound, default in ((param.min, -math.inf), (param.max, math.inf))
+    )
+    try:
+        lower, upper = (np.broadcast_to(bound, shape) for bound in (lower, upper))
+    except ValueError:
+        raise PhysidError(
+            f"The bounds of {name} must be numbers or have its shape, {shape}."
+        ) from None
+    if not (lower < upper).all():
+        raise PhysidError(
+            f"{name} needs min below max, got min={param.min} and max={param.max}. "
+            "To hold it at one value, use fixed=True."
+        )
+    return lower, upper
+
+
+def arrays_of(param: Param, name: str) -> tuple[Any, Any, Any]:
+    """Value, lower and upper bound, checked and of one shape."""
+    value = as_floats(param.value, f"The first guess of {name}")
+    if not value.size or not np.isfinite(value).all():
+        raise PhysidError(f"The first guess of {name} must be finite, got {param.value!r}.")
+    lower, upper = limits_of(param, value.shape, name)
+    if ((value < lower) | (value > upper)).any():
+        raise PhysidError(
+            f"The first guess of {name}, {param.value}, lies outside its bounds "
+            f"(min={param.min}, max={param.max}). Change the guess or the bound."
+        )
+    return value, lower, upper
 
 
 class Physics(nn.Module):
@@ -101,6 +113,10 @@ class Physics(nn.Module):
             setattr(self, name, param)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(getattr(type(self), name, None), property):
+            # Such as a parameter that torch.nn.utils.parametrize has taken over.
+            super().__setattr__(name, value)
+            return
         if name in vars(self).get("_declared", ()) and not isinstance(value, Param | nn.Parameter):
             value = replace(self._declared[name], value=value)
         if not isinstance(value, Param) and name not in vars(self).get("_declared", ()):
@@ -112,7 +128,7 @@ class Physics(nn.Module):
             if hasattr(Physics, name) or name == "training":
                 raise PhysidError(f"A parameter cannot be called {name!r}, which Physics uses.")
             self._declared[name] = value
-            value = nn.Parameter(torch.tensor(value._arrays(name)[0]), not value.fixed)
+            value = nn.Parameter(torch.tensor(arrays_of(value, name)[0]), not value.fixed)
         self._parameters[name] = value
 
     def dynamics(self, x: Tensor, u: Tensor) -> Tensor:
@@ -126,3 +142,8 @@ class Physics(nn.Module):
     def initial_state(self, y: Tensor, u: Tensor) -> Tensor | None:
         """A first guess of the state from one measured sample. None leaves it to physid."""
         return None
+
+
+def declared_in(physics: Physics) -> dict[str, Param] | None:
+    """Its `Param`s by name; None if `Physics.__init__` has not run."""
+    return vars(physics).get("_declared")

@@ -106,20 +106,23 @@ class SparseResidual:
         residual._families = families
         return residual
 
-    def _candidates(self, states: Sequence[str], inputs: Sequence[str]) -> list[Candidate]:
-        """Every term, with those that have weights first."""
-        found: list[Candidate] = []
-        for family in self._families:
-            for candidate in _expand(family, states, (*states, *inputs)):
-                found.append(candidate)
-                if len(found) > _MOST_TERMS:
-                    raise PhysidError(
-                        f"The residual has over {_MOST_TERMS} terms. Lower the degree, or narrow "
-                        "it with equations= and variables=."
-                    )
-        if not found:
-            raise PhysidError("The residual has no terms. For none, pass residual=None.")
-        return sorted(found, key=lambda candidate: candidate.variables is None)
+
+def candidates_of(
+    residual: SparseResidual, states: Sequence[str], inputs: Sequence[str]
+) -> list[Candidate]:
+    """Every term, with those that have weights first."""
+    found: list[Candidate] = []
+    for family in residual._families:
+        for candidate in _expand(family, states, (*states, *inputs)):
+            found.append(candidate)
+            if len(found) > _MOST_TERMS:
+                raise PhysidError(
+                    f"The residual has over {_MOST_TERMS} terms. Lower the degree, or narrow "
+                    "it with equations= and variables=."
+                )
+    if not found:
+        raise PhysidError("The residual has no terms. For none, pass residual=None.")
+    return sorted(found, key=lambda candidate: candidate.variables is None)
 
 
 def _shape(function: Any) -> tuple[str, Callable[..., Tensor]]:

@@ -6,6 +6,7 @@ from itertools import groupby
 import torch
 from torch import Tensor, nn
 
+from physid.arrays import Array
 from physid.errors import PhysidError
 from physid.model.residual import Candidate, Monomial
 from physid.model.signature import Term
@@ -64,9 +65,10 @@ class ResidualTerms(nn.Module):
             values.append(_sized(term.function(*arguments), 1, term.label))
         return self.gain * self.coefficients * torch.cat(values)
 
-    def layout(self, start: int, names: Sequence[str]) -> tuple[Term, ...]:
-        """Each term's label, and its unknowns in a vector that has this module's from `start`."""
-        pairs = zip(names, self.origin.tolist(), strict=True)
+    def layout(self, start: int, names: Sequence[str], p: Array) -> tuple[Term, ...]:
+        """Each term's label, and its unknowns in p, which has this module's from `start`."""
+        origin = start + sum(tensor.numel() for tensor in self.parameters())
+        pairs = zip(names, p[origin:].tolist(), strict=False)
         names = [f"({name} {'-+'[at < 0]} {abs(at):.15g})" if at else name for name, at in pairs]
         labels = [
             term.function.label(names) if isinstance(term.function, Monomial) else term.label

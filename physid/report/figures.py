@@ -4,7 +4,7 @@ import base64
 import html
 import io
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -17,12 +17,10 @@ from physid.analysis.residuals import ResidualTests
 from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
-from physid.model.fitted import Model, root_mean_square, spread_of
+from physid.model.fitted import Fitted, root_mean_square, spread_of
+from physid.report.findings import Findings
 from physid.rollout.engine import Rollout
 from physid.rollout.equations import evaluate
-
-if TYPE_CHECKING:
-    from physid.report.result import FitResult
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # Users' names stay text, dollar signs and all.
@@ -60,8 +58,8 @@ def data_uri(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def figures(result: "FitResult", tests: Mapping[str, Record], warmup: int | None) -> Figures:
-    records, found = result._outcome.records, Figures()
+def figures(result: Findings, tests: Mapping[str, Record], warmup: int | None) -> Figures:
+    records, found = result.outcome.records, Figures()
     named = {
         "train" + f"_{i + 1}" * (len(records) > 1): r for i, r in enumerate(records[:_MOST_RECORDS])
     }
@@ -76,7 +74,7 @@ def figures(result: "FitResult", tests: Mapping[str, Record], warmup: int | None
     return found
 
 
-def _label(model: Model, name: str) -> str:
+def _label(model: Fitted, name: str) -> str:
     return name + (f" ({model.units[name]})" if model.units.get(name) else "")
 
 
@@ -93,25 +91,27 @@ def _line(
     axes.plot(t, values, color=color, label=label, marker=marker, markersize=3, **style)
 
 
-def _run(model: Model | None, record: Record, warmup: int | None, training: bool) -> Rollout | None:
+def _run(
+    model: Fitted | None, record: Record, warmup: int | None, training: bool
+) -> Rollout | None:
     """The run that the scores are of; None if it diverges, which the warnings tell."""
     try:
         if model and training:
             line = Linearized(model, record)
             line.require_finite()
             return line.run
-        return model._run(record, None, warmup) if model else None
+        return model.run(record, None, warmup) if model else None
     except PhysidError:
         return None
 
 
-def _fit(
-    result: "FitResult", name: str, record: Record, warmup: int | None, training: bool
-) -> Figure:
+def _fit(result: Findings, name: str, record: Record, warmup: int | None, training: bool) -> Figure:
     model, t = result.model, record.t
-    y, run = model._signature.y(record), _run(model, record, warmup, training)
-    physics = _run(result.physics_only, record, warmup, training) if result.active_terms else None
-    owners = np.array(model._equations.term_states)
+    y, run = model.signature.y(record), _run(model, record, warmup, training)
+    physics = (
+        _run(result.outcome.physics_only, record, warmup, training) if result.active_terms else None
+    )
+    owners = np.array(model.equations.term_states)
     shown = range(min(len(model.outputs), _MOST_PANELS))
     heights = [2.2] * len(shown) + [1.0] * (1 + bool(len(owners)))
     figure = Figure((_WIDTH, 0.7 + sum(heights)), layout="constrained")
@@ -158,10 +158,10 @@ def _fit(
     if len(owners) and run:
         rows = np.unique(np.linspace(0, len(t) - 1, 2 * _MOST_POINTS).astype(int))
         values = evaluate(
-            model._equations.terms,
+            model.equations.terms,
             run.states[rows],
-            model._signature.u(record)[rows],
-            model._values,
+            model.signature.u(record)[rows],
+            model.values,
         )
         for state in np.unique(owners):
             _line(
@@ -171,9 +171,7 @@ def _fit(
                 f"C{state + 2}",
                 model.states[state],
             )
-        axes[-1].set_ylabel(
-            "δ, per " + ("second" if model._equations.scheme.continuous else "step")
-        )
+        axes[-1].set_ylabel("δ, per " + ("second" if model.equations.scheme.continuous else "step"))
     for panel in (axes[0], *axes[len(shown) :]):
         _legend(panel)
     axes[-1].set_xlabel("time (s)")
@@ -188,18 +186,18 @@ def _legend(axes: Axes) -> None:
         )
 
 
-def _terms(result: "FitResult") -> Figure:
+def _terms(result: Findings) -> Figure:
     """Each term against the variable that moves it most: as a curve, and along the training run."""
-    model, line = result.model, result._line
-    equations, n, names = model._equations, len(model.states), model.states + model.inputs
+    model, line = result.model, result.line
+    equations, n, names = model.equations, len(model.states), model.states + model.inputs
     rows = np.linspace(0, len(line.y) - 1, 400).astype(int)
     points = np.hstack([line.run.states[rows], line.drive.u[rows]])
 
     def values(at: Array) -> Array:
-        return evaluate(equations.terms, at[:, :n], at[:, n:], model._values)
+        return evaluate(equations.terms, at[:, :n], at[:, n:], model.values)
 
     visited = values(points)
-    shifts = 0.05 * np.diag(spread_of(model._ranges))
+    shifts = 0.05 * np.diag(spread_of(model.ranges))
     leading = np.argmax(
         [np.nanmean(np.abs(values(points + shift) - visited), axis=0) for shift in shifts], axis=0
     )
@@ -212,12 +210,10 @@ def _terms(result: "FitResult") -> Figure:
         "Residual terms: on the training run (dots), and with other variables at the median (line)",
         size=9,
     )
-    for j, term in enumerate(model._signature.terms[:count]):
+    for j, term in enumerate(model.signature.terms[:count]):
         axes, variable = figure.add_subplot(height, columns, j + 1), leading[j]
         sweep = np.tile(np.median(points, axis=0), (100, 1))
-        sweep[:, variable] = np.linspace(
-            model._ranges[0, variable], model._ranges[1, variable], 100
-        )
+        sweep[:, variable] = np.linspace(model.ranges[0, variable], model.ranges[1, variable], 100)
         axes.plot(points[:, variable], visited[:, j], ".", color="#999999", markersize=2)
         axes.plot(sweep[:, variable], values(sweep)[:, j], color=_MODEL)
         label = term.label.split("(")[0] if term.inner else term.label
@@ -227,10 +223,10 @@ def _terms(result: "FitResult") -> Figure:
     return figure
 
 
-def _convergence(result: "FitResult") -> Figure:
+def _convergence(result: Findings) -> Figure:
     figure = Figure((_WIDTH, 2.8), layout="constrained")
-    axes = figure.subplots(1, 1 + bool(result.path), squeeze=False)[0]
-    costs = result._outcome.history[:, 0]
+    axes = figure.subplots(1, 1 + bool(result.outcome.path), squeeze=False)[0]
+    costs = result.outcome.history[:, 0]
     costs = np.where(np.isfinite(costs), costs, np.nan)
     axes[0].plot(costs, color=_MODEL, marker="." if len(costs) < 50 else "")
     axes[0].set(
@@ -240,8 +236,8 @@ def _convergence(result: "FitResult") -> Figure:
     )
     if (costs > 0).any():
         _logarithmic(axes[0])
-    if result.path:
-        terms, errors = np.array([(point.terms, point.rmse) for point in result.path]).T
+    if result.outcome.path:
+        terms, errors = np.array([(point.terms, point.rmse) for point in result.outcome.path]).T
         axes[1].plot(terms, errors, "o", color=_PHYSICS, label="candidates")
         axes[1].plot(
             result.active_terms, result.rmse, "*", color=_MODEL, markersize=12, label="final model"
@@ -262,7 +258,7 @@ def _logarithmic(axes: Axes) -> None:
     axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
 
 
-def _residual_tests(model: Model, tests: ResidualTests) -> Figure:
+def _residual_tests(model: Fitted, tests: ResidualTests) -> Figure:
     figure = Figure((_WIDTH, 2.6), layout="constrained")
     axes = figure.subplots(1, 1 + bool(model.inputs), squeeze=False)[0]
     curves = [

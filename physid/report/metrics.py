@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,57 +11,57 @@ from physid.arrays import as_json
 from physid.data.record import Record
 from physid.errors import PhysidError
 from physid.model.fitted import root_mean_square, scores_by_output
+from physid.model.model import Model
 from physid.model.text import term_texts
+from physid.report.findings import Findings
+from physid.report.summary import Sheet
 
-if TYPE_CHECKING:
-    from physid.report.result import FitResult
 
-
-def metrics(result: "FitResult", tests: Mapping[str, Record], warmup: int | None) -> dict[str, Any]:
-    model, outcome, warnings = result.model, result._outcome, list(result.warnings)
+def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -> dict[str, Any]:
+    model, outcome, warnings = result.model, result.outcome, list(result.warnings)
     records = outcome.records
     scores: dict[str, dict[str, Any]] = {"rmse": {"train": result.rmse}}
-    by_output = {"train": result._line.errors}
-    rivals: dict[str, Any] = {"rmse": model}
-    if result.active_terms and result.physics_only:
-        errors = Linearized(result.physics_only, records).errors
-        rivals["rmse_physics_only"] = result.physics_only
+    by_output = {"train": result.line.errors}
+    rivals: dict[str, Any] = {"rmse": Model(model)}
+    if result.active_terms and result.outcome.physics_only:
+        errors = Linearized(result.outcome.physics_only, records).errors
+        rivals["rmse_physics_only"] = Model(result.outcome.physics_only)
         scores["rmse_physics_only"] = {"train": root_mean_square(errors)}
     if result.ensemble:
         rivals["rmse_ensemble"], scores["rmse_ensemble"] = result.ensemble, {}
     scored = {"train": records[0]} if result.ensemble and len(records) == 1 else {}
     for name, record in {**scored, **tests}.items():
-        measured, skip = model._signature.y(record), None if name == "train" else warmup
+        measured, skip = model.signature.y(record), None if name == "train" else warmup
         for key, rival in rivals.items():
             if name in scores[key]:
                 continue
             try:
                 errors = (rival.simulate(record, warmup=skip) - measured)[skip:]
                 scores[key][name] = root_mean_square(errors)
-                if rival is model:
+                if key == "rmse":
                     by_output[name] = errors
             except PhysidError as error:
                 scores[key][name] = None
                 warnings.append(f"{key}.{name} is missing. {error}")
-    texts = term_texts(model._signature, model._equations, model._values, model._digits - 2)
+    texts = term_texts(model.signature, model.equations, model.values, model.digits - 2)
     return as_json(
         {
-            "physics": model._signature.name,
+            "physics": model.signature.name,
             "data_source": "simulated" if any(r.simulated for r in records) else "measured",
-            "backend": "compiled" if result.compiled else "eager",
+            "backend": "compiled" if model.equations.traced else "eager",
             **scores,
             "rmse_by_output": {k: scores_by_output(model, e) for k, e in by_output.items()},
             "warmup": warmup,
-            "validation_rmse": result.validation_rmse,
+            "validation_rmse": result.outcome.validation_rmse,
             "active_terms": result.active_terms,
             "terms": [
                 {"equation": model.states[state], "label": term.label, "term": text}
                 for state, term, text in zip(
-                    model._equations.term_states, model._signature.terms, texts, strict=True
+                    model.equations.term_states, model.signature.terms, texts, strict=True
                 )
             ],
-            "sparsity_weight": result.sparsity_weight,
-            "path": [point._asdict() for point in result.path],
+            "sparsity_weight": result.outcome.sparsity_weight,
+            "path": [point._asdict() for point in result.outcome.path],
             "stop_reason": result.stop_reason,
             "parameters": {name: vars(entry) for name, entry in result.parameters.items()},
             "initial_state": dict(zip(model.states, model.x0, strict=True)),
@@ -78,3 +78,11 @@ def metrics(result: "FitResult", tests: Mapping[str, Record], warmup: int | None
         },
         not_finite=lambda _: None,
     )
+
+
+def sheet(result: Findings, found: Mapping[str, Any]) -> Sheet:
+    """`found` are the metrics."""
+    model = result.model
+    labels = {parameter.name: parameter.labels for parameter in model.signature.parameters}
+    units = {name: model.units.get(name, "") for name in model.outputs}
+    return Sheet(found, Model(model).equations(), labels, units, model.digits)

@@ -2,12 +2,9 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from physid.report.result import FitResult
 
 # Rows of text, the first of which holds the headings.
 Table = list[list[str]]
@@ -20,6 +17,16 @@ _SCORES = {
 }
 
 
+class Sheet(NamedTuple):
+    """A result as plain values."""
+
+    metrics: Mapping[str, Any]
+    equations: str
+    labels: Mapping[str, list[str]]  # of each parameter's entries
+    outputs: Mapping[str, str]  # with their units
+    digits: int
+
+
 def number(value: float | None, digits: int = 4) -> str:
     return "-" if value is None or not np.isfinite(value) else f"{value:.{digits}g}"
 
@@ -28,41 +35,33 @@ def title(name: str) -> str:
     return name.replace("_", " ").capitalize()
 
 
-def parameter_table(result: "FitResult") -> Table:
-    compares = bool(result.active_terms and result.physics_only)
+def parameter_table(sheet: Sheet) -> Table:
+    compares = "rmse_physics_only" in sheet.metrics
     rows = [
         ["parameter", "value", "std. error", "95% interval", *["physics only"] * compares, "unit"]
     ]
-    for declared in result.model._signature.parameters:
-        entry = result.parameters[declared.name]
-        columns = [
-            entry.value,
-            entry.std_error,
-            *(entry.interval or (None, None)),
-            entry.physics_only,
-        ]
-        cells = [
-            np.broadcast_to(np.inf if c is None else c, declared.shape).ravel() for c in columns
-        ]
-        for label, value, error, lower, upper, before in zip(declared.labels, *cells, strict=True):
-            bars, digits = ["fixed" if entry.fixed else "none", ""], 4
+    for name, entry in sheet.metrics["parameters"].items():
+        interval, labels = entry["interval"] or (None, None), sheet.labels[name]
+        columns = entry["value"], entry["std_error"], *interval, entry["physics_only"]
+        cells = [np.resize(np.array(column, float), len(labels)) for column in columns]
+        for label, value, error, lower, upper, before in zip(labels, *cells, strict=True):
+            bars, digits = ["fixed" if entry["fixed"] else "none", ""], 4
             if np.isfinite(error):
                 # Enough digits to tell the interval's ends apart.
                 digits = (
                     int(np.clip(np.log10(abs(value) / error) + 2, 4, 10)) if error and value else 4
                 )
                 bars = [number(error, 2), f"{number(lower, digits)} to {number(upper, digits)}"]
-            now, then = (number(v, max(digits, result.model._digits)) for v in (value, before))
-            rows.append([label, now, *bars, *[then] * compares, entry.unit])
+            now, then = (number(v, max(digits, sheet.digits)) for v in (value, before))
+            rows.append([label, now, *bars, *[then] * compares, entry["unit"]])
     return rows
 
 
-def score_table(result: "FitResult", metrics: Mapping[str, Any]) -> Table:
-    outputs, units = result.model.outputs, result.model.units
-    shared = {units.get(name, "") for name in outputs}
+def score_table(sheet: Sheet) -> Table:
+    metrics, outputs, shared = sheet.metrics, list(sheet.outputs), set(sheet.outputs.values())
     unit = shared.pop() if len(shared) == 1 else ""
     keys = [key for key in _SCORES if key in metrics]
-    each = outputs if len(outputs) > 1 else ()
+    each = outputs if len(outputs) > 1 else []
     rows = [["RMSE" + f" ({unit})" * bool(unit), *(_SCORES[key] for key in keys), *each]]
     for name in metrics["rmse"]:
         own = [metrics["rmse_by_output"].get(name, {}).get(output) for output in each]
@@ -87,7 +86,8 @@ def as_text(table: Table) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
 
 
-def summary(result: "FitResult", metrics: Mapping[str, Any]) -> str:
+def summary(sheet: Sheet) -> str:
+    metrics = sheet.metrics
     verdicts = [
         f"{title(name)}: {check['verdict']}"
         for name, check in metrics["checks"].items()
@@ -95,9 +95,9 @@ def summary(result: "FitResult", metrics: Mapping[str, Any]) -> str:
     ]
     parts = [
         headline(metrics),
-        as_text(parameter_table(result)),
-        as_text(score_table(result, metrics)),
-        result.model.equations(),
+        as_text(parameter_table(sheet)),
+        as_text(score_table(sheet)),
+        sheet.equations,
         _bullets("Checks", verdicts),
         _bullets("Warnings", metrics["warnings"]),
     ]

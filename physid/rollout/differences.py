@@ -1,36 +1,54 @@
 """Right gradients for code that leaves PyTorch, such as `math.sin` or `np.interp`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
-from physid.arrays import Array
-from physid.rollout.trace import TorchFunction, probe_points
+from physid.rollout.trace import TorchFunction
 
 _STEP = 6e-6  # Balances rounding against truncation in a central difference.
+# These hand a value on without its gradient.
+_LEAVING = {"numpy", "tolist", "item", "__array__", "__float__", "detach", "tensor", "new_tensor"}
 
 
-def differentiable(
-    function: TorchFunction, n_states: int, n_inputs: int, p: Array
-) -> TorchFunction:
-    """`function` itself if autograd sees all of it, else a twin that takes central differences."""
-    for point in zip(*probe_points(n_states, n_inputs, p).values(), strict=True):
-        tensors = tuple(map(torch.tensor, point))
+def differentiable(function: Callable[..., Tensor]) -> TorchFunction:
+    """The same function, with central differences in any call of which autograd misses a part.
+
+    Each call is watched, since code may leave PyTorch on one branch alone. So `function` takes
+    a mode after (x, u, p), to enter around the user's code.
+    """
+
+    def watched(x: Tensor, u: Tensor, p: Tensor) -> Tensor:
+        if not (torch.is_grad_enabled() and any(t.requires_grad for t in (x, u, p))):
+            return function(x, u, p)
         try:
-            numerical = torch.cat(_differences(function, tensors), dim=1)
-        except ValueError:
-            continue  # Outside the function's domain.
-        try:
-            automatic = torch.cat(torch.autograd.functional.jacobian(function, tensors), dim=1)
-        except ValueError:
-            break
-        noise = 1e-8 * function(*tensors).abs()[:, None] / _sizes(torch.cat(tensors))
-        if ((automatic - numerical).abs() > 1e-3 * numerical.abs() + noise).any():
-            break
-    else:
-        return function
-    return lambda x, u, p: _Differenced.apply(function, x, u, p)
+            return function(x, u, p, _Guard())
+        except _Left:
+            return _Differenced.apply(function, x, u, p)
+
+    return watched
+
+
+class _Left(BaseException):
+    """No `except Exception` in a user's code may swallow this."""
+
+
+class _Guard(TorchFunctionMode):
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(function, "__name__", "")
+        reads_data = name == "__get__" and function.__self__ is torch.Tensor.data
+        rebuilds = name in ("as_tensor", "asarray") and isinstance(args[0], list | tuple)
+        if name in _LEAVING or reads_data or rebuilds or not torch.is_grad_enabled():
+            values = tree_leaves(args[name == "new_tensor" :])
+            if any(isinstance(value, Tensor) and value.requires_grad for value in values):
+                raise _Left
+        return function(*args, **(kwargs or {}))
 
 
 def _sizes(values: Tensor) -> Tensor:
@@ -38,26 +56,31 @@ def _sizes(values: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _differences(function: TorchFunction, tensors: tuple[Tensor, ...]) -> list[Tensor]:
-    """The Jacobian by each argument."""
-    point = torch.cat(tensors)
-    sizes = [len(tensor) for tensor in tensors]
+def _differences(
+    function: Callable[..., Tensor], tensors: tuple[Tensor, ...], index: int
+) -> Tensor:
+    """The Jacobian by one argument."""
+
+    def at(value: Tensor) -> Tensor:
+        return function(*tensors[:index], value, *tensors[index + 1 :])
+
+    point = tensors[index]
     shifts = torch.diag(_STEP * _sizes(point))
-    columns = [
-        (function(*(point + shift).split(sizes)) - function(*(point - shift).split(sizes)))
-        / (2 * shift.sum())
-        for shift in shifts
-    ]
-    return list(torch.stack(columns, dim=1).split(sizes, dim=1))
+    columns = [(at(point + shift) - at(point - shift)) / (2 * shift.sum()) for shift in shifts]
+    return torch.stack(columns, dim=1)
 
 
 class _Differenced(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, function: TorchFunction, *tensors: Tensor) -> Tensor:
-        ctx.function, ctx.point, ctx.jacobians = function, tuple(t.detach() for t in tensors), None
+        ctx.function, ctx.point, ctx.jacobians = function, tuple(t.detach() for t in tensors), {}
         return function(*ctx.point).clone()
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> Any:
-        ctx.jacobians = ctx.jacobians or _differences(ctx.function, ctx.point)
-        return None, *(cotangent @ jacobian for jacobian in ctx.jacobians)
+        for index, wanted in enumerate(ctx.needs_input_grad[1:]):
+            if wanted and len(ctx.point[index]) and index not in ctx.jacobians:
+                ctx.jacobians[index] = _differences(ctx.function, ctx.point, index)
+        return None, *(
+            cotangent @ ctx.jacobians[i] if i in ctx.jacobians else None for i in range(3)
+        )

@@ -14,12 +14,12 @@ from physid.rollout.engine import Engine, Rollout
 
 
 class Unrolling(NamedTuple):
-    """A rollout, and all that its gradient needs besides the tensors that ask for one."""
+    """One rollout or a batch of them, and all that the gradient needs besides its tensors."""
 
     engine: Engine
     p: Array
-    run: Rollout
-    steps: Array | float  # as given to Drive.of
+    runs: Sequence[Rollout]
+    steps: Sequence[Array | float]  # as given to Drive.of, for each
     backward_sweep: bool = False
 
 
@@ -32,14 +32,19 @@ class MemoryMatrix(torch.autograd.Function):
     """(x0, u, the tensors that hold the engine's free entries of p) to (states, outputs).
 
     The backward pass carries Λ forward in time from the stored states, so it keeps no graph.
-    Λ has no columns for the input: a `u` that needs a gradient takes the backward sweep.
+    Λ has no columns for the input: a `u` that needs a gradient takes the backward sweep. An `x0`
+    with rows is a batch, with a run for each.
     """
 
     @staticmethod
     def forward(
         ctx: Any, unrolling: Unrolling, x0: Tensor, u: Tensor | None, *free: Tensor
     ) -> tuple[Tensor, Tensor]:
-        states, outputs = _tensors(unrolling.run[:2], x0)
+        runs = unrolling.runs
+        arrays = [runs[0].states, runs[0].outputs]
+        if x0.ndim > 1:
+            arrays = [np.stack([run.states for run in runs]), np.stack([r.outputs for r in runs])]
+        states, outputs = _tensors(arrays, x0)
         ctx.unrolling, ctx.shapes = unrolling, [tensor.shape for tensor in free]
         ctx.save_for_backward(states)
         ctx.set_materialize_grads(False)
@@ -49,31 +54,37 @@ class MemoryMatrix(torch.autograd.Function):
     def backward(ctx: Any, by_state: Tensor | None, by_output: Tensor | None) -> Any:
         if torch.is_grad_enabled():
             raise PhysidError("A rollout has first derivatives only. Leave create_graph out.")
-        engine, p, run, steps, backward_sweep = ctx.unrolling
-        (states,), drive, n, by_u = ctx.saved_tensors, run.drive, engine.n_states, None
-        arguments = (
-            p,
-            states.numpy(force=True),
-            drive,
-            None if by_state is None else by_state.numpy(force=True),
-            np.zeros((len(drive), engine.n_outputs))
-            if by_output is None
-            else by_output.numpy(force=True),
-        )
-        if backward_sweep or ctx.needs_input_grad[2]:
-            sweep = engine.sweep(*arguments)
-            by_free, by_x0 = sweep.parameters, sweep.costates[drive.bounds[:-1]]
-            if ctx.needs_input_grad[2]:
-                by_u = interpolate_transposed(sweep.coefficients, steps)
+        (states,), by_u = ctx.saved_tensors, ctx.needs_input_grad[2]
+        arrays = [t if t is None else t.numpy(force=True) for t in (states, by_state, by_output)]
+        if states.ndim == 2:
+            by_free, *gradients = _pull_back(ctx.unrolling, 0, by_u, *arrays)
         else:
-            rows = engine.gradient(*arguments)
-            by_free, by_x0 = rows[0, :-n] if len(rows) == 1 else rows[:, :-n].sum(0), rows[:, -n:]
-        gradients, start = [by_x0.ravel(), by_u], 0
+            members = [[a if a is None else a[i] for a in arrays] for i in range(len(states))]
+            pulled = [_pull_back(ctx.unrolling, i, by_u, *own) for i, own in enumerate(members)]
+            frees, starts, inputs = zip(*pulled, strict=True)
+            by_free, gradients = sum(frees), [np.stack(starts), np.stack(inputs) if by_u else None]
+        start = 0
         for shape in ctx.shapes:
             stop = start + shape.numel()
             gradients.append(by_free[start:stop].reshape(shape))
             start = stop
         return None, *_tensors(gradients, states)
+
+
+def _pull_back(
+    unrolling: Unrolling, member: int, by_u: bool, states: Any, by_state: Any, by_output: Any
+) -> tuple[Any, Any, Any]:
+    """One run's gradients by the free entries of p, by x0 and, if asked, by u."""
+    engine, drive, n = unrolling.engine, unrolling.runs[member].drive, unrolling.engine.n_states
+    by_output = np.zeros((len(drive), engine.n_outputs)) if by_output is None else by_output
+    arguments = unrolling.p, states, drive, by_state, by_output
+    if not (by_u or unrolling.backward_sweep):
+        rows = engine.gradient(*arguments)
+        by_free = rows[0, :-n] if len(rows) == 1 else rows[:, :-n].sum(0)
+        return by_free, rows[:, -n:].ravel(), None
+    sweep = engine.sweep(*arguments)
+    inputs = interpolate_transposed(sweep.coefficients, unrolling.steps[member]) if by_u else None
+    return sweep.parameters, sweep.costates[drive.bounds[:-1]].ravel(), inputs
 
 
 def _tensors(arrays: Sequence[Array | None], like: Tensor) -> list[Any]:

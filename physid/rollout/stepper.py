@@ -119,9 +119,14 @@ class _Planning(torch.autograd.Function):
         return torch.zeros(()), None
 
 
+def transformed() -> bool:
+    """Whether this call is under `torch.vmap` or another transform of `torch.func`."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def linearised(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """The value and the Jacobian, both detached."""
-    if torch._C._are_functorch_transforms_active():
+    if transformed():
         jacobian, value = torch.func.jacrev(lambda x: (function(x),) * 2, has_aux=True)(x)
         return value.detach(), jacobian.detach()
     with torch.inference_mode(False), torch.enable_grad():
@@ -138,7 +143,7 @@ def _solve(
     field: Slope, sizes: Tensor, known: Tensor, factor: float, position: float, guess: Tensor
 ) -> Tensor:
     """The y with y = known + factor·field(y), by Newton's method."""
-    y, batched = guess.detach(), torch._C._are_functorch_transforms_active()
+    y, batched = guess.detach(), transformed()
     for _ in range(_ITERATIONS):
         slope, jacobian = linearised(lambda x: field(x, position), y)
         matrix = torch.eye(len(y)).to(y) - factor * jacobian.nan_to_num(0, 0, 0)

@@ -29,7 +29,10 @@ _READ_ONLY_SHAPE = {
     *("new_zeros", "new_ones", "new_empty", "new_full"),
 }
 _LEAVES_PYTORCH = {"numpy", "tolist", "item", "__array__", "__float__", "__int__"}
-_OUR_FRAMES = tuple(str(Path(file).parent) for file in (torch.__file__, np.__file__, __file__))
+_OUR_FRAMES = (
+    *(str(Path(file).parent) for file in (torch.__file__, np.__file__, __file__)),
+    str(Path(__file__).parents[1] / "model" / "code.py"),
+)
 _LARGEST_GRAPH = 200_000
 
 
@@ -258,8 +261,7 @@ def _compare(function: TorchFunction, program: Program, probes: dict[str, Array]
             if not _agree(ours, theirs.detach().numpy()):
                 raise TraceError(
                     f"its traced {what} differs from PyTorch's",
-                    "Look for `.detach()`, a custom autograd Function, "
-                    "or something that changes from call to call.",
+                    "Look for `.detach()`, or a custom autograd Function.",
                     located=False,
                 )
 

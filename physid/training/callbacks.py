@@ -7,11 +7,13 @@ from typing import Any
 
 import lightning.pytorch as pl
 import numpy as np
+from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm.auto import tqdm
 
 from physid.analysis.stability import stability_of
-from physid.training.checkpoint import save_checkpoint
-from physid.training.solver import Solver
+from physid.search.progress import CHECKING
+from physid.solve.solver import Solver
+from physid.training.searching import Search
 
 _CHECKPOINT_SECONDS = 2.0
 # Logging and checkpoints each wait until they are at most this share of the time.
@@ -19,43 +21,54 @@ _OVERHEAD = 0.01
 
 
 class ProgressBar(pl.Callback):
-    def __init__(self, shown: bool | None) -> None:
-        self._bar = tqdm(
-            desc="physics", unit=" steps", leave=False, disable=None if shown is None else not shown
-        )
+    def __init__(self, search: Search, shown: bool | None) -> None:
+        self._search, self._hidden = search, None if shown is None else not shown
+        self._bar: Any = None
 
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
-        self._bar.set_description(module.progress.stage, refresh=False)
-        if module.leader:
-            self._bar.set_postfix(cost=f"{module.leader.best.cost:.4g}", refresh=False)
-        self._bar.update(module.iterations - self._bar.n)
+    def on_train_start(self, *_: Any) -> None:
+        self._bar = tqdm(desc="physics", unit=" steps", leave=False, disable=self._hidden)
 
-    def close(self) -> None:
-        self._bar.close()
+    def on_train_batch_end(self, *_: Any) -> None:
+        search = self._search
+        self._bar.set_description(search.progress.stage, refresh=False)
+        if search.leader:
+            self._bar.set_postfix(cost=f"{search.leader.best.cost:.4g}", refresh=False)
+        self._bar.update(search.iterations - self._bar.n)
+
+    def on_train_end(self, *_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def on_exception(self, *arguments: Any) -> None:
+        self.on_train_end(*arguments)
 
 
 class Scalars(pl.Callback):
     """Logs the start of lowest cost: each cost term, each parameter, and the gradient's health."""
 
-    def __init__(self) -> None:
-        self._due, self._advised = 0.0, False
+    def __init__(self, search: Search, folder: Path) -> None:
+        self._search, self._due, self._advised = search, 0.0, False
+        self._logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
 
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
-        began, solver = time.perf_counter(), module.leader
-        last_of_stage = module.progress.stage != module.leader_stage or module.scheduler.done
-        if (
-            not solver
-            or module.leader_stage == "validation"
-            or (began < self._due and not last_of_stage)
-        ):
+    def on_train_batch_end(self, *_: Any) -> None:
+        began, search = time.perf_counter(), self._search
+        last_of_stage = search.progress.stage != search.leader_stage or search.scheduler.done
+        early = began < self._due and not last_of_stage
+        if not search.leader or search.leader_stage == CHECKING or early:
             return
-        assert trainer.logger is not None
-        metrics, advice = _metrics(solver)
-        trainer.logger.log_metrics(metrics, module.iterations)
+        metrics, advice = _metrics(search.leader)
+        self._logger.log_metrics(metrics, search.iterations)
         if advice and not self._advised:
-            trainer.logger.experiment.add_text("stability/advice", advice, module.iterations)  # type: ignore[attr-defined]
+            self._logger.experiment.add_text("stability/advice", advice, search.iterations)
             self._advised = True
         self._due = began + (time.perf_counter() - began) / _OVERHEAD
+
+    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
+        self._logger.hparams = dict(module.hparams)
+        self._logger.finalize("success")
+
+    def on_exception(self, *arguments: Any) -> None:
+        self.on_train_end(*arguments)
 
 
 def _metrics(solver: Solver) -> tuple[dict[str, float], str]:
@@ -81,11 +94,13 @@ def _metrics(solver: Solver) -> tuple[dict[str, float], str]:
 
 
 class Checkpoints(pl.Callback):
-    def __init__(self, path: Path, run: str) -> None:
-        self._path, self._run, self._due = path, run, 0.0
+    def __init__(self, search: Search, path: Path) -> None:
+        self._search, self._path, self._due = search, path, 0.0
 
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
-        began = time.perf_counter()
-        if began >= self._due or trainer.should_stop:
-            save_checkpoint(self._path, self._run, module.scheduler.states())
+    def on_train_batch_end(self, *_: Any) -> None:
+        if (began := time.perf_counter()) >= self._due:
+            self._search.checkpoint().save(self._path)
             self._due = began + max(_CHECKPOINT_SECONDS, (time.perf_counter() - began) / _OVERHEAD)
+
+    def on_train_end(self, *_: Any) -> None:
+        self._search.checkpoint().save(self._path)

@@ -2,6 +2,8 @@
 
 import hashlib
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,8 +16,8 @@ from physid.files import write_atomically
 from physid.rollout.equations import evaluate
 from physid.rollout.program import Program
 from physid.rollout.trace import probe_points
-from physid.training.problem import Estimate, Problem
-from physid.training.settings import Settings
+from physid.search.settings import Settings
+from physid.solve.problem import Estimate, Problem
 
 FORMAT = "physid-checkpoint"
 VERSION = 2
@@ -59,60 +61,74 @@ def _rounded(values: Any) -> list[str]:
     return [f"{value:.7g}" for value in np.ravel(values)]
 
 
-def save_checkpoint(path: Path, run: str, states: dict[str, Any]) -> None:
-    # One tensor for all arrays: thousands of small ones are slow to write.
-    parts: list[np.ndarray] = [np.zeros(0)]
-    size = 0
-
-    def packed(value: Any) -> Any:
-        nonlocal size
-        if isinstance(value, np.ndarray):
-            parts.append(value.ravel())
-            size += value.size
-            return (size - value.size, value.shape, value.dtype.name)
-        return _mapped(packed, value.item() if isinstance(value, np.generic) else value)
-
-    content = {"format": FORMAT, "version": VERSION, "run": run, "solvers": packed(states)}
-    buffer = io.BytesIO()
-    torch.save(content | {"values": torch.from_numpy(np.concatenate(parts))}, buffer)
-    write_atomically(path, buffer.getvalue())
-
-
 @dataclass(frozen=True)
 class Checkpoint:
-    path: Path
-    version: int
-    run: str
+    run: str  # the fit's fingerprint
     states: dict[str, Any]
+    version: int = VERSION
+    source: str = ""
 
     def states_for(self, run: str) -> dict[str, Any]:
         if run != self.run:
             raise PhysidError(
-                f"The checkpoint {self.path} is of a fit with other physics, data or settings. "
+                f"The checkpoint {self.source} is of a fit with other physics, data or settings. "
                 "Resume with the ones that it was started with. Or delete it to start afresh, or "
                 "choose another folder."
             )
         return self.states
 
+    def packed(self) -> dict[str, Any]:
+        # One tensor for all arrays: thousands of small ones are slow to write.
+        parts: list[np.ndarray] = [np.zeros(0)]
+        size = 0
 
-def load_checkpoint(path: Path) -> Checkpoint:
+        def packed(value: Any) -> Any:
+            nonlocal size
+            if isinstance(value, np.ndarray):
+                parts.append(value.ravel())
+                size += value.size
+                return (size - value.size, value.shape, value.dtype.name)
+            return _mapped(packed, value.item() if isinstance(value, np.generic) else value)
+
+        head = {"format": FORMAT, "version": VERSION, "run": self.run}
+        solvers = packed(self.states)
+        return head | {"solvers": solvers, "values": torch.from_numpy(np.concatenate(parts))}
+
+    def save(self, path: Path) -> None:
+        buffer = io.BytesIO()
+        torch.save(self.packed(), buffer)
+        write_atomically(path, buffer.getvalue())
+
+    @classmethod
+    def unpacked(cls, content: dict[str, Any], source: str) -> "Checkpoint":
+        with _readable(source):
+            version, values = content["version"], content["values"].numpy(force=True)
+            if content["format"] != FORMAT or version > VERSION:
+                raise ValueError(f"it is {content['format']} version {version}")
+
+            def unpacked(value: Any) -> Any:
+                if isinstance(value, tuple):
+                    start, shape, dtype = value
+                    return values[start : start + int(np.prod(shape))].reshape(shape).astype(dtype)
+                return _mapped(unpacked, value)
+
+            return cls(content["run"], unpacked(content["solvers"]), version, source)
+
+    @classmethod
+    def load(cls, path: Path) -> "Checkpoint":
+        with _readable(str(path)):
+            content = torch.load(path, weights_only=True)
+        return cls.unpacked(content, str(path))
+
+
+@contextmanager
+def _readable(source: str) -> Iterator[None]:
     try:
-        content = torch.load(path, weights_only=True)
-        version, values = content["version"], content["values"].numpy()
-        if content["format"] != FORMAT or version > VERSION:
-            raise ValueError(f"it is {content['format']} version {version}")
-
-        def unpacked(value: Any) -> Any:
-            if isinstance(value, tuple):
-                start, shape, dtype = value
-                return values[start : start + int(np.prod(shape))].reshape(shape).astype(dtype)
-            return _mapped(unpacked, value)
-
-        return Checkpoint(path, version, content["run"], unpacked(content["solvers"]))
+        yield
     except Exception as error:
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise PhysidError(
-            f"The checkpoint {path} is damaged or too new ({cause}). Delete it to start afresh, "
+            f"The checkpoint {source} is damaged or too new ({cause}). Delete it to start afresh, "
             "or choose another folder."
         ) from error
 

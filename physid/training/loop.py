@@ -1,59 +1,92 @@
-"""Running the LightningModule quietly, on a pool of threads, until it ends or a signal comes."""
+"""The Trainer that `fit` runs: quiet, in one process, and able to stop on a signal."""
 
-import itertools
 import logging
 import signal
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import lightning.pytorch as pl
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from physid.training.callbacks import Checkpoints, ProgressBar, Scalars
-from physid.training.module import Identification
-from physid.training.settings import CHECKPOINT
+from physid.training.scheduler import Scheduler
+
+
+class _StopNow(BaseException):
+    """Lightning would turn a KeyboardInterrupt into an exit, and the result would be lost."""
+
+
+class Signals:
+    """The first signal lets the solvers finish their step, and the second breaks it off.
+
+    After that, or when nothing is training, the usual handlers act again.
+    """
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._earlier: dict[int, Any] = {}
+        self.caught: list[int] = []
+        self.training = False
+
+    def __enter__(self) -> "Signals":
+        if threading.current_thread() is threading.main_thread():
+            numbers = signal.SIGINT, signal.SIGTERM
+            self._earlier = {number: signal.signal(number, self._stop) for number in numbers}
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        for number, handler in self._earlier.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _stop(self, number: int, _: Any) -> None:
+        self.caught.append(number)
+        self._scheduler.stopping = True
+        if len(self.caught) > 1:
+            self.__exit__()
+            if self.training:
+                raise _StopNow
 
 
 def run_trainer(
-    module: Identification, folder: Path | None, run: str, progress: bool | None
-) -> int | None:
-    """Train to the end. If a signal stops it first, return that signal's number."""
-    bar, logger = ProgressBar(progress), None
-    callbacks: list[pl.Callback] = [bar]
-    if folder is not None:
-        logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
-        callbacks += [Checkpoints(folder / CHECKPOINT, run), Scalars()]
-    with ExitStack() as stack:
-        stack.callback(bar.close)
-        stack.enter_context(_quiet())
-        caught = stack.enter_context(_stopping_on_signals(module))
+    module: pl.LightningModule, signals: Signals, callbacks: list[Any], logger: Any, folder: Any
+) -> None:
+    with _quiet(), as_only_process():
         trainer = pl.Trainer(
             accelerator="cpu",
             devices=1,
             precision="32-true",  # Leaves the float64 tensors, and PyTorch's default type, alone.
-            # Each fit is one process, even inside a cluster job.
             plugins=[LightningEnvironment()],
-            max_epochs=1,
+            # Under SLURM, Lightning resumes from any hpc_ckpt_*.ckpt that it finds here.
+            default_root_dir=Path(folder or ".") / "lightning_logs",
+            max_epochs=-1,
+            num_sanity_val_steps=0,
+            inference_mode=False,
             logger=logger or False,
-            callbacks=callbacks,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
+            enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
+            enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
             enable_model_summary=False,
+            callbacks=callbacks,
         )
-        try:
-            trainer.fit(module, itertools.count())
-        except SIGTERMException:
-            caught.append(signal.SIGTERM)
-        finally:
-            if logger:
-                logger.finalize("success")
-    return caught[0] if caught else None
+        with suppress(_StopNow, SIGTERMException):
+            try:
+                signals.training = True
+                trainer.fit(module)
+            finally:
+                signals.training = False
+
+
+@contextmanager
+def as_only_process() -> Iterator[None]:
+    """Each fit is its own run, even as one task of a cluster job. Only rank zero may log."""
+    with patch.object(rank_zero_only, "rank", 0):
+        yield
 
 
 @contextmanager
@@ -71,29 +104,3 @@ def _quiet() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
-
-
-@contextmanager
-def _stopping_on_signals(module: Identification) -> Iterator[list[int]]:
-    """The first signal lets the solvers finish their step; a second one acts as it always did."""
-    caught: list[int] = []
-    main = threading.current_thread() is threading.main_thread()
-    earlier = {
-        number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if main
-    }
-
-    def restore() -> None:
-        for number, handler in earlier.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-    def stop(number: int, _: Any) -> None:
-        caught.append(number)
-        module.scheduler.stopping = True
-        restore()
-
-    for number in earlier:
-        signal.signal(number, stop)
-    try:
-        yield caught
-    finally:
-        restore()

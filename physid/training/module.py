@@ -1,92 +1,236 @@
 """The LightningModule that holds the cost and drives every fit."""
 
+import math
 import time
 from dataclasses import replace
 from typing import Any
 
 import lightning.pytorch as pl
+import numpy as np
+import torch
+from torch import Tensor, nn
 
-from physid.cost.losses import Loss
+from physid.analysis.before_fit import failure
+from physid.data.record import Record
+from physid.errors import PhysidError
 from physid.model.cell import PhysicsCell
-from physid.training.problem import WHOLE, Estimate, Problem
-from physid.training.recipe import Progress, recipe
-from physid.training.scheduler import Scheduler
-from physid.training.settings import Settings
-from physid.training.solver import Solver
+from physid.model.fitted import root_mean_square, usual_warmup
+from physid.search.finer import finer_steps
+from physid.search.progress import Progress
+from physid.solve.answer import fitted_from
+from physid.solve.objective import Evaluation
+from physid.solve.optimizer import rates_of
+from physid.solve.problem import Estimate
+from physid.solve.solver import DIVERGED, OUT_OF_ITERATIONS, stop_rule
+from physid.training.checkpoint import Checkpoint
+from physid.training.outcome import Outcome, outcome_of
+from physid.training.posed import Posed, one_thread
+from physid.training.scheduler import run_to_end
+from physid.training.searching import Search, SearchOptimizer
+from physid.training.unknowns import Unknowns
 
-# Lightning spends about a millisecond on a step, so a step should last a good while.
-_STEP_SECONDS = 0.1
-# On fewer samples a step is mostly Python, and threads only wait for each other.
-_THREADED_SAMPLES = 3000
+_KEY = "physid"  # in Lightning's checkpoints
+_TRAINER_STOPPED = "the Trainer stopped"
 
 
-class Identification(pl.LightningModule):
-    """One training step advances every start of the current stage.
+class Training(pl.LightningModule):
+    """With a `search`, a step advances that. Without, a PyTorch optimiser moves the parameters.
 
-    The optimisers keep one vector of unknowns for each start, so optimisation is manual, and the
-    cell's own tensors take their values at the end.
+    An epoch is one step, so that whatever acts at an epoch's end sees every step.
     """
 
     def __init__(
-        self,
-        cell: PhysicsCell,
-        problem: Problem,
-        guess: Estimate,
-        settings: Settings,
-        last_loss: Loss | None,
-        workers: int,
-        states: dict[str, Any],
+        self, cell: PhysicsCell, posed: Posed, search: Search | None, validation: list[Record]
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self.cell, self.problem, self.progress = cell, problem, Progress(guess)
-        job = recipe(problem, settings, self.progress, last_loss)
-        # The other optimisers call PyTorch, whose threads do not survive a fork.
-        forks, threads = settings.second_order, len(problem.drive) >= _THREADED_SAMPLES
-        self.scheduler = Scheduler(job, workers, states, forks=forks, threads=threads)
-        self.iterations = 0
-        self.seconds = 0.0  # spent on the fit itself
-        self.leader: Solver | None = None
-        self.leader_stage = self.progress.stage
-        self._passing = guess
+        self.cell, self._posed, self._search = cell, posed, search
+        self.x0 = nn.Parameter(torch.tensor(posed.guess.states[posed.problem.drive.bounds[:-1]]))
+        self.automatic_optimization = search is None
+        self._unknowns = Unknowns(posed, self.x0)
+        self._unknowns.hold(search.best() if search else self._unknowns.with_every_term())
+        self._history: list[list[float]] = []
+        self._at: Evaluation | None = None  # where the present step began
+        self._stop_reason, self._noted = _TRAINER_STOPPED, False
+        self._seconds = self._own_seconds = self._began = 0.0
+        if validation:
+            # Lightning warns of a class that has these but no data for them.
+            self.val_dataloader = lambda: _Batches(validation)  # type: ignore[method-assign]
+            self.validation_step = self._validation_step  # type: ignore[method-assign]
 
-    def configure_optimizers(self) -> None:
-        return None
+    def cost(self) -> Tensor:
+        """The differentiable cost of a free run at the present values, with its penalties."""
+        return self._unknowns.cost()[1]
 
-    def training_step(self, batch: Any) -> None:
-        began, self.leader_stage = time.perf_counter(), self.progress.stage
-        self.leader, scheduler = None, self.scheduler
-        while not (scheduler.done or scheduler.stopping):
-            worked = scheduler.advance()
-            solvers = [each.solver for each in worked]
-            self.iterations += sum(each.steps for each in worked)
-            self.leader = min(solvers, key=lambda solver: solver.best.cost, default=self.leader)
-            self._remember([s for s in solvers if self._is_free_run(s)])
+    def train_dataloader(self) -> Any:
+        return _Batches([0])
+
+    def configure_optimizers(self) -> Any:
+        if self._search:
+            return SearchOptimizer()
+        chosen = self._posed.settings.optimizer
+        if chosen.name == "lbfgs":
+            return torch.optim.LBFGS(
+                [tensor for tensor in self.parameters() if tensor.requires_grad],
+                tolerance_grad=1e-12,
+                tolerance_change=1e-15,
+                line_search_fn="strong_wolfe",
+            )
+        residual = self.cell.residual.parameters() if self.cell.residual else ()
+        tensors = self.cell.physics.parameters(), residual, [self.x0]
+        groups = [
+            {"params": free, "lr": rate}
+            for own, rate in zip(tensors, rates_of(chosen), strict=True)
+            if (free := [tensor for tensor in own if tensor.requires_grad])
+        ]
+        return (torch.optim.Adam if chosen.name == "adam" else torch.optim.SGD)(groups)
+
+    def on_train_start(self) -> None:
+        self._began, self._stop_reason = time.perf_counter(), _TRAINER_STOPPED
+        if self._search and not isinstance(self.trainer.optimizers[0], SearchOptimizer):
+            raise PhysidError(
+                "This module searches by itself. For an optimiser of your own, make it with "
+                'optimizer="adam", and leave horizon, starts and folds out.'
+            )
+
+    def training_step(self, *_: Any) -> Tensor | None:
+        began, cost = time.perf_counter(), None
+        if search := self._search:
+            with one_thread():
+                self.optimizers().step(closure=search.step)  # type: ignore[union-attr]
+            self._unknowns.hold(search.best())
+            self.trainer.should_stop |= search.over
+            self._log("train/cost", search.cost())
+        else:
+            cost = self._finite_cost()
+        self._own_seconds += time.perf_counter() - began
+        return cost
+
+    def _finite_cost(self) -> Tensor:
+        unknowns, first = self._unknowns, self._at is None
+        at, cost = unknowns.cost()
+        if at.cost == math.inf:
+            if unknowns.best is None:
+                raise failure(self._posed.problem.keeping(()), unknowns.terms, "full")
+            optimizer = self.trainer.optimizers[0]
+            if isinstance(optimizer, torch.optim.LBFGS):
+                # A finite wall that rises away from the best point sends its line search back.
+                away = unknowns.vector(unknowns.objective()) - cost.new_tensor(unknowns.best.v)
+                return 2 * abs(unknowns.best.cost) + 1 + away @ away
+            self._note(at, math.inf)
+            unknowns.put(unknowns.best.v)
+            for group in optimizer.param_groups:
+                group["lr"] /= 2
+            at, cost = unknowns.cost()
+        # L-BFGS comes here many times in a step.
+        if first:
+            self._at = at
+            self._log("train/cost", at.cost)
+            for name, value in at.terms.items():
+                self._log(f"train/{name}", value)
+        return cost
+
+    def on_after_backward(self) -> None:
+        gradients = [tensor.grad for tensor in self.parameters() if tensor.grad is not None]
+        norm = float(torch.nn.utils.get_total_norm(gradients))
+        chosen, reason = self._posed.settings.optimizer, ""
+        if self._at is not None and not self._noted:
+            self._note(self._at, norm)
+            self._noted = True
+            reason = stop_rule(chosen, self._at.cost, norm)
+        if not math.isfinite(norm):
+            reason = DIVERGED
+            self.zero_grad(set_to_none=False)
+        elif chosen.max_iterations is not None and self.global_step + 1 >= chosen.max_iterations:
+            reason = reason or OUT_OF_ITERATIONS
+        if reason:
+            self._stop_reason, self.trainer.should_stop = reason, True
+        self._unknowns.drop_outward_gradients()
+        if chosen.clip is not None:
+            torch.nn.utils.clip_grad_norm_(self.parameters(), chosen.clip)
+
+    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        self._at, self._noted = None, False
+        super().optimizer_step(*arguments, **options)
+        self._unknowns.put()
+
+    def _note(self, at: Evaluation, gradient_norm: float) -> None:
+        physical = at.p[self._posed.problem.signature.physical]
+        self._history.append([float(at.cost), gradient_norm, *physical.tolist()])
+
+    def _validation_step(self, record: Record, *_: Any) -> None:
+        """A free run from the state that the record's first samples suggest."""
+        posed, warmup = self._posed, usual_warmup(len(record))
+        model = fitted_from(posed.binding, posed.problem, posed.records, self._estimate(False))
+        measured = model.signature.y(record)
+        try:
+            errors = (model.run(record, None, warmup).outputs - measured)[warmup:]
+        except PhysidError:
+            errors = np.full_like(measured, np.inf)
+        finite = not np.isinf(errors).any()
+        self._log("val/rmse", root_mean_square(errors) if finite else math.inf)
+        self._log("val/cost", float(np.nansum(errors**2 * model.weights)) / len(errors))
+
+    def _log(self, name: str, value: float) -> None:
+        shown = name.endswith("/cost")
+        self.log(name, value, prog_bar=shown, on_step=False, on_epoch=True, batch_size=1)
+
+    def on_train_end(self) -> None:
+        self._seconds += time.perf_counter() - self._began
+
+    def teardown(self, stage: str) -> None:
+        if self._search:
+            self._search.scheduler.rest()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_KEY] = {"history": self._history}
+        if self._search:
+            checkpoint[_KEY] = self._search.checkpoint().packed()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint.get(_KEY, {})
+        if self._search is None:
+            self._history = list(stored.get("history", ()))
+        elif "history" in stored or not stored:
+            raise PhysidError(
+                "That checkpoint is not of a search, so this module cannot go on from it. Give "
+                "the module the optimizer= that the checkpoint was made with."
+            )
+        else:
+            self._search.resume(Checkpoint.unpacked(stored, "given to the Trainer"))
+            self._unknowns.hold(self._search.best())
+
+    def _estimate(self, pruned: bool) -> Estimate:
+        if self._search:
+            return self._search.best()
+        width = 2 + len(self._posed.problem.signature.physical)
+        history = np.reshape(self._history, (-1, width))
+        return self._unknowns.estimate(self._stop_reason, history, pruned)
+
+    def _outcome(self) -> Outcome:
+        posed = self._posed
+        with one_thread():
+            best = self._estimate(pruned=True)
             if (
-                self.progress.stage != self.leader_stage
-                or time.perf_counter() > began + _STEP_SECONDS
+                (best.cost == math.inf or best.stop_reason == DIVERGED)
+                and not self._search
+                and self._unknowns.best
             ):
-                break
-        self.seconds += time.perf_counter() - began
-        self.trainer.should_stop = scheduler.done or scheduler.stopping
+                self._unknowns.put(self._unknowns.best.v)
+                best = self._estimate(pruned=True)
+            reached = self._search.progress if self._search else Progress(best)
+            # A search that ran to its end has checked this, and after a signal nobody will wait.
+            unchecked = not (self._search and self._search.over) and best.cost < math.inf
+            if unchecked and posed.problem.equations.scheme.fixed:
+                finer = run_to_end(finer_steps(posed.searched[0], posed.settings, best))
+                reached = replace(reached, finer=finer)
+            return outcome_of(posed, best, reached, self._seconds, self._own_seconds)
 
-    def best_so_far(self) -> Estimate:
-        """The answer if the recipe is done; before that, the closest free run of any solver."""
-        reached = self.progress.best
-        if self.scheduler.done or self.progress.stage == "validation":
-            return reached
-        return min(reached, self._passing, key=lambda estimate: estimate.misfit)
 
-    def _is_free_run(self, solver: Solver) -> bool:
-        problem = solver.objective.problem
-        whole = problem.y is self.problem.y and problem.cost is self.problem.cost
-        return whole and solver.objective.cut == WHOLE
+class _Batches:
+    """With no length, so that Lightning does not take it for a data set that is too short."""
 
-    def _remember(self, solvers: list[Solver]) -> None:
-        closest = min(solvers, key=lambda solver: solver.best.misfit, default=None)
-        if closest and closest.best.misfit < self._passing.misfit:
-            estimate, terms = closest.estimate(), self.problem.signature.terms
-            # The solver may have numbered only the terms that it kept.
-            own = closest.objective.problem.signature.terms
-            support = tuple(terms.index(own[j]) for j in estimate.support)
-            self._passing = replace(estimate, support=support)
+    def __init__(self, batches: list[Any]) -> None:
+        self._batches = batches
+
+    def __iter__(self) -> Any:
+        return iter(self._batches)

@@ -1,31 +1,25 @@
-"""Running a recipe: a generator that yields solvers to finish, or jobs to run side by side.
+"""Running jobs: generators that ask for a solve, or for other jobs side by side.
 
 No job reads another's state, so results depend neither on the number of workers nor on where the
-time slices end. To resume, the recipe is replayed, and each solver takes up its stored state.
-Worker processes report in the same way: they send states, and this process replays.
+time slices end. To resume, the jobs are replayed, and each solver takes up the state stored under
+its name. Worker processes report in the same way: they send states, and this process replays.
 """
 
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from physid.training.crew import CAN_FORK, Crew
-from physid.training.solver import Solver
-
-T = TypeVar("T")
-Job = Generator["Solver | list[Job[Any]]", Any, T]
+from physid.search.jobs import Job, SideBySide, T
+from physid.solve.solver import Solver
+from physid.training.workers import CAN_FORK, Workers
 
 _SLICE_SECONDS = 0.05
 # Replaying a report takes this process's time away from the workers.
 _REPORT_SECONDS = 0.25
-
-
-class Apart(list["Job[Any]"]):
-    """Jobs of the recipe itself that run long enough to be worth a process for each worker."""
 
 
 class Worked(NamedTuple):
@@ -36,18 +30,16 @@ class Worked(NamedTuple):
 @dataclass
 class _Task:
     job: Job[Any]
-    name: str
-    yields: int = 0
+    path: str  # the names that lead to this job
+    # Version 1 checkpoints name a request by how many came before it, in each job on the way.
+    count: str = "0"
+    asked: set[str] = field(default_factory=set)
+    key: str = ""  # of the present request, the same in every replay
     solver: Solver | None = None
     children: list["_Task"] | None = None
-    apart: bool = False
+    long: bool = False
     done: bool = False
     result: Any = None
-
-    @property
-    def key(self) -> str:
-        """Names the present request, the same in every replay."""
-        return f"{self.name}.{self.yields}"
 
     def runnable(self) -> Iterator["_Task"]:
         waiting = [child for child in self.children or () if not child.done]
@@ -58,45 +50,68 @@ class _Task:
 
 
 class Scheduler:
-    """Close it after use. `forks` gives `Apart` jobs processes; `threads` gives others threads."""
+    """`forks` gives long jobs processes; `threads` gives the others threads."""
 
     def __init__(
-        self, recipe: Job[None], workers: int, states: dict[str, Any], *, forks: bool, threads: bool
+        self, job: Job[Any], workers: int, states: dict[str, Any], *, forks: bool, threads: bool
     ) -> None:
         self._threads = threads
-        self._root, self._states, self._workers = _Task(recipe, "0"), states, workers
+        self._root, self._states, self._workers = _Task(job, ""), dict(states), workers
         self._forks = forks and CAN_FORK and workers > 1
-        self._pool = ThreadPoolExecutor(workers)
-        self._crew: Crew | None = None
+        self._pool: ThreadPoolExecutor | None = None
+        self._forked: Workers | None = None
         self.stopping = False
 
     @property
     def done(self) -> bool:
         return self._root.done
 
-    def close(self) -> None:
-        self.stopping = True
-        if self._crew:
-            self._crew.close()
-        self._pool.shutdown()
+    @property
+    def result(self) -> Any:
+        return self._root.result
 
-    def advance(self) -> list[Worked]:
-        """Give every job a time slice."""
+    def rest(self) -> None:
+        """End all threads and processes. The jobs can go on afterwards."""
+        stopping, self.stopping = self.stopping, True
+        if self._forked:
+            self._forked.close()
+        if self._pool:
+            self._pool.shutdown()
+        self._pool, self.stopping = None, stopping
+
+    def replay(self) -> list[Worked]:
+        return self._catch_up(self._root, {})
+
+    def advance(self, in_slices: bool) -> list[Worked]:
+        """Give every job a time slice, or else at most one iteration."""
         children = self._root.children or []
-        if self._crew and self._crew.busy:
-            messages = self._crew.collect(_SLICE_SECONDS)
+        if self._forked and self._forked.busy:
+            messages = self._forked.collect(_SLICE_SECONDS)
             return [w for i, states in messages for w in self._catch_up(children[i], states)]
-        if self._forks and self._root.apart and len(children) > 1:
+        if self._forks and self._root.long and len(children) > 1:
             # A brief start here, so that the workers inherit compiled kernels.
-            self._root.apart = False
-            self._resume(children[0])
-            worked = self._advance(children[0], 0) if children[0].solver else []
-            self._crew = Crew(lambda i: self._report_on(children[i]), len(children), self._workers)
+            self._root.long, first = False, children[0]
+            if first.solver is None and first.children is None and not first.done:
+                self._resume(first)
+            worked = self._advance(first, -1) if first.solver else []
+            self._forked = Workers(
+                lambda i: self._report_on(children[i]), len(children), self._workers
+            )
             return worked
-        tasks = list(self._root.runnable())
-        side_by_side = (self._threads or self._root.apart) and min(self._workers, len(tasks)) > 1
-        spread = self._pool.map if side_by_side else map
-        return [each for worked in spread(self._advance, tasks) for each in worked]
+        tasks, seconds = list(self._root.runnable()), _SLICE_SECONDS if in_slices else -1
+        spread: Any = map
+        if (self._threads or (self._root.long and in_slices)) and min(
+            self._workers, len(tasks)
+        ) > 1:
+            self._pool = self._pool or ThreadPoolExecutor(self._workers)
+            spread = self._pool.map
+        return [
+            each for own in spread(self._advance, tasks, [seconds] * len(tasks)) for each in own
+        ]
+
+    def solvers(self) -> list[Solver]:
+        """Those in progress."""
+        return [task.solver for task in self._root.runnable() if task.solver]
 
     def states(self) -> dict[str, Any]:
         """Of every solver so far, finished or not."""
@@ -106,7 +121,7 @@ class Scheduler:
         while True:
             for leaf in list(task.runnable()):
                 self._advance(leaf, _REPORT_SECONDS)
-            yield {k: state for k, state in self.states().items() if k.startswith(f"{task.name}.")}
+            yield {k: state for k, state in self.states().items() if k.startswith(task.path)}
             if task.done:
                 return
 
@@ -127,7 +142,7 @@ class Scheduler:
 
     # A trial point may overflow; the solvers look at what comes out.
     @np.errstate(all="ignore")
-    def _advance(self, task: _Task, seconds: float = _SLICE_SECONDS) -> list[Worked]:
+    def _advance(self, task: _Task, seconds: float) -> list[Worked]:
         deadline, worked = time.perf_counter() + seconds, []
         while not (task.done or self.stopping):
             if solver := task.solver:
@@ -152,16 +167,29 @@ class Scheduler:
             self._states[task.key], answer = task.solver.state(), task.solver.estimate()
         elif task.children is not None:
             answer = [child.result for child in task.children]
-        task.solver, task.children, task.yields = None, None, task.yields + 1
+        task.solver, task.children = None, None
         try:
             request = task.job.send(answer)
         except StopIteration as end:
             task.done, task.result = True, end.value
             return
-        task.apart = isinstance(request, Apart)
-        if isinstance(request, list):
-            task.children = [_Task(job, f"{task.key}/{i}") for i, job in enumerate(request)]
+        assert request.name not in task.asked, f"{task.path}{request.name} is asked for twice"
+        task.asked.add(request.name)
+        task.key, count = task.path + request.name, f"{task.count}.{len(task.asked)}"
+        task.long = isinstance(request, SideBySide) and request.long
+        if isinstance(request, SideBySide):
+            task.children = [
+                _Task(job, f"{task.key}/{name}/", f"{count}/{i}")
+                for i, (name, job) in enumerate(request.jobs.items())
+            ]
             return
-        if task.key in self._states:
-            request.restore(self._states[task.key])
-        task.solver = request
+        if state := self._states.get(task.key) or self._states.pop(count, None):
+            request.solver.restore(state)
+        task.solver = request.solver
+
+
+def run_to_end(job: Job[T]) -> T:
+    scheduler = Scheduler(job, 1, {}, forks=False, threads=False)
+    while not scheduler.done:
+        scheduler.advance(in_slices=True)
+    return scheduler.result

@@ -1,3 +1,4 @@
+import argparse
 import csv
 import json
 import subprocess
@@ -214,3 +215,34 @@ def test_help_imports_nothing_heavy():
     )
     assert "simulate" in run.stdout
     assert not any(name in run.stderr for name in ("numpy", "torch", "hydra"))
+
+
+def test_the_trainer_group_names_callbacks_and_a_logger(train):
+    Path("hooks.py").write_text(
+        "from lightning.pytorch.callbacks import ModelCheckpoint\n"
+        "KEEP = ModelCheckpoint('kept', monitor='val/rmse')\n"
+    )
+    metrics = train(
+        "physics=oven.py data.train=oven.csv data.validation=oven.csv data.time=t "
+        "+trainer.callbacks.keep=hooks.py:KEEP "
+        "+trainer.callbacks.stop._target_=lightning.pytorch.callbacks.EarlyStopping "
+        "+trainer.callbacks.stop.monitor=train/cost +trainer.callbacks.stop.stopping_threshold=1 "
+        "trainer.logger={_target_:lightning.pytorch.loggers.CSVLogger,save_dir:logs}"
+    )
+    assert metrics["stop_reason"] == "interrupted"
+    assert "val/rmse" in next(Path("logs").rglob("metrics.csv")).read_text()
+    assert list(Path("kept").glob("*.ckpt"))
+    assert "physics: oven.py" in Path("run/hparams.yaml").read_text()
+
+
+def test_the_command_passes_the_check_of_help_texts_that_python_3_14_makes(train, monkeypatch):
+    add, checked = argparse._ActionsContainer.add_argument, []
+
+    def add_argument(container, *flags, **options):
+        action = add(container, *flags, **options)
+        checked.append("%" in (action.help or ""))  # A TypeError, unless it is a text.
+        return action
+
+    monkeypatch.setattr(argparse._ActionsContainer, "add_argument", add_argument)
+    assert train("system=logistic")["status"] == "finished"
+    assert len(checked) > 10

@@ -11,7 +11,9 @@ MEASURED = os.environ.get("PHYSID_DATA_DIR")
 
 @pytest.fixture(autouse=True)
 def _no_real_data_or_address(monkeypatch, tmp_path):
-    archive = dataclasses.replace(benchmarks._TANKS_ARCHIVE, url="unset-in-tests:tanks.zip")
+    archive = dataclasses.replace(
+        benchmarks._TANKS_ARCHIVE, urls=("unset-in-tests:tanks.zip",), retries=0
+    )
     monkeypatch.setattr(benchmarks, "_TANKS_ARCHIVE", archive)
     monkeypatch.setenv("PHYSID_OFFLINE", "1")
     monkeypatch.setenv("PHYSID_DATA_DIR", str(tmp_path / "data"))

@@ -43,7 +43,8 @@ class Handler(BaseHTTPRequestHandler):
         if self.server.status is None:
             self.server.finished.wait()
             return
-        self.send_response(self.server.status)
+        lost = "gone" in self.path or self.server.requests <= self.server.outages
+        self.send_response(503 if lost else self.server.status)
         self.end_headers()
         self.wfile.write(self.server.content)
 
@@ -55,7 +56,7 @@ class Handler(BaseHTTPRequestHandler):
 def serve(monkeypatch):
     """Offer a tanks archive on the loopback address, and allow downloads from there."""
     server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-    server.requests, server.finished = 0, threading.Event()
+    server.requests, server.outages, server.finished = 0, 0, threading.Event()
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
 
     def offer(suffix="mat", status=200, **changes):
@@ -64,7 +65,8 @@ def serve(monkeypatch):
             archive.writestr(f"CascadedTanksFiles/dataBenchmark.{suffix}", tanks_file(suffix))
         server.content, server.status = buffer.getvalue(), status
         local = {
-            "url": f"http://127.0.0.1:{server.server_port}/tanks.zip",
+            "urls": (f"http://127.0.0.1:{server.server_port}/tanks.zip",),
+            "retries": 0,
             "sha256": hashlib.sha256(server.content).hexdigest(),
         }
         archive = dataclasses.replace(benchmarks._TANKS_ARCHIVE, **local | changes)
@@ -95,6 +97,15 @@ def test_jobs_that_start_together_download_once(serve, suffix):
         results = list(pool.map(lambda _: levels(load_cts()), range(3)))
     assert results == [[2, 3]] * 3
     assert server.requests == 1
+
+
+def test_a_download_is_tried_again_and_then_at_the_next_address(serve, monkeypatch):
+    server = serve(retries=1)
+    server.outages = 3
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    monkeypatch.setenv("PHYSID_CTS_URL", f"http://127.0.0.1:{server.server_port}/gone.zip")
+    assert levels(load_cts()) == [2, 3]
+    assert server.requests == 4
 
 
 def test_offline_forbids_the_download(serve, monkeypatch):

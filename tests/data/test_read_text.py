@@ -7,6 +7,7 @@ import pytest
 
 from physid.data import table, text
 from physid.data.read import read
+from physid.data.record import require_even
 from physid.errors import PhysidError, PhysidWarning
 
 CLEAN = "t,u,y\n0,1.5,1200.25\n0.5,-2.25,3.5\n1,3,4.75\n"
@@ -298,7 +299,7 @@ def test_line_numbers_hold_across_blocks(saved, monkeypatch, cell):
 def test_uneven_time_is_traced_to_its_line_after_slicing_and_pickling(saved):
     record = read(saved("Title\nt,u,y\n0,1,1\n1,1,1\n\n2,1,1\n3,1,1\n9,1,1\n"), **COLUMNS)
     with pytest.raises(PhysidError, match=r"run.csv, line 8, column 't'.*dt=1 in place of time="):
-        pickle.loads(pickle.dumps(record[1:]))._require_even("the model is discrete")
+        require_even(pickle.loads(pickle.dumps(record[1:])), "the model is discrete")
 
 
 @pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_BYTES"])

@@ -8,7 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from physid.data.record import Record
+from physid.data.record import Record, require_even
 from physid.errors import PhysidError
 
 quick = settings(derandomize=True, max_examples=60, deadline=None, database=None)
@@ -107,7 +107,7 @@ def test_the_even_part_of_an_uneven_record_has_a_step():
     record = Record(t=[0, 1, 2, 3, 7, 8])
     assert record[:4].dt == 1
     with pytest.raises(PhysidError, match=r"sample 4: .* 4 s where most are 1 s, but so\. .*dt=1"):
-        record._require_even("so")
+        require_even(record, "so")
 
 
 @pytest.mark.parametrize("samples", [slice(1), slice(None, None, -1)])

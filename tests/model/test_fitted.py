@@ -5,6 +5,7 @@ import pytest
 from scipy import special
 
 import physid
+from physid.model.model import fitted_of
 from scripts.simulated_systems import HIDDEN_TERMS, Spring
 from tests.helpers import Lag, lag_outputs, lag_record
 
@@ -40,7 +41,7 @@ def test_the_printed_equations_hold_for_polynomials_and_named_parts(rig):
         physid.systems.OverflowingTanks(), record, residual, sparsity_weight=1e-7
     ).model
     assert "_1 = " in model.equations()
-    assert model._signature.terms
+    assert fitted_of(model).signature.terms
     np.testing.assert_allclose(simulate_text(model, record), model.simulate(record), rtol=1e-10)
 
 

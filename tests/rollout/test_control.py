@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import physid
 from physid import Param
-from physid.model.binding import scheme_of
+from physid.model.declaration import scheme_of
 from physid.rollout.elimination import elimination
 from physid.rollout.native import planner
 from scripts.hard_systems import SYSTEMS, System, even, friction, friction_step, motor, robertson
@@ -18,14 +18,14 @@ from scripts.study_integration import gradient_error, solution_error, unrolled
 from tests.helpers import physics_of, python_loop, relative_gap
 
 SHORT = {
-    "stiff": System(robertson, (0.04, 3e7, 1e4), (1, 2e-5, 0.01), even(3, 2), method="Radau"),
+    "stiff": System(robertson, (0.04, 3e7, 1e4), (0.9664597, 3.074627e-5, 0.0335), even(2, 0.02)),
     "forced": System(motor, (3, 2, 0.5), (0.3, 0.1), even(4, 0.1), 1),
     "sticks": System(friction, (1, 0.9), (0, 0.2), even(4, 0.2), 9, stepper=friction_step),
 }
 
 
 def steps_of(states):
-    return states.grad_fn.unrolling.run.drive.plan.shares
+    return states.grad_fn.unrolling.runs[0].drive.plan.shares
 
 
 @pytest.mark.parametrize("name", SYSTEMS)
@@ -57,8 +57,7 @@ def test_the_eager_back_end_and_the_cells_own_step_agree_with_the_compiled_one(n
 
 
 @pytest.mark.parametrize("interpolation", ["hold", "cubic"])
-@pytest.mark.parametrize("backend", ["compiled", "eager"])
-def test_fixed_implicit_steps_have_exact_gradients(backend, interpolation):
+def test_fixed_implicit_steps_have_exact_gradients(interpolation):
     physics = SHORT["forced"].physics(
         [300, 2, 0.5], integrator="implicit", substeps=2, interpolation=interpolation
     )
@@ -66,10 +65,15 @@ def test_fixed_implicit_steps_have_exact_gradients(backend, interpolation):
     x0, u = (torch.tensor(a).double().requires_grad_() for a in ([0.3, 0.1], [1.0, -1.0, 0.5]))
     for given in (u, u.detach()):
         assert torch.autograd.gradcheck(
-            lambda x0, u, *_: cell.unroll(x0, u, backend),
+            lambda x0, u, *_: cell.unroll(x0, u),
             (x0, given, *cell.parameters()),
             fast_mode=True,
         )
+    compiled, eager = (
+        torch.autograd.grad(cell.unroll(x0, u, backend)[0].sum(), [x0, u, *cell.parameters()])
+        for backend in ("compiled", "eager")
+    )
+    assert relative_gap(eager, compiled) < 1e-9
 
 
 def test_the_implicit_method_is_l_stable():

@@ -4,7 +4,8 @@ import pytest
 from scipy import special
 
 from physid.rollout.drive import Drive
-from physid.rollout.native import NativeEngine, control, jit, kernels, memory
+from physid.rollout.native import NativeEngine, control, jit, kernels
+from physid.rollout.native.memory_matrix import memory_matrix
 from physid.rollout.program import Graph
 from physid.rollout.scheme import Scheme
 from physid.rollout.switches import Ramped
@@ -73,11 +74,13 @@ def test_kernels_lower_to_arm():
     stiff = kernels.Specification(program, program, Scheme(True, "auto", None), 0, (), True, True)
     for code in (
         kernels.rollout(fixed),
-        memory.memory_matrix(fixed, True, True, False),
-        memory.memory_matrix(stiff, True, True, False),
+        memory_matrix(fixed, True, True, False),
+        memory_matrix(stiff, True, True, False),
         control.control(stiff, True, Ramped(program, True)),
     ):
-        assert "kernel:" in machine.emit_assembly(jit.optimise(code, machine))
+        assert "kernel:" in machine.emit_assembly(
+            jit.optimise(code, machine, llvm.get_global_context())
+        )
 
 
 def test_a_wrong_shape_never_reaches_native_code():

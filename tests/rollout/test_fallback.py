@@ -84,7 +84,7 @@ def test_something_that_changes_between_calls_is_not_frozen_in():
         calls.append(1)
         return self.k * x + len(calls)
 
-    with pytest.warns(physid.PhysidWarning, match="value differs"):
+    with pytest.raises(physid.PhysidError, match="changes from call to call"):
         run(drifts)
 
 

@@ -9,8 +9,9 @@ import torch
 
 import physid
 from physid import Param
-from physid.training.objective import Objective
-from physid.training.setup import pose
+from physid.model.cell import binding_of
+from physid.solve.objective import Objective
+from physid.solve.setup import pose
 from scripts.field_problems import PROBLEMS
 from scripts.hard_systems import SYSTEMS, System, chain, even, motor
 from scripts.simulated_systems import WRONG_GUESSES, Heater, Spring
@@ -55,7 +56,7 @@ def test_a_fit_passes_from_a_slow_guess_to_a_stiff_truth(optimizer):
 
 def test_the_cost_is_smooth_on_the_steps_of_a_nearby_point():
     cell = physid.PhysicsCell(CHAIN.physics())
-    objective = Objective(*pose(cell, [noisy(CHAIN)], None, "squared", None, ()))
+    objective = Objective(*pose(binding_of(cell), [noisy(CHAIN)], None, "squared", None, ()))
     at = objective.evaluate(objective.v0)
     near = [objective.evaluate(at.v * (1 + s), at) for s in np.linspace(-0.01, 0.01, 41)]
     assert all(each.run.drive is at.run.drive for each in near)
@@ -134,7 +135,7 @@ def test_a_checkpoint_under_error_control_resumes_without_a_step(tmp_path, monke
 
     record = noisy(ROBERTSON)
     first = fit(folder=tmp_path)
-    monkeypatch.setattr("physid.training.solver.Solver.step", pytest.fail)
+    monkeypatch.setattr("physid.solve.solver.Solver.step", pytest.fail)
     assert fit(folder=tmp_path, resume=True).model.equations(17) == first.model.equations(17)
 
 

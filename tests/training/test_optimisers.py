@@ -6,9 +6,10 @@ from scipy.optimize import least_squares, minimize
 import physid
 from physid import Optimizer, Param
 from physid.cost.sparsity import Sparsity, smooth_l1
-from physid.training.objective import Objective
-from physid.training.problem import Cut
-from physid.training.setup import pose
+from physid.model.cell import binding_of
+from physid.solve.objective import Objective
+from physid.solve.problem import Cut
+from physid.solve.setup import pose
 from tests.helpers import Lag, lag_outputs, lag_record, physics_of
 
 NOISY = lag_record(noise=0.1)
@@ -139,7 +140,12 @@ def test_the_normal_equations_match_finite_differences_and_a_dense_solve(cut, ri
     records[0].y[5:9] = np.nan
     cell = physid.PhysicsCell(physid.systems.Tanks(), physid.SparseResidual("tanh", copies=1))
     problem, guess = pose(
-        cell, records, None, "squared", None, physid.Barrier("upper", max=6, sharpness=1)
+        binding_of(cell),
+        records,
+        None,
+        "squared",
+        None,
+        physid.Barrier("upper", max=6, sharpness=1),
     )
     objective = Objective(
         problem, guess.moved(support=(0, 1), sparsity=Sparsity(0.1, 0.01, 10)), cut
@@ -167,7 +173,9 @@ def test_the_normal_equations_match_finite_differences_and_a_dense_solve(cut, ri
 
 def test_the_curvature_is_exact_for_a_model_that_is_linear_in_its_unknowns():
     cell = physid.PhysicsCell(Lag(pole=Param(0.8, fixed=True)))
-    objective = Objective(*pose(cell, [NOISY], None, "squared", None, ()), Cut(length=2))
+    objective = Objective(
+        *pose(binding_of(cell), [NOISY], None, "squared", None, ()), Cut(length=2)
+    )
     objective.weigh_links()
     step = np.random.default_rng(0).normal(size=len(objective.v0))
     here, there = (objective.normal(objective.evaluate(objective.v0 + s)) for s in (0, step))

@@ -7,9 +7,9 @@ from filelock import FileLock
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import physid
+from physid.solve.solver import Solver
 from physid.systems import Logistic, Tanks, simulate_logistic
 from physid.training import scheduler
-from physid.training.solver import Solver
 from tests.helpers import Lag, lag_record, physics_of
 
 OPTIMIZERS = {

@@ -11,7 +11,7 @@ from physid.rollout.native.calls import Kernels, dense
 from physid.rollout.native.implicit import STAGES
 from physid.rollout.native.ir import LANES, Code
 from physid.rollout.native.kernels import Specification, rollout
-from physid.rollout.native.memory import memory_matrix, scratch_size
+from physid.rollout.native.memory_matrix import memory_matrix, scratch_size
 from physid.rollout.native.planner import Planner
 from physid.rollout.native.sweep import sweep
 from physid.rollout.program import Program

@@ -2,6 +2,7 @@
 
 import ctypes
 import threading
+import weakref
 from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
@@ -19,8 +20,8 @@ def host() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
-def optimise(code: Code, machine: llvm.TargetMachine) -> llvm.ModuleRef:
-    module = llvm.parse_assembly(str(code), context=llvm.create_context())
+def optimise(code: Code, machine: llvm.TargetMachine, context: Any) -> llvm.ModuleRef:
+    module = llvm.parse_assembly(str(code), context=context)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=2)
@@ -40,10 +41,18 @@ class Compiled:
         cpu, features = host()
         target = llvm.Target.from_triple(llvm.get_process_triple())
         machine = target.create_target_machine(cpu, features, opt=2, jit=True)
-        self._engine = llvm.create_mcjit_compiler(optimise(code, machine), machine)
-        self._engine.finalize_object()
+        context = llvm.create_context()
+        engine = llvm.create_mcjit_compiler(optimise(code, machine, context), machine)
+        engine.finalize_object()
+        # In a reference cycle, Python could free the context first, and LLVM would then crash.
+        weakref.finalize(self, _free, engine, context).atexit = False
         signature = ctypes.CFUNCTYPE(None, *[ctypes.py_object] * code.n_pointers, ctypes.c_int64)
-        self.run: Callable[..., None] = signature(self._engine.get_function_address("kernel"))
+        self.run: Callable[..., None] = signature(engine.get_function_address("kernel"))
+
+
+def _free(engine: llvm.ExecutionEngine, context: Any) -> None:
+    engine.close()
+    context.close()
 
 
 @lru_cache(maxsize=256)

@@ -17,8 +17,8 @@ _MOST_JOBS = 4096 // _NUMBER_BYTES  # What any pipe holds without blocking.
 Work = Callable[[int], Iterator[Any]]
 
 
-class Crew:
-    """Workers that each take the next job number and send back what `work(number)` yields.
+class Workers:
+    """Processes that each take the next job number and send back what `work(number)` yields.
 
     A job that no worker finishes, for whatever reason, is left for the caller to do itself.
     """

@@ -7,7 +7,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.model.fitted import ranges_of, spread_of
 from physid.rollout.equations import evaluate
-from physid.training.problem import Estimate, Problem
+from physid.solve.problem import Estimate, Problem
 
 _SAMPLES, _FAR = 2000, 5
 

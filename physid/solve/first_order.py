@@ -8,9 +8,9 @@ import torch
 from scipy.optimize import Bounds, minimize
 
 from physid.arrays import Array
-from physid.training.objective import Evaluation, Objective
-from physid.training.settings import Optimizer
-from physid.training.solver import CONVERGED, DIVERGED, Effort, Solver
+from physid.solve.objective import Evaluation, Objective
+from physid.solve.optimizer import Optimizer, rates_of
+from physid.solve.solver import CONVERGED, DIVERGED, Effort, Solver
 
 _LEAST_RATE_SHARE = 1e-12
 _LBFGS_RUN = 100
@@ -31,8 +31,7 @@ class Descent(Solver):
         self._edges = [objective.n_physical, objective.n_free]
         self._values = np.zeros(len(self.v))
         self._tensors = [torch.from_numpy(part) for part in np.split(self._values, self._edges)]
-        rates = (settings.learning_rate, settings.residual_rate, settings.state_rate)
-        self._rates = [settings.learning_rate if rate is None else rate for rate in rates]
+        self._rates = rates_of(settings)
         kind = torch.optim.Adam if settings.name == "adam" else torch.optim.SGD
         self._optimizer = kind([{"params": [tensor]} for tensor in self._tensors])
 

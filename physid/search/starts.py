@@ -6,18 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from physid.cost.sparsity import Sparsity
-from physid.training.criterion import PathPoint, path_points
-from physid.training.problem import Estimate, Problem
-from physid.training.scheduler import Apart, Job
-from physid.training.search import shoot, solve, time_scale, unexplained, usual_length
-from physid.training.settings import Settings
-from physid.training.solver import Effort
+from physid.search.criterion import PathPoint, path_points
+from physid.search.horizons import shoot, time_scale, usual_length
+from physid.search.jobs import Job, side_by_side, solve, within
+from physid.search.settings import Settings
+from physid.solve.measures import unexplained
+from physid.solve.problem import Estimate, Problem
+from physid.solve.solver import Effort
 
 # Sparsity weights, as shares of what the physics alone misses.
 _WEIGHTS = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 DEFAULT_WEIGHT = _WEIGHTS[1]
 _DECAY_SHARE = 0.01
 _PATH_STARTS = 4
+# Of a start's Ω. Where even small terms tip the rollout over, it starts closer to the physics.
+SPREADS = 1e-2, 1e-4, 1e-8
 _EFFORT, _NEXT_WEIGHT_EFFORT = Effort(100, 1e-4), Effort(30, 1e-3)
 
 
@@ -26,25 +29,37 @@ def sparsity_of(settings: Settings, weight: float) -> Sparsity:
     return Sparsity(weight, decay, settings.optimizer.sharpness)
 
 
-def run_start(
-    problem: Problem, settings: Settings, base: Estimate, sparsity: Sparsity, index: int
-) -> Job[Estimate]:
-    """Fit all terms from start number `index`: small Ω, and W and B of order one."""
+def random_start(
+    problem: Problem,
+    settings: Settings,
+    base: Estimate,
+    sparsity: Sparsity,
+    index: int,
+    spread: float,
+) -> Estimate:
+    """With every term in use: Ω of about `spread`, and W and B of order one."""
     signature, p = problem.signature, base.p.copy()
     rng = np.random.default_rng([settings.seed, index])
     p[signature.inner] = rng.normal(size=len(signature.inner))
-    draws = rng.normal(size=len(signature.terms))
-    start = base.moved(p=p, support=tuple(range(len(draws))), sparsity=sparsity)
+    p[signature.coefficients] = spread * rng.normal(size=len(signature.terms))
+    return base.moved(p=p, support=tuple(range(len(signature.terms))), sparsity=sparsity)
+
+
+def run_start(
+    problem: Problem, settings: Settings, base: Estimate, sparsity: Sparsity, index: int
+) -> Job[Estimate]:
+    """Fit all terms from start number `index`."""
     lost = (
-        settings.horizon == "auto" and settings.second_order and unexplained(problem, base) > 0.25
+        settings.horizon == "auto" and settings.gauss_newton and unexplained(problem, base) > 0.25
     )
-    # Where even small terms tip the rollout over, start closer to the physics.
-    for spread in (1e-2, 1e-4, 1e-8):
-        p[signature.coefficients] = spread * draws
-        estimate = start
+    for spread in SPREADS:
+        estimate = start = random_start(problem, settings, base, sparsity, index, spread)
         if (lost or settings.horizon == "shooting") and not base.cut.length:
-            estimate = yield from shoot(problem, settings, start, usual_length(time_scale(problem)))
-        estimate = yield from solve(problem, settings, estimate, estimate.cut, _EFFORT)
+            shots = shoot(problem, settings, start, usual_length(time_scale(problem)))
+            estimate = yield from within(f"shooting from {spread:g}", shots)
+        estimate = yield from solve(
+            f"from {spread:g}", problem, settings, estimate, estimate.cut, _EFFORT
+        )
         if estimate.cost < math.inf:
             break
     return estimate
@@ -56,7 +71,8 @@ def choose_weight(
     """The price whose typical start does best by the criterion; None if no term pays."""
     prices = [sparsity_of(settings, share * physics.misfit) for share in _WEIGHTS]
     count = min(_PATH_STARTS, settings.starts or _PATH_STARTS)
-    walks = yield Apart(_walk(problem, settings, physics, prices, i) for i in range(count))
+    jobs = [_walk(problem, settings, physics, prices, i) for i in range(count)]
+    walks = yield from side_by_side("weights", jobs, long=True)
     typical = [
         sorted(level, key=lambda e: e.cost)[(count - 1) // 2] for level in zip(*walks, strict=True)
     ]
@@ -73,9 +89,15 @@ def _walk(
 ) -> Job[list[Estimate]]:
     """One start at each price in turn, every solve going on from the one before."""
     estimates = [(yield from run_start(problem, settings, physics, prices[0], index))]
-    for price in prices[1:]:
+    for i, price in enumerate(prices[1:], 1):
         last = estimates[-1].moved(sparsity=price)
-        estimates.append((yield from solve(problem, settings, last, last.cut, _NEXT_WEIGHT_EFFORT)))
+        estimates.append(
+            (
+                yield from solve(
+                    f"weight {i}", problem, settings, last, last.cut, _NEXT_WEIGHT_EFFORT
+                )
+            )
+        )
     return [
         replace(estimate, support=surviving(problem, settings, estimate)) for estimate in estimates
     ]
@@ -99,7 +121,8 @@ def prune(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estim
         else:
             return estimate
         effort = _NEXT_WEIGHT_EFFORT if len(trials) == 1 else Effort(5, 1e-3)
-        refits = yield [solve(problem, settings, trial, trial.cut, effort) for trial in trials]
+        jobs = [solve("refit", problem, settings, trial, trial.cut, effort) for trial in trials]
+        refits = yield from side_by_side(f"pruning {len(estimate.support)} terms", jobs)
         best = min(refits, key=lambda refit: refit.cost)
         if best.cost == math.inf:
             return estimate

@@ -9,30 +9,28 @@ import numpy as np
 
 from physid.arrays import Array, as_floats
 from physid.cost.losses import loss_of
-from physid.cost.penalties import Penalty
+from physid.cost.penalties import Penalty, penalised
 from physid.cost.total import Cost
 from physid.data.record import Record
 from physid.errors import PhysidError, unknown_name
-from physid.model.binding import Bound
-from physid.model.cell import PhysicsCell
+from physid.model.binding import Binding
 from physid.model.fitted import drive_of
-from physid.model.physics import Param, Physics
+from physid.model.physics import Param, Physics, arrays_of
 from physid.model.signature import Signature
 from physid.rollout.drive import Drive
 from physid.rollout.equations import Equations, evaluate
-from physid.rollout.function import flatten
-from physid.training.objective import Objective
-from physid.training.problem import Cut, Estimate, Problem, variance_of
-from physid.training.refinement import COARSEST
+from physid.solve.objective import Objective
+from physid.solve.problem import Cut, Estimate, Problem, variance_of
+from physid.solve.refinement import COARSEST
 
 _TRIAL_SAMPLES = 30
 _LARGEST = 1e100  # Its square must not overflow.
 
 
 def pose(
-    cell: PhysicsCell, records: Sequence[Record], x0: Any, loss: Any, weights: Any, penalties: Any
+    binding: Binding, records: Sequence[Record], x0: Any, loss: Any, weights: Any, penalties: Any
 ) -> tuple[Problem, Estimate]:
-    signature, equations = cell._signature(), cell._equations()
+    signature, equations = binding.signature(), binding.announce()
     drives = [drive_of(signature, equations.scheme, record, records[0].dt) for record in records]
     outputs = [signature.y(record) for record in records]
     y = outputs[0] if len(outputs) == 1 else np.concatenate(outputs)
@@ -52,9 +50,9 @@ def pose(
             "A loss of your own takes no weights=, and needs samples at which every output is "
             'measured. Weigh the outputs inside it, or use loss="huber".'
         )
-    p = flatten(cell._tensors())
+    p = binding.values()
     p[signature.coefficients] = 0.0
-    equations, priced = _with_penalties(cell.physics, equations, penalties, p)
+    equations, priced = _with_penalties(binding, equations, penalties, p)
     given = np.stack([_given_state(signature, one) for one in _per_record(x0, len(records))], 1)
     problem = Problem(
         signature,
@@ -65,13 +63,13 @@ def pose(
         _weights(signature, weights, y),
         given[1:],
         p,
-        _suggestion(cell.physics, signature),
+        _suggestion(binding, signature),
     )
     return problem, _first_estimate(problem.keeping(()), given[0])
 
 
 def _with_penalties(
-    physics: Physics, equations: Equations, penalties: Any, p: Array
+    binding: Binding, equations: Equations, penalties: Any, p: Array
 ) -> tuple[Equations, tuple[tuple[Penalty, int], ...]]:
     priced = []
     for penalty in penalties if isinstance(penalties, list | tuple) else [penalties]:
@@ -79,11 +77,11 @@ def _with_penalties(
             raise PhysidError(
                 f"A penalty must be a Barrier, an Inequality or an Equality, got {penalty!r}."
             )
-        values = Bound(
-            physics,
-            lambda physics, x, u, penalty=penalty: penalty._values(physics, x),  # type: ignore[misc]
+        values = binding.code(
+            lambda physics, x, u, penalty=penalty: penalised(penalty, physics, x),
             f"The {type(penalty).__name__}",
-        ).function(equations.n_states, equations.n_inputs)
+            None,
+        ).function(equations.n_states, equations.n_inputs, p)
         count = evaluate(
             values, np.ones((1, equations.n_states)), np.ones((1, equations.n_inputs)), p
         ).size
@@ -132,7 +130,7 @@ def _given_state(signature: Signature, x0: Any) -> Array:
             raise unknown_name("state in x0", name, names)
         columns = list(range(len(names))) if name is None else [names.index(name)]
         param = value if isinstance(value, Param) else Param(value)
-        guess, lower, upper = (array.ravel() for array in param._arrays("x0"))
+        guess, lower, upper = (array.ravel() for array in arrays_of(param, "x0"))
         if len(guess) != len(columns):
             raise PhysidError(
                 f"x0 must hold one value for each of {[names[i] for i in columns]}, got {guess}."
@@ -141,11 +139,11 @@ def _given_state(signature: Signature, x0: Any) -> Array:
     return rows
 
 
-def _suggestion(physics: Physics, signature: Signature) -> Any:
-    if type(physics).initial_state is Physics.initial_state:
+def _suggestion(binding: Binding, signature: Signature) -> Any:
+    method = type(binding.physics).initial_state
+    if method is Physics.initial_state:
         return None
-    what = f"{signature.name}.initial_state"
-    guess = Bound(physics, type(physics).initial_state, what, signature.states)
+    guess = binding.code(method, f"{signature.name}.initial_state", signature.states)
     return lambda y, u: evaluate(lambda y, u, _: guess(y, u), y, u, np.empty(0))
 
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from physid.analysis.integration import FinerSteps
 from physid.model.escape import escape
-from physid.training import refinement
-from physid.training.objective import Objective
-from physid.training.problem import Cut, Estimate, Problem
-from physid.training.scheduler import Job
-from physid.training.search import errors_of, solve
-from physid.training.settings import Settings
-from physid.training.solver import Effort
+from physid.search.jobs import Job, side_by_side, solve
+from physid.search.settings import Settings
+from physid.solve import refinement
+from physid.solve.measures import errors_of
+from physid.solve.objective import Objective
+from physid.solve.problem import Cut, Estimate, Problem
+from physid.solve.solver import Effort
 
 _ACCURACY = refinement.COARSEST._replace(tolerance=1e-6, longest=0.5)
 _EFFORT, _EAGER_EFFORT = Effort(20, 1e-6, 1e-6, checked=True), Effort(3, 1e-4, 1e-6)
@@ -39,9 +39,8 @@ def finer_steps(problem: Problem, settings: Settings, estimate: Estimate) -> Job
     # Both are refitted, since the estimate need not be at a minimum of this cost.
     settings = settings.with_optimizer(name="lm", max_iterations=None)
     effort = _EFFORT if problem.equations.traced else _EAGER_EFFORT
-    fixed, finer = yield [
-        solve(each, settings, start, start.cut, effort) for each in (problem, exact)
-    ]
+    jobs = [solve("refit", each, settings, start, start.cut, effort) for each in (problem, exact)]
+    fixed, finer = yield from side_by_side("finer steps", jobs)
     if max(fixed.cost, finer.cost) == math.inf:
         return found
     return found._replace(shifts=(finer.p - fixed.p)[problem.signature.physical])

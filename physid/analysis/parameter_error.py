@@ -11,7 +11,8 @@ from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.uncertainty import NULL, identifiability
 from physid.arrays import Array
 from physid.errors import PhysidError, require_number
-from physid.model.fitted import Model, steps_of
+from physid.model.fitted import steps_of
+from physid.model.model import Model
 from physid.rollout.drive import Drive, interpolate
 
 
@@ -54,9 +55,9 @@ def error_bound(
     require_number("samples", samples, whole=True)
     if not line.free:
         raise PhysidError("There is no error bound, because every parameter is fixed.")
-    factor, lengths = unit_columns(line.factor(model._weights)[:, :-1])
+    factor, lengths = unit_columns(line.factor(line.model.weights)[:, :-1])
     # Held fixed, a residual can hide a symmetry that the whole model has.
-    hidden = model._signature.terms and identifiability(model, records).entangled
+    hidden = line.model.signature.terms and identifiability(model, records).entangled
     if hidden or np.linalg.matrix_rank(factor, tol=NULL) < len(lengths):
         raise PhysidError(
             "There is no error bound, because the data does not determine every parameter and "
@@ -65,9 +66,9 @@ def error_bound(
     # K, the θ rows of the weighted pseudo-inverse of J, is (θ, samples): thin, never square.
     inverse = np.linalg.pinv(factor) / lengths[:, None]
     to_rows = inverse @ inverse[: len(line.free)].T
-    blocks = [block[:, :, :-1] @ to_rows for _, block in line.blocks(model._weights)]
-    rows = np.moveaxis(np.concatenate(blocks), 2, 0) * np.sqrt(model._weights)
-    sweeps = [swept(line, model._values, line.run.states, line.drive, row) for row in rows]
+    blocks = [block[:, :, :-1] @ to_rows for _, block in line.blocks(line.model.weights)]
+    rows = np.moveaxis(np.concatenate(blocks), 2, 0) * np.sqrt(line.model.weights)
+    sweeps = [swept(line, line.model.values, line.run.states, line.drive, row) for row in rows]
     first_order = Gradients(*map(np.array, zip(*sweeps, strict=True)))
     gains = _gains(first_order)
     if samples and line.n_projected:
@@ -112,7 +113,7 @@ def _exact_gains(
     y = line.run.outputs + output_noise.reshape(line.y.shape)
     u, degree = (
         line.drive.u + input_noise.reshape(line.drive.u.shape),
-        line.model._equations.scheme.degree,
+        line.model.equations.scheme.degree,
     )
     parts = [
         interpolate(u[start:stop], steps_of(record), degree)
@@ -126,7 +127,7 @@ def _exact_gains(
 
 
 def _refit(line: Linearized, drive: Drive, y: Array) -> Array:
-    roots, size = np.sqrt(line.model._weights), len(line.free)
+    roots, size = np.sqrt(line.model.weights), len(line.free)
     segment = np.repeat(np.arange(len(line.x0)), np.diff(drive.bounds))[:, None]
 
     def errors(values: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Checks of the physics before a fit, and of how the fit went."""
+"""Checks of the physics and the data before a fit, and the error for one that cannot start."""
 
 from collections.abc import Sequence
 
@@ -10,12 +10,7 @@ from physid.errors import PhysidError, listed
 from physid.model.escape import escape
 from physid.model.signature import Signature
 from physid.rollout.equations import evaluate, slopes
-from physid.training.objective import Objective
-from physid.training.problem import Cut, Estimate, Problem
-from physid.training.search import growth_of
-
-# Of an error in the state, over a typical segment.
-_GROWING = 1.5
+from physid.solve.problem import Estimate, Problem
 
 
 def check_physics(problem: Problem, guess: Estimate) -> None:
@@ -79,34 +74,6 @@ def failure(problem: Problem, guess: Estimate, horizon: str) -> PhysidError:
         f"stable, bound the parameters, set the initial state with x0={shorter}, or check the "
         "signs in dynamics. Guard roots and logarithms, as in torch.sqrt(x.clamp(min=0))."
     )
-
-
-def segments_note(problem: Problem, estimate: Estimate) -> str:
-    """Why a fit ended in segments. Only the equations themselves can be chaotic."""
-    scheme = problem.equations.scheme
-    exact = problem.under_control() if scheme.fixed else problem
-    cause = "The model is chaotic or unstable, so no free run can follow the whole record."
-    if not growth_of(exact, estimate) > _GROWING:
-        cause = "The equations are stable, and yet no free run follows the whole record."
-        if growth_of(problem, estimate) > _GROWING:
-            cause = f"The equations are stable, but their integration is not ({scheme}). {MEND}"
-    return (
-        f"{cause} It was fitted on segments of {estimate.cut.length} samples, and the training "
-        "error is theirs."
-    )
-
-
-def penalty_notes(problem: Problem, estimate: Estimate) -> list[str]:
-    objective = Objective(problem, estimate, Cut(length=estimate.cut.length))
-    terms = objective.evaluate(objective.v0).terms
-    price = sum(terms.get(kind, 0.0) for kind in ("barrier", "inequality", "equality"))
-    if price <= max(0.1 * abs(terms["loss"]), 1e-6 * (problem.weights @ problem.variance)):
-        return []
-    return [
-        f"The penalties cost {price:.2g} beside a loss of {terms['loss']:.2g}, so they pull the "
-        "parameters away from the data. A barrier reaches about 5 / sharpness inside its bound, in "
-        "the value's own units; Param(min=, max=) bounds a parameter with no bias."
-    ]
 
 
 def pairing_notes(signature: Signature, records: Sequence[Record]) -> list[str]:

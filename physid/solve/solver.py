@@ -9,9 +9,9 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.rollout.drive import Accuracy
-from physid.training.objective import Evaluation, Objective
-from physid.training.problem import Estimate
-from physid.training.settings import Optimizer
+from physid.solve.objective import Evaluation, Objective
+from physid.solve.optimizer import Optimizer
+from physid.solve.problem import Estimate
 
 CONVERGED = "converged"
 DIVERGED = "the rollout or its derivatives are not finite"
@@ -24,6 +24,13 @@ class Effort(NamedTuple):
     tolerance: float  # on the relative gain of a step
     damping: float = 1e-2  # of the first step; less suits a start that is nearly there
     checked: bool = False  # whether the integration error is always measured at the end
+
+
+def stop_rule(settings: Optimizer, cost: float, gradient_norm: float) -> str:
+    """Which of the paper's two stopping rules holds; empty if neither does."""
+    if settings.cost_tolerance and cost < settings.cost_tolerance:
+        return "cost under its tolerance"
+    return "gradient norm under its tolerance" * (gradient_norm < settings.gradient_tolerance)
 
 
 class Solver(ABC):
@@ -74,10 +81,7 @@ class Solver(ABC):
         """Record a point, and apply the paper's two stopping rules to it."""
         norm = math.sqrt(gradient @ gradient)
         self.history.append(np.concatenate([(at.cost, norm), at.v[: self.objective.n_physical]]))
-        if self.settings.cost_tolerance and at.cost < self.settings.cost_tolerance:
-            self.stop_reason = "cost under its tolerance"
-        elif norm < self.settings.gradient_tolerance:
-            self.stop_reason = "gradient norm under its tolerance"
+        self.stop_reason = stop_rule(self.settings, at.cost, norm)
 
     def _history(self) -> Array:
         return np.array(self.history).reshape(len(self.history), 2 + self.objective.n_physical)

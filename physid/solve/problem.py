@@ -16,7 +16,7 @@ from physid.model.start import filled, matching_states
 from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
-from physid.training.refinement import COARSEST
+from physid.solve.refinement import COARSEST
 
 _WINDOWS, _SHORTEST_WINDOW, _GOLDEN = 4, 250, 0.618
 

@@ -13,12 +13,11 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.rollout.drive import Drive
-from physid.training.problem import Estimate, Problem
-from physid.training.scheduler import Apart, Job
-from physid.training.search import solve
-from physid.training.settings import Settings
-from physid.training.solver import Effort
-from physid.training.starts import prune
+from physid.search.jobs import Job, side_by_side, solve
+from physid.search.settings import Settings
+from physid.search.starts import prune
+from physid.solve.problem import Estimate, Problem
+from physid.solve.solver import Effort
 
 _PROBES, _PUPILS, _FEWEST_MEMBERS = 4, 2, 4
 _EFFORT = Effort(60, 1e-4)
@@ -52,10 +51,12 @@ def consensus(problem: Problem, settings: Settings, members: list[Estimate]) -> 
         y=np.concatenate([problem.y, median]),
         x0_bounds=np.tile(problem.x0_bounds, (1, 1 + _PROBES, 1)),
     )
-    pupils = yield Apart(_learn(lessons, settings, member) for member in nearest)
+    jobs = [_learn(lessons, settings, member) for member in nearest]
+    pupils = yield from side_by_side("towards the median", jobs, long=True)
     pupil = min(pupils, key=lambda estimate: estimate.cost)
     unmoved = settings.with_optimizer(max_iterations=0)
-    own = yield from solve(problem, unmoved, pupil.moved(states=pupil.states[: len(problem.y)]))
+    start = pupil.moved(states=pupil.states[: len(problem.y)])
+    own = yield from solve("on the data alone", problem, unmoved, start)
     if pupil.cost < math.inf and own.misfit < 4 * np.median([member.misfit for member in members]):
         return replace(own, stop_reason=pupil.stop_reason)
     return (yield from prune(problem, settings, nearest[0]))
@@ -63,7 +64,7 @@ def consensus(problem: Problem, settings: Settings, members: list[Estimate]) -> 
 
 def _learn(lessons: Problem, settings: Settings, member: Estimate) -> Job[Estimate]:
     start = member.moved(states=np.tile(member.states, (1 + _PROBES, 1)))
-    taught = yield from solve(lessons, settings, start, effort=_EFFORT)
+    taught = yield from solve("with probes", lessons, settings, start, effort=_EFFORT)
     return (yield from prune(lessons, settings, taught))
 
 

@@ -9,55 +9,17 @@ import numpy as np
 from physid.analysis.correlation import correlation, correlation_time
 from physid.arrays import Array
 from physid.rollout.drive import Accuracy
-from physid.training.first_order import Descent, Lbfgs
-from physid.training.levenberg import LevenbergMarquardt
-from physid.training.objective import Objective
-from physid.training.problem import WHOLE, Cut, Estimate, Problem
-from physid.training.scheduler import Job
-from physid.training.settings import Settings
-from physid.training.solver import Effort, Solver
+from physid.search.jobs import ROUGH, Job, side_by_side, solve
+from physid.search.settings import Settings
+from physid.solve.measures import errors_of, growth_of, unexplained
+from physid.solve.objective import Objective
+from physid.solve.problem import WHOLE, Cut, Estimate, Problem
+from physid.solve.solver import Effort
 
-_SOLVERS: dict[str, type[Solver]] = {
-    "lm": LevenbergMarquardt,
-    "lbfgs": Lbfgs,
-    "adam": Descent,
-    "descent": Descent,
-}
-# For a solve on the way, and for one that is an answer.
-ROUGH, FINE = Effort(30, 1e-4), Effort(300, 1e-10, checked=True)
 _SEARCH_SAMPLES = 6000
 # Beyond this growth of a state's error within a segment, the cost is too rugged to descend.
 _MOST_GROWTH = 1e3
 _RESTARTS = 8
-
-
-def solve(
-    problem: Problem,
-    settings: Settings,
-    start: Estimate,
-    cut: Cut = WHOLE,
-    effort: Effort = FINE,
-    states_only: bool = False,
-) -> Job[Estimate]:
-    objective = Objective(problem, start, cut, states_only)
-    kind = _SOLVERS[settings.optimizer.name]
-    return (yield kind(objective, settings.optimizer, effort))
-
-
-def errors_of(problem: Problem, estimate: Estimate) -> Array:
-    """Simulated less measured outputs under the estimate's cut, as shares of their spread."""
-    objective = Objective(problem, estimate, Cut(length=estimate.cut.length))
-    outputs = objective.evaluate(objective.v0).run.outputs[:, : problem.y.shape[1]]
-    return (outputs - problem.y) / np.sqrt(problem.variance)
-
-
-def unexplained(problem: Problem, estimate: Estimate) -> float:
-    """The share of the outputs' variance that the estimate misses."""
-    return (
-        float(np.nanmean(errors_of(problem, estimate) ** 2))
-        if estimate.cost < math.inf
-        else math.inf
-    )
 
 
 def is_good(problem: Problem, estimate: Estimate) -> bool:
@@ -94,8 +56,8 @@ def search(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimat
         return (yield from _grow_head(problem, settings, start))
     plain = start
     if horizon != "shooting":
-        plain = yield from solve(problem, settings, start)
-        if horizon == "full" or not settings.second_order or is_good(problem, plain):
+        plain = yield from solve("free run", problem, settings, start)
+        if horizon == "full" or not settings.gauss_newton or is_good(problem, plain):
             return plain
         # On the eager back end the search takes minutes, so it is kept for fits that are poor.
         if not problem.equations.traced and unexplained(problem, plain) < 0.1:
@@ -104,21 +66,21 @@ def search(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimat
     first = start.moved(states=start.states[rows])
     scale = time_scale(part)
     lengths = sorted({max(2, scale // 2), usual_length(scale), 8 * scale})
-    jobs: list[Job[Estimate]] = [shoot(part, settings, first, length) for length in lengths]
+    jobs = {"free run": _again(part, settings, plain, rows)} if plain.cost < math.inf else {}
+    jobs |= {f"segments of {n}": shoot(part, settings, first, n) for n in lengths}
     if horizon == "auto":
-        jobs.append(_grow_head(part, settings, first))
-    if plain.cost < math.inf:
-        jobs.insert(0, _again(part, settings, plain, rows))
-    found = yield jobs
+        jobs["growing"] = _grow_head(part, settings, first)
+    found = yield from side_by_side("horizons", jobs)
     best = best_of(part, found)
     if horizon == "auto" and problem.equations.traced and not is_good(part, best):
         others = [_scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
-        found += yield [
+        restarts = [
             shoot(part, settings, other, lengths[1])
             if i % 4 == 1
-            else solve(part, settings, other, effort=ROUGH)
+            else solve("free run", part, settings, other, effort=ROUGH)
             for i, other in enumerate(others)
         ]
+        found += yield from side_by_side("restarts", restarts)
         best = best_of(part, found)
     if plain.cost < math.inf and best is found[0]:
         return plain
@@ -133,7 +95,7 @@ def finish(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimat
     if start.cut.length and len(problem.drive) > _SEARCH_SAMPLES:
         short = yield from first_shot(problem, settings, start, max(2, start.cut.length // 4))
         start = short if short.cost < math.inf else start
-    return (yield from solve(problem, settings, start, start.cut))
+    return (yield from solve("finish", problem, settings, start, start.cut))
 
 
 def best_of(problem: Problem, estimates: Iterable[Estimate]) -> Estimate:
@@ -167,9 +129,9 @@ def lengthen(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Es
         effort = ROUGH._replace(checked=growth > 2)
         cut = Cut(length=factor * length) if 1.5 * factor * length < problem.longest else WHOLE
         if growth**2 > _MOST_GROWTH and (2 * length < problem.longest or controlled):
-            free = yield from solve(problem, settings, estimate, effort=effort)
+            free = yield from solve("let free", problem, settings, estimate, effort=effort)
             return best_of(problem, [free, estimate]) if _holds(problem, free) else estimate
-        longer = yield from solve(problem, settings, estimate, cut, effort)
+        longer = yield from solve(f"longer than {length}", problem, settings, estimate, cut, effort)
         if longer.cost == math.inf:
             return estimate if growth > 2 else longer
         estimate = longer
@@ -190,10 +152,9 @@ def first_shot(problem: Problem, settings: Settings, start: Estimate, length: in
     firsts = Objective(problem, start, cut).drive.bounds[:-1]
     states = start.states.copy()
     states[firsts] = problem.states_at(firsts, start)
-    settled = yield from solve(
-        problem, settings, start.moved(states=states), cut, Effort(3, 1e-2), states_only=True
-    )
-    return (yield from solve(problem, settings, settled, cut, ROUGH))
+    start, effort = start.moved(states=states), Effort(3, 1e-2)
+    settled = yield from solve("states", problem, settings, start, cut, effort, states_only=True)
+    return (yield from solve("first shot", problem, settings, settled, cut, ROUGH))
 
 
 def _grow_head(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
@@ -201,9 +162,11 @@ def _grow_head(problem: Problem, settings: Settings, estimate: Estimate) -> Job[
     unknowns = len(problem.signature.physical) + problem.equations.n_states
     head = max(3, -(-unknowns // problem.y.shape[1]))
     while head < problem.longest:
-        longer = yield from solve(problem, settings, estimate, Cut(head=head), ROUGH)
+        longer = yield from solve(
+            f"first {head}", problem, settings, estimate, Cut(head=head), ROUGH
+        )
         estimate, head = longer if longer.cost < math.inf else estimate, 2 * head
-    return (yield from solve(problem, settings, estimate))
+    return (yield from solve("all", problem, settings, estimate))
 
 
 def _again(
@@ -212,7 +175,8 @@ def _again(
     """The plain fit on the excerpt, as the mark to beat."""
     if isinstance(rows, slice):
         return plain
-    return (yield from solve(part, settings, plain.moved(states=plain.states[rows]), effort=ROUGH))
+    start = plain.moved(states=plain.states[rows])
+    return (yield from solve("again", part, settings, start, effort=ROUGH))
 
 
 def _scattered(problem: Problem, start: Estimate, seed: int, index: int) -> Estimate:
@@ -220,12 +184,3 @@ def _scattered(problem: Problem, start: Estimate, seed: int, index: int) -> Esti
     p, physical = start.p.copy(), problem.signature.physical
     p[physical] *= 3 ** np.random.default_rng([seed, index]).uniform(-1, 1, len(physical))
     return start.moved(p=np.clip(p, *problem.signature.bounds(len(p))))
-
-
-def growth_of(problem: Problem, estimate: Estimate) -> float:
-    """By how much a typical segment magnifies an error in its initial state."""
-    objective = Objective(problem, estimate, estimate.cut)
-    memory = problem.engine.final_memory(estimate.p, estimate.states, objective.drive)
-    transitions = np.nan_to_num(memory[:, :, objective.n_free :], nan=1e30).clip(-1e30, 1e30)
-    radii = np.abs(np.linalg.eigvals(transitions)).max(axis=1)
-    return min(float(np.quantile(radii, 0.75)), 1e30)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.analysis.correlation import correlation_time
-from physid.training.problem import Estimate, Problem
-from physid.training.search import errors_of
+from physid.solve.measures import errors_of
+from physid.solve.problem import Estimate, Problem
 
 # Errors under 1e-4 of the outputs' spread count as none: data without noise has some too.
 _FLOOR = 1e-8

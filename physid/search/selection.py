@@ -5,22 +5,14 @@ import math
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from physid.training.criterion import PathPoint, criteria, path_points
-from physid.training.objective import Objective
-from physid.training.problem import WHOLE, Cut, Estimate, Problem
-from physid.training.scheduler import Job
-from physid.training.search import (
-    best_of,
-    first_shot,
-    is_good,
-    lengthen,
-    solve,
-    time_scale,
-    unexplained,
-    usual_length,
-)
-from physid.training.settings import Settings
-from physid.training.solver import Effort
+from physid.search.criterion import PathPoint, criteria, path_points
+from physid.search.horizons import best_of, first_shot, is_good, lengthen, time_scale, usual_length
+from physid.search.jobs import Job, side_by_side, solve
+from physid.search.settings import Settings
+from physid.solve.measures import unexplained
+from physid.solve.objective import Objective
+from physid.solve.problem import WHOLE, Cut, Estimate, Problem
+from physid.solve.solver import Effort
 
 _TRIED_AT_ONCE = 3
 _PATIENCE = 2
@@ -32,7 +24,7 @@ def select_terms(
     problem: Problem, settings: Settings, physics: Estimate, guess: Estimate
 ) -> Job[tuple[Estimate, list[PathPoint]]]:
     """The best estimate by the criterion, and the path that it was chosen from."""
-    base = yield from solve(problem, settings, physics, physics.cut, _REFIT)
+    base = yield from solve("no terms", problem, settings, physics, physics.cut, _REFIT)
     others = []
     if (
         settings.horizon != "full"
@@ -41,13 +33,14 @@ def select_terms(
     ):
         # A free run that has lost its phase says little about what is missing. Short segments do.
         length = usual_length(time_scale(problem))
-        found = yield [_scout(problem, settings, start, length) for start in (guess, base)]
+        jobs = [_scout(problem, settings, start, length) for start in (guess, base)]
+        found = yield from side_by_side("scouts", jobs)
         scout = best_of(problem, found)
         if scout.support and best_of(problem, [base, scout]) is scout:
             others = [scout]
             if scout.cut != base.cut:
                 bare = scout.moved(support=())
-                base = yield from solve(problem, settings, bare, scout.cut, _REFIT)
+                base = yield from solve("as the scout", problem, settings, bare, scout.cut, _REFIT)
     return (yield from _path(problem, settings, [base, *others]))
 
 
@@ -81,8 +74,13 @@ def _path(
         supports = additions[:_TRIED_AT_ONCE] if size < min(most, chosen + _PATIENCE) else []
         supports = [s for s in supports + drops[:1] * (size > 1) if s not in tried]
         tried.update(supports)
-        jobs = [solve(problem, settings, parent.moved(support=s), cut, _REFIT) for s in supports]
-        for estimate in (yield jobs):
+        jobs = {
+            f"terms {list(s)}": solve(
+                "refit", problem, settings, parent.moved(support=s), cut, _REFIT
+            )
+            for s in supports
+        }
+        for estimate in (yield from side_by_side(f"from terms {list(parent.support)}", jobs)):
             rival = best.get(len(estimate.support))
             if estimate.misfit < (0.9999 * rival.misfit if rival else math.inf):
                 best[len(estimate.support)] = estimate

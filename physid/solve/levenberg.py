@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from physid.arrays import Array
-from physid.training.normal import Normal
-from physid.training.objective import Objective
-from physid.training.settings import Optimizer
-from physid.training.solver import CONVERGED, DIVERGED, Effort, Solver
+from physid.solve.normal import Normal
+from physid.solve.objective import Objective
+from physid.solve.optimizer import Optimizer
+from physid.solve.solver import CONVERGED, DIVERGED, Effort, Solver
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e10
 _SLOW_STEPS, _UNDAMPED = 3, 1e-6
@@ -51,7 +51,7 @@ class LevenbergMarquardt(Solver):
         growth = 2.0
         while self.damping < _MOST_DAMPING:
             try:
-                target, pressed = self._bounded(normal, at.v, movable)
+                target, pressed = self._within_limits(normal, at.v, movable)
             except LinAlgError:
                 self.damping *= 10
                 continue
@@ -73,7 +73,7 @@ class LevenbergMarquardt(Solver):
             self.damping, growth = self.damping * growth, 2 * growth
         self.stop_reason = CONVERGED
 
-    def _bounded(self, normal: Normal, v: Array, movable: Array) -> tuple[Array, Array]:
+    def _within_limits(self, normal: Normal, v: Array, movable: Array) -> tuple[Array, Array]:
         """The damped step's target within the bounds, and which unknowns they held back."""
         damping = self.damping * self.scale
         target = v + normal.solve(-normal.gradient, damping, movable)

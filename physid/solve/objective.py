@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from physid.arrays import Array
 from physid.cost.losses import Part
@@ -14,9 +15,9 @@ from physid.cost.sparsity import smooth_l1, weight_decay
 from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Rollout
 from physid.rollout.function import MemoryMatrix, Unrolling
-from physid.training import refinement
-from physid.training.normal import Chain, Normal
-from physid.training.problem import WHOLE, Cut, Estimate, Problem
+from physid.solve import refinement
+from physid.solve.normal import Chain, Normal
+from physid.solve.problem import WHOLE, Cut, Estimate, Problem
 
 
 class Evaluation(NamedTuple):
@@ -123,15 +124,29 @@ class Objective:
     def with_gradient(self, v: Array, near: Evaluation | None = None) -> tuple[Evaluation, Array]:
         """Through the autograd Function, for the optimisers that need no more than a gradient."""
         at = self.evaluate(v, near)
-        leaves = [torch.tensor(part, requires_grad=True) for part in np.split(v, [self.n_free])]
+        unknowns = torch.tensor(v, requires_grad=True)
         with torch.enable_grad():
-            unrolling = Unrolling(self.engine, at.p, at.run, 1.0)
-            _, outputs = MemoryMatrix.apply(unrolling, leaves[1], None, leaves[0])
-        parts = torch.autograd.grad(outputs, leaves, torch.from_numpy(at.slope))
-        gradient = torch.cat(parts).numpy() / len(self.drive)
+            outputs = self._outputs(at, unknowns)
+            (by_v,) = torch.autograd.grad(outputs, unknowns, torch.from_numpy(at.slope))
+        gradient = by_v.numpy() / len(self.drive)
         for where, part in at.prices:
             gradient[where] += part.slope
         return at, gradient
+
+    def differentiable(self, at: Evaluation, unknowns: Tensor) -> Tensor:
+        """The cost as a tensor whose gradient reaches `unknowns`, the tensor of `at.v`."""
+        if at.cost == math.inf:
+            return unknowns.sum() * 0 + math.inf
+        slope = unknowns.new_tensor(at.slope) / len(self.drive)
+        linear = (self._outputs(at, unknowns) * slope).sum()
+        for where, part in at.prices:
+            linear = linear + unknowns[where] @ unknowns.new_tensor(part.slope)
+        return at.cost + (linear - linear.detach())
+
+    def _outputs(self, at: Evaluation, unknowns: Tensor) -> Tensor:
+        unrolling = Unrolling(self.engine, at.p, [at.run], [1.0])
+        free, x0 = unknowns[: self.n_free], unknowns[self.n_free :]
+        return MemoryMatrix.apply(unrolling, x0, None, free)[1]
 
     def normal(self, at: Evaluation) -> Normal:
         """The normal equations, summed block by block so that the Jacobian is never whole."""

@@ -1,0 +1,190 @@
+"""Users' PyTorch code as checked functions of (x, u, p), traced where that is possible."""
+
+import random
+import traceback
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+from physid.arrays import Array
+from physid.errors import PhysidError, warn
+from physid.rollout.differences import differentiable
+from physid.rollout.equations import Function
+from physid.rollout.precision import DoublePrecision
+from physid.rollout.trace import TraceError, probe_points, trace, users_line
+
+
+def tensors_of(module: nn.Module) -> dict[str, Tensor]:
+    """What a module contributes to p: its parameters, then its floating-point buffers."""
+    buffers = {name: b for name, b in module.named_buffers() if b.is_floating_point()}
+    return dict(module.named_parameters()) | buffers
+
+
+def places_of(module: nn.Module) -> list[tuple[dict[str, Any], str]]:
+    """Where each of `tensors_of` is kept. Finding that out takes longer than a short rollout."""
+    paths = [name.rpartition(".") for name in tensors_of(module)]
+    owners = [(module.get_submodule(path), key) for path, _, key in paths]
+    return [(m._parameters if key in m._parameters else m._buffers, key) for m, key in owners]
+
+
+class UserCode:
+    """`call(module, x, u)`, with the module's tensors read from p, starting at `start`.
+
+    `names` are those of the values that it must return; None allows any number. `twin` is the
+    module that this one was copied from, whose tensors a lambda may still hold.
+    """
+
+    def __init__(
+        self,
+        module: nn.Module,
+        call: Callable[[Any, Tensor, Tensor], Any],
+        what: str,
+        names: Sequence[str] | None = None,
+        start: int = 0,
+        twin: nn.Module | None = None,
+    ) -> None:
+        self._module, self._call, self._what, self._names = module, call, what, names
+        own, self._places = tensors_of(module), places_of(module)
+        self._shapes = [tensor.shape for tensor in own.values()]
+        self._sizes = [shape.numel() for shape in self._shapes]
+        self._span = slice(start, start + sum(self._sizes))
+        # Each tensor that the code may hold other than through the module, with its position.
+        position = {name: i for i, name in enumerate(own)}
+        held = [*own.items(), *(tensors_of(twin) if twin else {}).items()]
+        self._held = [(position[name], tensor) for name, tensor in held if name in position]
+
+    def __call__(
+        self, x: Tensor, u: Tensor, own: Tensor | None = None, guard: Any = None
+    ) -> Tensor:
+        """On the module's tensors, or on `own` in their place. `guard` is a mode to run under."""
+        used = now = [place[key] for place, key in self._places]
+        if own is not None and now:
+            used = [t.reshape(s) for t, s in zip(own.split(self._sizes), self._shapes, strict=True)]
+        swaps = {id(t): used[i] for i, t in (*self._held, *enumerate(now)) if t is not used[i]}
+        outer, inner = guard or nullcontext(), _Swap(swaps) if swaps else nullcontext()
+        try:
+            # Copies, so that the code may write into its arguments.
+            with outer, DoublePrecision(), inner:
+                value = self._call(self._module, x.clone(), u.clone())
+                if isinstance(value, list | tuple) and value:
+                    value = torch.stack([torch.as_tensor(entry).reshape(()) for entry in value])
+                value = value.clone() if isinstance(value, Tensor) else value
+        except (TraceError, PhysidError):
+            raise
+        except Exception as error:
+            place = users_line(traceback.extract_tb(error.__traceback__))
+            raise PhysidError(
+                f"{self._what} failed at {place}: {type(error).__name__}: {error} "
+                f"(it gets one sample: 1-D tensors of {len(x)} and {len(u)} values)."
+            ) from error
+        names = self._names
+        if (
+            not isinstance(value, Tensor)
+            or value.ndim > 1
+            or (names and value.numel() != len(names))
+        ):
+            got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+            wanted = f", one value for each of {list(names)}" if names else ""
+            raise PhysidError(
+                f"{self._what} must return a 1-D tensor{wanted}, got {got}. "
+                "Build it with torch.stack([...])."
+            )
+        return value.reshape(-1).double()
+
+    def function(self, n_first: int, n_inputs: int, p: Array, traced: bool = True) -> Function:
+        """The program; or, with a warning if tracing was asked for, the PyTorch function."""
+        p = p[: self._span.stop].copy()
+        p[: self._span.start] = 0
+        self._inspect(probe_points(n_first, n_inputs, p[self._span]))
+        if traced:
+            try:
+                return trace(lambda x, u, p: self._with(x, u, p[self._span]), n_first, n_inputs, p)
+            except TraceError as error:
+                warn(
+                    f"{self._what} cannot be compiled, so it runs on the eager back end, hundreds "
+                    f"of times slower: {error}"
+                )
+        function = differentiable(self._with)
+        return lambda x, u, p: function(x, u, p[self._span])
+
+    def _with(self, x: Tensor, u: Tensor, own: Tensor, guard: Any = None) -> Tensor:
+        # Autograd keeps copies, so that `x[0] = x[0].clamp(min=0)` still has a gradient.
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t):
+            return self(x, u, own, guard)
+
+    @torch.no_grad()
+    def _inspect(self, probes: Mapping[str, Array]) -> None:
+        """Refuse code that is no function of x, u and p."""
+        before, strays = _random_states(), _Strays()
+        with torch.random.fork_rng([]), warnings.catch_warnings(action="ignore"):
+            for point in zip(*probes.values(), strict=True):
+                with suppress(PhysidError):  # The point may lie outside the domain.
+                    x, u, p = map(torch.tensor, point)
+                    first, second = (self._with(x, u, p, strays) for _ in range(2))
+                    if first.isfinite().all():
+                        before = before if first.equal(second) else None
+                        break
+            if before != _random_states():
+                raise PhysidError(
+                    f"{self._what} is random, or changes from call to call, so it has no gradient "
+                    "to fit by. Call .eval() on a physics with dropout, pass noise in as an input, "
+                    "and keep anything that it remembers in a state."
+                )
+        for place, stray in strays.found.items():
+            if stray.grad_fn is not None:
+                raise PhysidError(
+                    f"{self._what} uses a value at {place} that was computed from a parameter "
+                    "once, so it would not follow the fit. Compute it there, or in a property."
+                )
+        if strays.found:
+            warn(
+                f"{self._what} uses a parameter at {next(iter(strays.found))} that the physics "
+                "does not own, so it is held fixed. Assign it to an attribute, use nn.ModuleList "
+                "or nn.ParameterList for a list, or call .requires_grad_(False) on it."
+            )
+
+
+def _random_states() -> tuple[Any, ...] | None:
+    state: Any = np.random.get_state()  # noqa: NPY002
+    return torch.get_rng_state().numpy().tobytes(), bytes(state[1]), state[2], random.getstate()
+
+
+class _Swap(TorchFunctionMode):
+    """Puts a tensor's stand-in wherever the code reaches it: through a closure or a list too."""
+
+    def __init__(self, swaps: Mapping[int, Tensor]) -> None:
+        super().__init__()
+        self._swaps = swaps
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        return function(*self._swapped(args), **tree_map(self._swapped, kwargs) if kwargs else {})
+
+    def _swapped(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._swapped, value))
+        return self._swaps.get(id(value), value)
+
+
+class _Strays(TorchFunctionMode):
+    """In a call whose own tensors ask for no gradient, finds those that do."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: dict[str, Tensor] = {}
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        for value in tree_leaves((args, kwargs)):
+            if isinstance(value, Tensor) and value.requires_grad:
+                self.found.setdefault(users_line(traceback.extract_stack()), value)
+        return function(*args, **(kwargs or {}))

@@ -1,0 +1,87 @@
+"""What a physics declares, checked: its signals, its parameters and its scheme."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from physid.errors import PhysidError
+from physid.model.physics import Param, Physics, arrays_of, declared_in, limits_of
+from physid.model.signature import Parameter, Signature
+from physid.rollout.scheme import Scheme
+
+
+def signature_of(physics: Physics, values: bool = True) -> Signature:
+    """The checked names and parameters of a physics; with `values`, those are checked too."""
+    if not isinstance(physics, Physics):
+        is_class = isinstance(physics, type) and issubclass(physics, Physics)
+        mend = f"Pass {physics.__name__}(), with brackets." if is_class else "Subclass it."
+        raise PhysidError(f"Expected an instance of physid.Physics, got {physics!r}. {mend}")
+    name = type(physics).__name__
+    if (params := declared_in(physics)) is None:
+        raise PhysidError(f"{name}.__init__ must call super().__init__().")
+    if type(physics).__hash__ is None:
+        raise PhysidError(f"{name} must be hashable, as modules are: use @dataclass(eq=False).")
+    for key, value in vars(physics).items():
+        if isinstance(value, Tensor) and value.grad_fn is not None:
+            raise PhysidError(
+                f"{name}.{key} was computed from a parameter once, so it would not follow the fit. "
+                "Compute it inside dynamics, or make it a property."
+            )
+    states, inputs, outputs = (_names(physics, kind) for kind in ("states", "inputs", "outputs"))
+    if not states:
+        raise PhysidError(f'{name} has no states. Name them, as in states = ("temperature",).')
+    if shared := set(states) & set(inputs):
+        raise PhysidError(f"{name} has {shared.pop()!r} as both a state and an input. Rename one.")
+    if type(physics).observe is Physics.observe and outputs and len(outputs) != len(states):
+        raise PhysidError(
+            f"{name} has {len(states)} states but {len(outputs)} outputs. Add a method "
+            "observe(self, x, u) that returns the outputs."
+        )
+    for key in getattr(physics, "parametrizations", ()):
+        if key in params and (params[key].min, params[key].max) != (None, None):
+            raise PhysidError(
+                f"{name}.{key} is parametrized, so its min and max cannot be kept. Leave them out, "
+                "and let the parametrization bound it."
+            )
+    parameters, start = [], 0
+    for key, tensor in physics.named_parameters():
+        declared = params.get(key, Param(0.0))
+        if values:
+            arrays_of(replace(declared, value=tensor.tolist()), key)
+        limits = limits_of(declared, tuple(tensor.shape), key)
+        lower, upper = (tuple(limit.ravel().tolist()) for limit in limits)
+        fixed = not tensor.requires_grad
+        parameters.append(
+            Parameter(key, start, tuple(tensor.shape), lower, upper, str(declared.unit), fixed)
+        )
+        start += tensor.numel()
+    units = {str(key): str(unit) for key, unit in physics.units.items()}
+    return Signature(name, states, inputs, outputs or states, tuple(parameters), units=units)
+
+
+def scheme_of(physics: Physics) -> Scheme:
+    if not physics.continuous:
+        return Scheme()
+    # The instance, then its classes. Of two settings that disagree, the nearer one holds.
+    owners = [vars(owner) for owner in (physics, *type(physics).__mro__) if owner is not Physics]
+    integrator, substeps = (
+        next((i for i, owner in enumerate(owners) if name in owner), len(owners))
+        for name in ("integrator", "substeps")
+    )
+    scheme = Scheme(True, physics.integrator, physics.substeps, physics.interpolation)
+    if scheme.integrator == "auto" and substeps < integrator:
+        return replace(scheme, integrator="rk4", substeps=physics.substeps)
+    if scheme.integrator == "implicit" and substeps > integrator:
+        return replace(scheme, substeps=None)
+    return scheme
+
+
+def _names(physics: Physics, kind: str) -> tuple[str, ...]:
+    names = getattr(physics, kind)
+    is_list = isinstance(names, list | tuple) and all(isinstance(n, str) and n for n in names)
+    if not is_list or len(set(names)) < len(names):
+        raise PhysidError(
+            f"{type(physics).__name__}.{kind} must be a tuple of different names, got {names!r}. "
+            'One name needs its comma: ("level",).'
+        )
+    return tuple(names)

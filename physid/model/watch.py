@@ -1,0 +1,130 @@
+"""Noticing that something which a trace has frozen has changed since, as it does in a notebook."""
+
+import os
+import sys
+import sysconfig
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from operator import is_
+from pathlib import Path
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from physid.model.code import tensors_of
+
+_DEPTH = 5
+_LIBRARIES = (
+    *(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")),
+    str(Path(__file__).parents[1]) + os.sep,
+)
+_UNCHANGING = {"torch", "numpy", "scipy", "pandas", *sys.stdlib_module_names} - {"__main__"}
+_MODULES_OWN = {*vars(nn.Module()), "_declared"} - {"training", "_modules"}
+
+
+class Watch:
+    """Follows a module's attributes, submodules and classes, and what its functions refer to.
+
+    The values of its parameters and floating-point buffers are not frozen, so they may change.
+    """
+
+    def __init__(self, *modules: nn.Module) -> None:
+        self._in_p = {id(t) for module in modules for t in tensors_of(module).values()}
+        self._seen = set(self._in_p)
+        self._same: list[tuple[Callable[[], Any], list[Any]]] = []
+        self._equal: list[tuple[Callable[[], Any], Any]] = []
+        for module in modules:
+            self._follow(module, _DEPTH)
+
+    def changed(self) -> bool:
+        for read, before in self._same:
+            if len(now := read()) != len(before) or not all(map(is_, now, before)):
+                return True
+        return any(read() != before for read, before in self._equal)
+
+    def _entries(self, read: Callable[[], Any], depth: int) -> None:
+        self._same.append((read, entries := list(read())))
+        for entry in entries:
+            self._follow(entry, depth - 1)
+
+    def _value(self, read: Callable[[], Any]) -> None:
+        self._equal.append((read, read()))
+
+    def _follow(self, value: Any, depth: int) -> None:
+        if depth < 0 or id(value) in self._seen or isinstance(value, float | int | str):
+            return
+        self._seen.add(id(value))
+        if isinstance(value, nn.Module):
+            self._module(value)
+        elif isinstance(value, Tensor):
+            self._value(partial(_contents, value))
+        elif isinstance(value, np.ndarray):
+            self._value(value.tobytes)
+        elif isinstance(value, list | tuple | dict):
+            self._entries(value.values if isinstance(value, dict) else lambda: value, depth)
+        elif isinstance(value, FunctionType):
+            self._function(value, depth)
+        elif isinstance(value, MethodType | partial | property | staticmethod | classmethod):
+            for name in ("__func__", "__self__", "func", "args", "keywords", "fget"):
+                self._follow(getattr(value, name, None), depth)
+        elif isinstance(value, type | ModuleType):
+            self._namespace(value, depth)
+        elif hasattr(value, "__dict__"):
+            self._entries(vars(value).values, depth)
+            self._follow(type(value), depth)
+
+    def _module(self, module: nn.Module) -> None:
+        own = vars(module)
+        stores = own["_parameters"], own["_buffers"]
+        self._entries(lambda: [type(module), *map(own.get, own.keys() - _MODULES_OWN)], _DEPTH)
+        # A tensor that is part of p counts by its shape alone.
+        self._value(
+            lambda: [(k, t is None or t.shape) for store in stores for k, t in store.items()]
+        )
+        for name, buffer in stores[1].items():
+            if id(buffer) not in self._in_p:
+                self._entries(partial(lambda name: [stores[1].get(name)], name), _DEPTH)
+
+    def _namespace(self, space: type | ModuleType, depth: int) -> None:
+        if isinstance(space, ModuleType):
+            if _is_users(getattr(space, "__file__", None) or _LIBRARIES[0]):
+                self._entries(vars(space).values, 0)
+            return
+        for owner in space.__mro__:
+            # The class of a physics may well be installed, and be changed all the same.
+            if owner.__module__.partition(".")[0] not in _UNCHANGING:
+                self._entries(vars(owner).values, depth)
+
+    def _function(self, function: FunctionType, depth: int) -> None:
+        if not _is_users(function.__code__.co_filename):
+            return
+        space, names, codes = function.__globals__, set(), [function.__code__]
+        for code in codes:
+            names |= set(code.co_names)
+            codes += [inner for inner in code.co_consts if hasattr(inner, "co_names")]
+        used, cells = [name for name in names if name in space], []
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # It is still empty.
+                cells += [cell] * (cell.cell_contents is not cell)
+        self._entries(
+            lambda: [
+                function.__code__,
+                function.__defaults__,
+                *map(space.get, used),
+                *[cell.cell_contents for cell in cells],
+            ],
+            depth,
+        )
+
+
+def _is_users(filename: str) -> bool:
+    return not filename.startswith(_LIBRARIES)
+
+
+def _contents(tensor: Tensor) -> bytes:
+    with torch._C._DisableFuncTorch():
+        return tensor.to_dense().numpy(force=True).tobytes()

@@ -1,0 +1,1 @@
+"""Which solves to run, and which result to keep."""

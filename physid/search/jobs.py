@@ -1,0 +1,74 @@
+"""The search is written as generators that ask for solves. Each request has a name.
+
+A job never runs a solver itself, so whoever runs it can spread the work out, stop it, and resume
+it from the solvers' stored states. A name must be unique within its job.
+"""
+
+from collections.abc import Generator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+from physid.search.settings import Settings
+from physid.solve.first_order import Descent, Lbfgs
+from physid.solve.levenberg import LevenbergMarquardt
+from physid.solve.objective import Objective
+from physid.solve.problem import WHOLE, Cut, Estimate, Problem
+from physid.solve.solver import Effort, Solver
+
+T = TypeVar("T")
+Job = Generator["Solve | SideBySide", Any, T]
+
+_SOLVERS: dict[str, type[Solver]] = {
+    "lm": LevenbergMarquardt,
+    "lbfgs": Lbfgs,
+    "adam": Descent,
+    "descent": Descent,
+}
+# For a solve on the way, and for one that is an answer.
+ROUGH, FINE = Effort(30, 1e-4), Effort(300, 1e-10, checked=True)
+
+
+class Solve(NamedTuple):
+    """Is answered with the solver's estimate."""
+
+    name: str
+    solver: Solver
+
+
+class SideBySide(NamedTuple):
+    """Is answered with the jobs' results. `long` ones are worth a process for each worker."""
+
+    name: str
+    jobs: Mapping[str, Job[Any]]
+    long: bool
+
+
+def solve(
+    name: str,
+    problem: Problem,
+    settings: Settings,
+    start: Estimate,
+    cut: Cut = WHOLE,
+    effort: Effort = FINE,
+    states_only: bool = False,
+) -> Job[Estimate]:
+    objective = Objective(problem, start, cut, states_only)
+    kind = _SOLVERS[settings.optimizer.name]
+    return (yield Solve(name, kind(objective, settings.optimizer, effort)))
+
+
+def side_by_side(
+    name: str, jobs: Mapping[str, Job[T]] | Sequence[Job[T]], long: bool = False
+) -> Job[list[T]]:
+    named = jobs if isinstance(jobs, Mapping) else {str(i): job for i, job in enumerate(jobs)}
+    return (yield SideBySide(name, named, long))
+
+
+def within(name: str, job: Job[T]) -> Job[T]:
+    """The job, with `name` before the names of its requests."""
+    answer = None
+    while True:
+        try:
+            request = job.send(answer)
+        except StopIteration as end:
+            return end.value
+        answer = yield request._replace(name=f"{name}/{request.name}")

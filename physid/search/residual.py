@@ -1,0 +1,107 @@
+"""From the fitted physics to the fit with its residual terms."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.cost.sparsity import NO_SPARSITY
+from physid.search.consensus import consensus
+from physid.search.horizons import finish
+from physid.search.jobs import Job, side_by_side, solve, within
+from physid.search.progress import Progress
+from physid.search.selection import select_terms
+from physid.search.settings import Settings
+from physid.search.starts import DEFAULT_WEIGHT, choose_weight, prune, run_start, sparsity_of
+from physid.solve.problem import Estimate, Problem
+from physid.solve.scaling import scaled
+from physid.solve.solver import Effort
+
+# The samples on which terms are chosen. The final fit uses all.
+_DICTIONARY_SAMPLES, _SHAPED_SAMPLES = 25_000, 4_000
+# Starts times samples that a default fit spends, and the limits on its starts.
+_START_BUDGET, _FEWEST_STARTS, _MOST_STARTS = 50_000, 12, 48
+
+
+def fit_residual(
+    problem: Problem, settings: Settings, progress: Progress, physics: Estimate, guess: Estimate
+) -> Job[Estimate]:
+    shaped, staged = bool(problem.signature.inner), settings.staged
+    budget = _SHAPED_SAMPLES if shaped else _DICTIONARY_SAMPLES
+    part, rows = problem.excerpt(budget if staged else len(problem.drive))
+    base, guess = _on_excerpt(part, rows, physics, guess)
+    progress.stage = "choosing terms"
+    if part is not problem:
+        base = yield from solve("excerpt", part, settings, base, base.cut, Effort(10, 1e-4))
+    if not shaped and settings.sparsity_weight is None and settings.gauss_newton and staged:
+        chosen, progress.path = yield from select_terms(part, settings, base, guess)
+    elif (priced := (yield from _under_a_price(part, settings, progress, base, guess))) is None:
+        return physics
+    elif (shaped and part is problem and priced.support) or not staged:
+        return priced
+    else:
+        # The ℓ1 price has chosen a dictionary's terms; it need not shrink them too.
+        chosen = priced if shaped else priced.moved(sparsity=NO_SPARSITY)
+    progress.stage = "final fit"
+    if not chosen.support:
+        return physics
+    start = problem.restored(chosen, rows, physics.states)
+    return (yield from within("final", _final_fit(problem, settings, start, physics)))
+
+
+def _on_excerpt(
+    part: Problem, rows: Array | slice, physics: Estimate, guess: Estimate
+) -> tuple[Estimate, Estimate]:
+    """The fitted physics and the first guess, both with the terms scaled to the fitted run."""
+    base = scaled(part, replace(physics, states=physics.states[rows]))
+    first, physical = base.p.copy(), part.signature.physical
+    first[physical] = guess.p[physical]
+    return base, guess.moved(p=first, states=guess.states[rows])
+
+
+def _under_a_price(
+    problem: Problem, settings: Settings, progress: Progress, base: Estimate, guess: Estimate
+) -> Job[Estimate | None]:
+    """All terms under an ℓ1 price, from many starts, then pruned. None if no term pays."""
+    weight = settings.sparsity_weight
+    sparsity = sparsity_of(settings, DEFAULT_WEIGHT * base.misfit if weight is None else weight)
+    if weight is None and settings.gauss_newton:
+        found, progress.path = yield from choose_weight(problem, settings, base)
+        if found is None:
+            return None
+        sparsity = found
+    progress.stage = "residual"
+    count, origin = (
+        settings.starts or _starts(problem, settings),
+        base if settings.staged else guess,
+    )
+    jobs = [run_start(problem, settings, origin, sparsity, i) for i in range(count)]
+    members = yield from side_by_side("starts", jobs, long=True)
+    members = [member for member in members if member.cost < math.inf] or [base]
+    progress.members = members if len(members) > 1 else []
+    progress.stage = "pruning"
+    return (yield from consensus(problem, settings, members))
+
+
+def _starts(problem: Problem, settings: Settings) -> int:
+    if not (problem.signature.inner and settings.gauss_newton and problem.equations.traced):
+        return 1
+    return int(np.clip(_START_BUDGET // len(problem.drive), _FEWEST_STARTS, _MOST_STARTS))
+
+
+def _final_fit(
+    problem: Problem, settings: Settings, start: Estimate, physics: Estimate
+) -> Job[Estimate]:
+    """The chosen terms on all the data, or the physics alone if they do not beat it there."""
+    final = yield from finish_narrowed(problem, settings, start)
+    if problem.signature.inner:
+        final = yield from prune(problem, settings, final)
+    better = final.misfit < physics.misfit or (final.cut != physics.cut and final.cost < math.inf)
+    return final if better else physics
+
+
+def finish_narrowed(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
+    """`finish`, without computing the terms that are not in use."""
+    narrow, start = problem.narrowed(estimate)
+    return replace((yield from finish(narrow, settings, start)), support=estimate.support)

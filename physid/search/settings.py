@@ -1,0 +1,57 @@
+"""The choices that a fit takes, checked once."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from physid.errors import PhysidError, require_number, unknown_name
+from physid.solve.optimizer import Optimizer
+
+HORIZONS = ("auto", "full", "growing", "shooting")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that steers the recipe. The same settings on the same problem give the same model."""
+
+    optimizer: Optimizer
+    horizon: str
+    staged: bool
+    sparsity_weight: float | None
+    weight_decay: float | None
+    max_terms: int | None
+    starts: int | None
+    folds: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        if self.horizon not in HORIZONS:
+            raise unknown_name("horizon", self.horizon, HORIZONS)
+        require_number("seed", self.seed, whole=True)
+        require_number("folds", self.folds, 2 if self.folds else 0, whole=True)
+        if self.horizon == "shooting" and not self.gauss_newton:
+            raise PhysidError('horizon="shooting" needs optimizer="lm". Try horizon="growing".')
+        for name, least, whole in (
+            ("sparsity_weight", 0, False),
+            ("weight_decay", 0, False),
+            ("max_terms", 0, True),
+            ("starts", 1, True),
+        ):
+            if getattr(self, name) is not None:
+                require_number(name, getattr(self, name), least, whole=whole)
+
+    def allows(self, terms: int) -> bool:
+        return self.max_terms is None or terms <= self.max_terms
+
+    def with_optimizer(self, **changes: Any) -> "Settings":
+        return replace(self, optimizer=replace(self.optimizer, **changes))
+
+    @property
+    def needs_search(self) -> bool:
+        """Whether one descent on the whole records cannot do what is asked."""
+        several = self.horizon == "growing" or (self.starts or 1) > 1 or self.folds > 0
+        return self.gauss_newton or several
+
+    @property
+    def gauss_newton(self) -> bool:
+        """Whether the optimiser uses the whole Jacobian, as segments and term selection do."""
+        return self.optimizer.name == "lm"

@@ -1,0 +1,1 @@
+"""One problem and one solve: its unknowns, normal equations and optimisers."""

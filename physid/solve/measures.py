@@ -1,0 +1,34 @@
+"""How an estimate fares."""
+
+import math
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.solve.objective import Objective
+from physid.solve.problem import Cut, Estimate, Problem
+
+
+def errors_of(problem: Problem, estimate: Estimate) -> Array:
+    """Simulated less measured outputs under the estimate's cut, as shares of their spread."""
+    objective = Objective(problem, estimate, Cut(length=estimate.cut.length))
+    outputs = objective.evaluate(objective.v0).run.outputs[:, : problem.y.shape[1]]
+    return (outputs - problem.y) / np.sqrt(problem.variance)
+
+
+def unexplained(problem: Problem, estimate: Estimate) -> float:
+    """The share of the outputs' variance that the estimate misses."""
+    return (
+        float(np.nanmean(errors_of(problem, estimate) ** 2))
+        if estimate.cost < math.inf
+        else math.inf
+    )
+
+
+def growth_of(problem: Problem, estimate: Estimate) -> float:
+    """By how much a typical segment magnifies an error in its initial state."""
+    objective = Objective(problem, estimate, estimate.cut)
+    memory = problem.engine.final_memory(estimate.p, estimate.states, objective.drive)
+    transitions = np.nan_to_num(memory[:, :, objective.n_free :], nan=1e30).clip(-1e30, 1e30)
+    radii = np.abs(np.linalg.eigvals(transitions)).max(axis=1)
+    return min(float(np.quantile(radii, 0.75)), 1e30)

@@ -1,0 +1,76 @@
+"""What a fit found, before any analysis."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from physid.analysis.after_fit import FAILED, INTERRUPTED, judged
+from physid.analysis.before_fit import failure
+from physid.analysis.integration import FinerSteps
+from physid.arrays import Array
+from physid.data.record import Record
+from physid.errors import warn
+from physid.model.fitted import Fitted
+from physid.search.criterion import PathPoint
+from physid.search.progress import Progress
+from physid.solve.answer import fitted_from
+from physid.solve.problem import WHOLE, Estimate
+from physid.training.posed import Posed
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    records: list[Record]
+    model: Fitted
+    physics_only: Fitted | None
+    members: list[Fitted]
+    path: list[PathPoint]
+    sparsity_weight: float | None
+    validation_rmse: float | None
+    finer: FinerSteps
+    history: Array  # see Solver.history
+    stop_reason: str
+    notes: list[str]
+    seconds: float
+    overhead_seconds: float  # of those, in Lightning, logging and checkpoints
+
+
+def outcome_of(
+    posed: Posed, best: Estimate, reached: Progress, seconds: float, own_seconds: float
+) -> Outcome:
+    (problem, last_loss), settings = posed.searched, posed.settings
+    if best.cost == math.inf and best.stop_reason != INTERRUPTED:
+        horizon = settings.horizon if settings.gauss_newton else "full"
+        raise failure(problem.keeping(()), posed.guess, horizon)
+    reason, notes = judged(problem, posed.guess, best)
+    if reason == FAILED:
+        warn(notes[0])
+    if last_loss and best.cut.length:
+        notes.append("A fit in segments cannot use your own loss, so it is on squared errors.")
+
+    def model_of(estimate: Estimate) -> Fitted:
+        return fitted_from(posed.binding, problem, posed.records, estimate)
+
+    members = []
+    if reached.members:
+        # Members may have seen only an excerpt, so they keep the first record's state alone.
+        template = model_of(replace(best, support=reached.members[0].support, cut=WHOLE))
+        for member in reached.members:
+            start = replace(template.starts[0], states=member.states[:1].copy())
+            members.append(replace(template, values=member.p, starts=(start,)))
+    return Outcome(
+        posed.records,
+        model_of(best).pruned(),
+        model_of(reached.physics).keeping(()) if reached.physics else None,
+        members,
+        reached.path,
+        best.sparsity.weight or None,
+        reached.validation_rmse,
+        reached.finer,
+        np.concatenate([np.zeros((0, 2 + len(problem.signature.physical))), *best.history]),
+        reason,
+        notes + posed.notes if reason == FAILED else posed.notes + notes,
+        seconds,
+        seconds - own_seconds,
+    )

@@ -1,0 +1,61 @@
+"""A fit's arguments, checked and turned into a problem."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from physid.analysis.before_fit import check_physics, pairing_notes
+from physid.cost.losses import Loss, squared
+from physid.data.record import Record
+from physid.errors import PhysidWarning, warn
+from physid.model.binding import Binding
+from physid.model.cell import PhysicsCell, binding_of
+from physid.search.settings import Settings
+from physid.solve.problem import Estimate, Problem
+from physid.solve.setup import pose
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    binding: Binding
+    records: list[Record]
+    settings: Settings
+    problem: Problem
+    guess: Estimate
+    own_loss: bool  # whether the loss is a function of the user's
+    notes: list[str]
+
+    @property
+    def searched(self) -> tuple[Problem, Loss | None]:
+        """The problem as the search takes it, and a loss that Gauss-Newton cannot."""
+        if not (self.own_loss and self.settings.gauss_newton):
+            return self.problem, None
+        cost = self.problem.cost
+        return replace(self.problem, cost=replace(cost, loss=squared)), cost.loss
+
+
+def posed(cell: PhysicsCell, records: list[Record], settings: Settings, **objective: Any) -> Posed:
+    """`objective` holds x0, loss, weights and penalties."""
+    binding = binding_of(cell)
+    with one_thread(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PhysidWarning)
+        problem, guess = pose(binding, records, **objective)
+    for warning in caught:
+        warn(warning.message)
+    notes = [str(w.message) for w in caught if w.category is PhysidWarning]
+    notes += pairing_notes(problem.signature, records)
+    check_physics(problem.keeping(()), guess)
+    return Posed(binding, records, settings, problem, guess, callable(objective["loss"]), notes)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """Several BLAS threads would fight the workers, and change results in the last digit."""
+    return _libraries().limit(limits=1, user_api="blas")

@@ -1,0 +1,134 @@
+"""The search, advanced a step at a time, with the best estimate so far."""
+
+import math
+import time
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import joblib
+
+from physid.analysis.after_fit import INTERRUPTED
+from physid.search.progress import CHECKING, Progress
+from physid.search.recipe import recipe
+from physid.solve.problem import WHOLE, Estimate
+from physid.solve.solver import Solver
+from physid.training.checkpoint import Checkpoint, fingerprint
+from physid.training.posed import Posed, one_thread
+from physid.training.scheduler import Scheduler, Worked
+
+# Lightning spends a few milliseconds on a step, so one that nobody watches lasts a good while.
+_STEP_SECONDS = 0.1
+# On fewer samples a step is mostly Python, and threads only wait for each other.
+_THREADED_SAMPLES = 3000
+
+
+class Search:
+    """A step is one iteration of every solve in progress or, `in_slices`, a span of time."""
+
+    def __init__(self, posed: Posed, workers: int | None, in_slices: bool) -> None:
+        self._posed, self._in_slices = posed, in_slices
+        # Eager code holds the GIL.
+        self._workers = (workers or joblib.cpu_count()) if posed.problem.equations.traced else 1
+        self._begin({})
+
+    def _begin(self, states: dict[str, Any]) -> None:
+        posed = self._posed
+        self.problem, last_loss = posed.searched
+        self.progress, self._passing = Progress(posed.guess), posed.guess
+        self.scheduler = Scheduler(
+            recipe(self.problem, posed.settings, self.progress, last_loss),
+            self._workers,
+            states,
+            # The other optimisers call PyTorch, whose threads do not survive a fork.
+            forks=posed.settings.gauss_newton and self._in_slices,
+            threads=len(self.problem.drive) >= _THREADED_SAMPLES,
+        )
+        self.iterations = 0
+        self.leader: Solver | None = None  # of the last step, by its cost
+        self.leader_stage = self.progress.stage
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return fingerprint(self._posed.problem, self._posed.guess, self._posed.settings)
+
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(self._fingerprint, self.scheduler.states())
+
+    def resume(self, stored: Checkpoint) -> None:
+        """Replay the search as far as the stored states go."""
+        self.scheduler.rest()
+        self._begin(stored.states_for(self._fingerprint))
+        with one_thread():
+            self._take(self.scheduler.replay())
+
+    @property
+    def over(self) -> bool:
+        return self.scheduler.done or self.scheduler.stopping
+
+    def stop(self) -> None:
+        """End the workers, and take note of solves that were broken off."""
+        self.scheduler.rest()
+        self._take([Worked(solver, 0) for solver in self.scheduler.solvers()])
+
+    def step(self) -> None:
+        began, before = time.perf_counter(), self.iterations
+        self.leader, self.leader_stage = None, self.progress.stage
+        while not self.over:
+            self._take(self.scheduler.advance(self._in_slices))
+            late = time.perf_counter() > began + _STEP_SECONDS
+            moved_on = self.progress.stage != self.leader_stage
+            if (late or moved_on) if self._in_slices else self.iterations > before:
+                break
+
+    def best(self) -> Estimate:
+        """The answer if the recipe is done; before that, the closest free run of any solver."""
+        reached = self.progress.best
+        if self.scheduler.done:
+            return reached
+        if self.progress.stage != CHECKING:
+            reached = min(reached, self._passing, key=lambda estimate: estimate.misfit)
+        return replace(reached, stop_reason=INTERRUPTED)
+
+    def cost(self) -> float:
+        """Of the best estimate or, while no free run is finite, of the leading solve."""
+        cost = self.best().cost
+        return self.leader.best.cost if cost == math.inf and self.leader else cost
+
+    def _take(self, worked: list[Worked]) -> None:
+        solvers = [each.solver for each in worked]
+        self.iterations += sum(each.steps for each in worked)
+        self.leader = min(solvers, key=lambda solver: solver.best.cost, default=self.leader)
+        closest = min(filter(self._is_free_run, solvers), key=lambda s: s.best.misfit, default=None)
+        if closest and closest.best.misfit < self._passing.misfit:
+            estimate, terms = closest.estimate(), self.problem.signature.terms
+            # The solver may have numbered only the terms that it kept.
+            own = closest.objective.problem.signature.terms
+            support = tuple(terms.index(own[j]) for j in estimate.support)
+            self._passing = replace(estimate, support=support)
+
+    def _is_free_run(self, solver: Solver) -> bool:
+        problem, ours = solver.objective.problem, self.problem
+        same = problem.y is ours.y and problem.cost is ours.cost and problem.drive is ours.drive
+        return same and solver.objective.cut == WHOLE
+
+
+class SearchOptimizer:
+    """Lightning counts steps by an optimiser's. One of PyTorch's would take seconds to import."""
+
+    def __init__(self) -> None:
+        self.param_groups: list[dict[str, Any]] = []
+        self.defaults: dict[str, Any] = {}
+        self.state: dict[Any, Any] = {}
+
+    def step(self, closure: Any = None) -> None:
+        closure()
+
+    def zero_grad(self) -> None:
+        """The search keeps no gradient on the module."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The module stores the solvers' states itself."""
