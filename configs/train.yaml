@@ -28,6 +28,7 @@ data:
   outputs: null
   time: null
   dt: null
+  t0: null
   time_unit: null
   time_format: null
   rows: null

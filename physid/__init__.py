@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from physid.model.physics import Param, Physics
     from physid.model.residual import SparseResidual
     from physid.report.result import FitResult
+    from physid.rollout.tables import interp
     from physid.solve.optimizer import Optimizer
 
 __version__ = "0.1.0"
@@ -44,6 +45,7 @@ __all__ = [
     "SparseResidual",
     "analysis",
     "fit",
+    "interp",
     "load",
     "read",
     "systems",
@@ -55,6 +57,7 @@ _HOMES = {
     "data.read": ("read",),
     "data.record": ("Record",),
     "errors": ("PhysidError", "PhysidWarning"),
+    "rollout.tables": ("interp",),
     "model.cell": ("PhysicsCell",),
     "model.ensemble": ("Ensemble",),
     "model.model": ("Model", "load"),

@@ -53,14 +53,13 @@ def kinetics(name, physics, x0, published):
     return problem
 
 
-def battery(folder):
+def battery(folder, every_row=False):
     def sheet(name):
         return loadmat(folder / "field" / "battery" / f"{name}.mat", simplify_cells=True)[name][
             "T25"
         ]
 
     curve, tests = sheet("LGM50_5Ah_OCV"), sheet("LGM50_5Ah_RateTest")
-    knots, volts = torch.tensor(curve["refSoC"] / 100), torch.tensor(curve["meanOCV"])
 
     class Cell(physid.Physics):
         states, inputs, outputs = ("soc", "v1", "v2"), ("current",), ("voltage",)
@@ -72,23 +71,32 @@ def battery(folder):
             return torch.stack([u[0] / (3600 * self.Q), fast, slow])
 
         def observe(self, x, u):
-            filled = ((x[0] - knots[:-1]) / knots.diff()).clamp(0, 1)
-            return volts[0] + filled @ volts.diff() + x[1] + x[2] + self.R0 * u
+            ocv = physid.interp(100 * x[0], curve["refSoC"], curve["meanOCV"])
+            return ocv + x[1] + x[2] + self.R0 * u
 
-    def record(rate, every):
+    def record(rate):
         t, current, voltage = (tests[f"cRate_{rate}"][k] for k in ("timeVec", "currVec", "volVec"))
-        last = np.diff(t, append=np.inf) > 0
-        t, current, voltage = t[last], current[last], voltage[last]
+        return physid.Record(current, voltage, t=t)
+
+    def thinned(whole, every):
+        """The rows that the reference keeps."""
+        last = np.diff(whole.t, append=np.inf) > 0
+        t, current, voltage = whole.t[last], whole.u[last, 0], whole.y[last]
         steps = np.flatnonzero(np.abs(np.diff(current)) > 0.2)
         kept = np.unique(np.r_[: len(t) : every, len(t) - 1, steps, steps + 1])
         return physid.Record(current[kept], voltage[kept], t=t[kept])
 
     full = Param([1.0, 0.0, 0.0], fixed=True)
-    result = physid.fit(Cell(), [record("0p5C", 1), record("2C", 30)], x0=full)
+    if every_row:
+        result = physid.fit(Cell(), [record("0p5C"), record("2C")], x0=full)
+        # The references are SciPy's least squares on the exact solution of each interval.
+        capacity = result.model.parameters["Q"]
+        return [("capacity (Ah)", capacity, 5.0199), ("train RMSE (mV)", 1e3 * result.rmse, 27.015)]
+    result = physid.fit(Cell(), [thinned(record("0p5C"), 1), thinned(record("2C"), 30)], x0=full)
     return [
         ("capacity (Ah)", result.model.parameters["Q"], 4.990),
         ("train RMSE (mV)", 1e3 * result.rmse, 61.0),
-        ("test RMSE (mV)", 1e3 * result.model.rmse(record("1C", 30)), 37.9),
+        ("test RMSE (mV)", 1e3 * result.model.rmse(thinned(record("1C"), 30)), 37.9),
     ]
 
 
@@ -117,10 +125,29 @@ def house(folder):
     return [*rows, ("RMSE (K)", result.rmse, 0.2002)]
 
 
+def heater(folder):
+    path = folder / "field" / "heaters" / "steps.txt"
+    record = physid.read(path, inputs="Heater 1", outputs="Temperature 1", time="Time")
+    room = float(record.y[0, 0])
+
+    class Heater(physid.Physics):
+        states, inputs = ("T",), ("power",)
+        K, tau, delay = Param(0.5), Param(120.0, min=0), Param(10.0, delays="power")
+
+        def dynamics(self, x, u):
+            return (room - x + self.K * u) / self.tau
+
+    fits = {g: physid.fit(Heater(delay=g), record, x0="rest").model for g in (1.0, 10.0, 40.0)}
+    rows = [(f"dead time from {g:g} s", fit.parameters["delay"], 8.75) for g, fit in fits.items()]
+    return rows + [(k, fits[40].parameters[k], v) for k, v in (("K", 0.6067), ("tau", 209.2))]
+
+
 PROBLEMS = {
     "gas oil": kinetics("gasoil", GasOil, [1, 0], 5.2366e-3),
     "methanol": kinetics("methanol", Methanol, [1, 0, 0], 9.02229e-3),
     "pinene": kinetics("pinene", Pinene, [100, 0, 0, 0, 0], 19.8721),
     "battery": battery,
+    "battery, every row": lambda folder: battery(folder, every_row=True),
     "house, from a rough guess": house,
+    "heater": heater,
 }

@@ -47,8 +47,14 @@ def _solver_notes(problem: Problem, best: Estimate, reason: str) -> list[str]:
     lower, upper = problem.x0_bounds
     x0 = best.states[problem.drive.bounds[:-1]]
     if (stuck := (((x0 == lower) | (x0 == upper)) & (lower < upper)).any(axis=0)).any():
-        names = listed(np.array(problem.signature.states)[stuck].tolist())
-        notes.append(f"The initial state of {names} is stuck at a bound, and is taken as known.")
+        names, n = np.array(problem.signature.all_states), len(problem.signature.states)
+        if states := listed(names[:n][stuck[:n]].tolist()):
+            notes.append(
+                f"The initial state of {states} is stuck at a bound, or at the edge of the "
+                "physics' domain, and is taken as known."
+            )
+        if carried := listed(names[n:][stuck[n:]].tolist()):
+            notes.append(f"In some records {carried} is stuck at a bound, with no error bar.")
     if reason == OUT_OF_ITERATIONS and not best.sparsity.weight:
         notes.append(
             "The fit stopped at its iteration limit. Raise the optimiser's max_iterations."

@@ -9,27 +9,33 @@ from physid.data.record import Record
 from physid.errors import PhysidError, listed
 from physid.model.escape import escape
 from physid.model.signature import Signature
-from physid.rollout.equations import evaluate, slopes
+from physid.rollout.evaluation import evaluate, slopes
+from physid.rollout.program import Program
 from physid.solve.problem import Estimate, Problem
 
 
 def check_physics(problem: Problem, guess: Estimate) -> None:
     """Refuse what no optimiser can mend."""
     signature, equations = problem.signature, problem.equations
-    if equations.traced:
-        used = equations.dynamics.used("p") | equations.outputs.used("p")  # type: ignore[union-attr]
+    functions = [equations.dynamics, equations.outputs, *(tie.function for tie in equations.ties)]
+    programs = [function for function in functions if isinstance(function, Program)]
+    if len(programs) == len(functions):
+        used = {i for program in programs for i in program.used("p")}
+        read = {i for program in programs for i in program.used("x")}
+        used |= {j for i, j in enumerate(equations.carried, len(signature.states)) if i in read}
+        used |= {index for _, index in equations.delays}
         unused = [
             p.name for p in signature.parameters if not p.fixed and used.isdisjoint(p.indices)
         ]
         if unused:
             raise PhysidError(
                 f"{signature.name} never uses {listed(unused)}, so no data can determine it. "
-                "Use it in dynamics or observe, remove it, or declare it with fixed=True."
+                "Use it in dynamics, observe or x0, remove it, or declare it with fixed=True."
             )
     firsts = problem.drive.bounds[:-1]
-    x, u = guess.states[firsts], problem.drive.u[firsts]
-    variables = [*signature.states, *signature.inputs]
-    columns = dict(enumerate(signature.states))
+    x, u = guess.states[firsts], equations.inputs_at(problem.drive, guess.p, firsts)
+    variables = [*signature.all_states, *signature.inputs, *["t"] * equations.timed]
+    columns = dict(enumerate(signature.all_states))
     columns |= {len(variables) + i: signature.labels[i] for i in signature.physical}
     for method, names, function in (
         ("dynamics", signature.states, equations.dynamics),

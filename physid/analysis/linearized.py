@@ -9,12 +9,13 @@ import numpy as np
 from scipy.linalg import orth
 
 from physid.arrays import Array
-from physid.data.record import Record
+from physid.data.record import Record, from_start
 from physid.errors import PhysidError
 from physid.model.escape import escape
 from physid.model.fitted import Fitted
 from physid.model.model import Model, fitted_of
 from physid.model.signature import as_records
+from physid.model.start import Start
 from physid.rollout.drive import Drive
 
 Records = Record | Sequence[Record]
@@ -40,13 +41,12 @@ class Linearized:
     def __init__(self, given: Model | Fitted, records: Records, by: Columns = "states") -> None:
         model = fitted_of(given)
         model = (model.unpruned or model) if by == "candidates" else model
-        self.model, self.records, signature = model, as_records(records), model.signature
+        self.model, signature, listed = model, model.signature, as_records(records)
         self.free = {"states": [], "physical": signature.physical}.get(by, signature.free)
         self.engine = model.engine(self.free)
-        default = model.starts[0]
-        default = replace(default, samples=default.samples[:1], states=default.states[:1])
-        starts = [model.start_of(record) or default for record in self.records]
-        joined = Drive.join([model.drive(record) for record in self.records])
+        starts = [model.start_of(record) or _borrowed(model, record) for record in listed]
+        joined = Drive.join([model.drive(r, s.tie) for r, s in zip(listed, starts, strict=True)])
+        self.records = [from_start(record) for record in listed]
         self.record_bounds = joined.bounds
         firsts = [
             start.samples + first for start, first in zip(starts, joined.bounds, strict=False)
@@ -59,6 +59,7 @@ class Linearized:
             raise PhysidError("The records have no measured output to check the model against.")
         self.run = self.engine.rollout(model.values, self.x0, self.drive)
         self.drive, self.errors = self.run.drive, self.run.outputs - self.y
+        self.x0 = self.run.states[self.drive.bounds[:-1]]
 
         # (segment, state) of each initial-state column.
         segments = self.drive.bounds.searchsorted(joined.bounds[:-1])
@@ -67,12 +68,17 @@ class Linearized:
             for segment, start in zip(segments, starts, strict=True)
             for i in np.flatnonzero(~start.fixed)
         ]
+        # (record, state) of the same.
+        self.origins = [(r, int(i)) for r, s in enumerate(starts) for i in np.flatnonzero(~s.fixed)]
+        names = [f"{name}(0)" for name in model.states] + [p.name for p in signature.carried]
         self.state_labels = [
-            f"{model.states[i]}(0)" + f" of record {record + 1}" * (len(starts) > 1)
-            for record, start in enumerate(starts)
-            for i in np.flatnonzero(~start.fixed)
+            names[i] + f" of record {record + 1}" * (len(starts) > 1) for record, i in self.origins
         ]
-        self.n_projected = self.x0.size - len(starts) * len(model.states)
+        self.n_projected = self.x0.size - len(starts) * len(names)
+
+    def inputs(self, rows: Any = slice(None)) -> Array:
+        """As the model's functions get them."""
+        return self.model.equations.inputs_at(self.drive, self.model.values, rows)
 
     @property
     def values(self) -> Array:
@@ -90,11 +96,21 @@ class Linearized:
 
         Missing samples have rows of zeros.
         """
+        for rows, columns, own in self.own_blocks(weights):
+            block = np.zeros((*own.shape[:2], len(self.free) + len(self.state_columns) + 1))
+            block[:, :, columns] = own
+            yield rows, block
+
+    def own_blocks(self, weights: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """The same with only those columns, which it lists, that the samples' record has."""
         self.require_finite()
         size, p = len(self.free), self.model.values
-        for segment, (start, stop) in enumerate(pairwise(self.drive.bounds)):
+        owners, states = np.array(self.origins, dtype=int).reshape(-1, 2).T
+        for start, stop in pairwise(self.drive.bounds):
             arguments = p, self.run.states[start:stop], self.drive.window(start, stop)
             later = start not in self.record_bounds
+            own = np.flatnonzero(owners == self.record_bounds.searchsorted(start, "right") - 1)
+            columns = np.r_[:size, size + own, size + len(owners)]
             parts = (
                 [(slice(0, stop - start), self.engine.jacobian(*arguments))]
                 if later
@@ -102,14 +118,13 @@ class Linearized:
             )
             for rows, jacobian in parts:
                 rows = slice(start + rows.start, start + rows.stop)
-                block = np.zeros((*jacobian.shape[:2], size + len(self.state_columns) + 1))
+                block = np.zeros((*jacobian.shape[:2], len(columns)))
                 block[:, :, :size], block[:, :, -1] = (
                     jacobian[:, :, :size],
                     np.nan_to_num(self.errors[rows]),
                 )
-                for column, (owner, state) in enumerate(self.state_columns, size):
-                    if owner == segment:
-                        block[:, :, column] = jacobian[:, :, size + state]
+                if not later:
+                    block[:, :, size:-1] = jacobian[:, :, size + states[own]]
                 factor = (self.seen[rows] * np.sqrt(weights))[:, :, None]
                 block *= factor
                 if not np.isfinite(block).all():
@@ -123,19 +138,30 @@ class Linearized:
                         unit_columns((jacobian[:, :, size:] * factor).reshape(len(flat), -1))[0]
                     )
                     flat -= basis @ (basis.T @ flat)
-                yield rows, block
+                yield rows, columns, block
 
     def factor(self, weights: Array) -> Array:
         """The square triangular factor of [J, errors]: all that least squares needs of them."""
         width = len(self.free) + len(self.state_columns) + 1
-        factor: Any = np.zeros((width, width))
-        for _, block in self.blocks(weights):
-            factor = np.linalg.qr(np.vstack([factor, block.reshape(-1, width)]), mode="r")
+        parts: list[Any] = []
+        own: Any = None
+        for rows, columns, block in self.own_blocks(weights):
+            own = np.zeros((len(columns), len(columns))) if own is None else own
+            own = np.linalg.qr(np.vstack([own, block.reshape(-1, len(columns))]), mode="r")
+            if rows.stop in self.record_bounds:
+                parts.append(np.zeros((len(own), width)))
+                parts[-1][:, columns], own = own, None
+        factor: Any = parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
         return factor
 
     def apart(self, values: Array, gap: int) -> Array:
         """Rows of samples with `gap` missing ones between records, so that no lag spans two."""
         return np.insert(values, np.repeat(self.record_bounds[1:-1], gap), np.nan, axis=0)
+
+
+def _borrowed(model: Fitted, record: Record) -> Start:
+    start = model.beginning_of(record) or model.starts[0]
+    return replace(start, samples=start.samples[:1], states=start.states[:1])
 
 
 def unit_columns(matrix: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ import numpy as np
 from physid.analysis.after_fit import FAILED, INTERRUPTED, POOR
 from physid.analysis.integration import FinerSteps, coarse_steps
 from physid.analysis.linearized import Check, Linearized
+from physid.analysis.pitfalls import without_gradient, wrapping
 from physid.analysis.terms import takeovers
 from physid.analysis.uncertainty import Identifiability
 from physid.arrays import Array
@@ -27,13 +28,14 @@ def model_notes(line: Linearized, stop_reason: str, found: Check, finer: FinerSt
         return notes + [f"The fit failed: {where}."] * failed
     bars = known.std_errors[: len(model.signature.physical)] if known else None
     notes += filter(None, [coarse_steps(model, finer, bars)])
-    notes += [CHATTER] * bool(line.drive.plan and line.drive.plan.chatters)
-    if failed:
-        return notes
+    notes += [CHATTER] * line.drive.chatters
     for name, errors, y in zip(model.outputs, line.errors.T, line.y.T, strict=True):
-        notes += _quality(name, errors, y)
+        notes += wrapping(name, errors, y) or ([] if failed else _quality(name, errors, y))
     rows = np.linspace(0, len(line.y) - 1, 500 if model.equations.traced else 30).astype(int)
-    if shared := takeovers(model, line.run.states[rows], line.drive.u[rows]):
+    # A failed fit has no check that could have ruled any parameter out.
+    alone = [group[0] for group in known.entangled if len(group) == 1] if known else []
+    notes += without_gradient(line, rows, [*model.signature.labels.values()] if failed else alone)
+    if not failed and (shared := takeovers(model, line.run.states[rows], line.inputs(rows))):
         pairs = listed([f"{name} (by {term})" for name, term in shared.items()])
         notes.append(
             f"The residual is taking over the job of {pairs}. Compare the physics-only values, "

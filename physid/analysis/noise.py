@@ -38,10 +38,10 @@ def autoregression(errors: Array) -> tuple[Array, float]:
 class _Noise:
     """The errors of some outputs, on the samples where any of them is measured.
 
-    `total` sums UᵀΣU over the blocks of U. Σ is never formed: filtering U has the same effect.
+    `total` sums UᵀΣU over a record's blocks of U. Σ is never formed: filtering U does the same.
     """
 
-    def __init__(self, errors: Array, columns: Array, size: int) -> None:
+    def __init__(self, errors: Array, columns: Array) -> None:
         self._columns, errors = columns, errors[:, columns]
         self._rows = np.sum(~np.isnan(errors), axis=1) > 0
         errors = errors[self._rows]
@@ -53,20 +53,22 @@ class _Noise:
         products = innovations @ innovations.T
         sizes = np.sqrt(self.variances * shares / np.maximum(products.diagonal(), 1e-300))
         self._innovations = products * np.outer(sizes, sizes)
+
+    def start_record(self, size: int) -> None:
         self.total = np.zeros((size, size))
-        self._memories = [np.zeros((len(a) - 1, len(columns), size)) for a in self._filters]
+        self._memories = [np.zeros((len(a) - 1, len(self._columns), size)) for a in self._filters]
 
     def take(self, rows: slice, block: Array) -> None:
         if self._rows[rows].any():
             self._add(block[self._rows[rows]][:, self._columns])
 
-    def end_record(self) -> None:
+    def end_record(self) -> Array:
         """The filters ring on past a record's end, and that tail belongs to the sum."""
         silence = np.zeros((_TAIL, len(self._columns), len(self.total)))
         for _ in range(2 + 4 * len(self._rows) // _TAIL if self.coloured else 0):
             if self._add(silence) <= 1e-9 * self.total.trace():
                 break
-        self._memories = [np.zeros_like(memory) for memory in self._memories]
+        return self.total
 
     def _add(self, block: Array) -> float:
         if not self.coloured:
@@ -91,14 +93,20 @@ def projected_covariance(line: Linearized, basis: Array, unknowns: int) -> tuple
     # An output that is seldom measured runs on a clock of its own.
     often = counts > counts.max() / 2
     groups = [np.flatnonzero(often), *np.flatnonzero(~often & (counts > 0))[:, None]]
-    noises = [_Noise(errors, columns, size) for columns in groups]
-    for rows, block in line.blocks(weights):
-        orthonormal = block[:, :, :-1] @ basis
+    noises = [_Noise(errors, columns) for columns in groups]
+    total, count, turn = np.zeros((size, size)), int(counts.sum()), None
+    for rows, columns, block in line.own_blocks(weights):
+        if rows.start in line.record_bounds:
+            # One of many records spans only a few of the directions.
+            own = basis[columns[:-1]]
+            turn, own = np.linalg.qr(own.T) if len(own) < size else (None, own.T)
+            for noise in noises:
+                noise.start_record(len(own))
         for noise in noises:
-            noise.take(rows, orthonormal)
-            if rows.stop in line.record_bounds:
-                noise.end_record()
-    total, count = np.sum([noise.total for noise in noises], axis=0), int(counts.sum())
+            noise.take(rows, block[:, :, :-1] @ own.T)
+        if rows.stop in line.record_bounds:
+            share = np.sum([noise.end_record() for noise in noises], axis=0)
+            total += share if turn is None else turn @ share @ turn.T
 
     # The fit absorbs a share of the errors: more of it where they are slow, as its columns are.
     if not any(noise.coloured for noise in noises):

@@ -1,6 +1,6 @@
 """The paper's bound on the parameters' error: M_u·‖η_u‖ + M_z·‖η_z‖ + M_Δ·‖Δ - δ‖."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -54,7 +54,11 @@ def error_bound(
         require_number(name, limit)
     require_number("samples", samples, whole=True)
     if not line.free:
-        raise PhysidError("There is no error bound, because every parameter is fixed.")
+        raise PhysidError(
+            "There is no error bound, because every parameter is fixed"
+            + " or by record" * bool(line.model.signature.carried)
+            + "."
+        )
     factor, lengths = unit_columns(line.factor(line.model.weights)[:, :-1])
     # Held fixed, a residual can hide a symmetry that the whole model has.
     hidden = line.model.signature.terms and identifiability(model, records).entangled
@@ -119,7 +123,7 @@ def _exact_gains(
         interpolate(u[start:stop], steps_of(record), degree)
         for record, (start, stop) in zip(line.records, pairwise(line.record_bounds), strict=True)
     ]
-    drive = replace(line.drive, coefficients=np.concatenate(parts))
+    drive = line.drive.with_inputs(np.concatenate(parts))
     optimum = _refit(line, drive, y)
     second = second_derivatives(line, optimum, drive, y, lengths)
     inverse = np.linalg.inv(second.unknowns)[: len(line.free)]

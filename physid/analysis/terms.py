@@ -11,7 +11,7 @@ from physid.errors import PhysidError, listed
 from physid.model.fitted import Fitted
 from physid.model.model import Model
 from physid.model.start import matching_states
-from physid.rollout.equations import evaluate, slopes
+from physid.rollout.evaluation import evaluate, slopes
 
 _NOISE_MARGIN = 1.05
 _ALIKE, _LARGE_SHARE = 0.95, 0.15
@@ -73,13 +73,13 @@ def certify_terms(
 def _one_step(line: Linearized) -> Array:
     """[J, errors] of predicting each measured state from the one before."""
     model, engine, n = line.model, line.engine, len(line.model.states)
-    equations, p, u = model.equations, model.values, line.drive.u
+    equations, p, u = model.equations, model.values, line.inputs()
     states = matching_states(equations, p, line.run.states, u, line.y)
     if np.linalg.matrix_rank(slopes(equations.outputs, states[:1], u[:1], p)[0, :, :n]) < n:
         raise PhysidError(
             "The single-step certificate needs every state measured. Use the default."
         )
-    drive = replace(line.drive, bounds=np.arange(len(states) + 1))
+    drive = replace(line.drive, bounds=np.arange(len(states) + 1), inner=None)
     run = engine.rollout(p, states, drive)
     memory = engine.final_memory(p, states, run.drive)
     usable = line.seen[:-1].all(axis=1) & line.seen[1:].all(axis=1)

@@ -21,7 +21,7 @@ _INVOLVED = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Identifiability(Check):
-    """Arrays follow `names`: the free physical parameters, then the initial states.
+    """Arrays follow `names`: the free physical parameters, then each record's own unknowns.
 
     An unknown that is not determined, or sits at a bound, has an infinite standard error.
     """
@@ -83,12 +83,21 @@ def identifiability(model: Model, records: Records, *, level: float = 0.95) -> I
     sentences = _sentences(rank, len(moving), groups, fix, at_bound, by_residual=alone > rank)
     if rank and freedom <= 0:
         sentences.append("There are too few samples for error bars.")
-    vague = names[:n_physical][
-        (np.isfinite(reach) & (reach > np.abs(values)))[:n_physical]
-    ].tolist()
+    states = [i - len(signature.states) for _, i in line.origins]
+    logs = np.append(
+        np.isin(signature.physical, signature.logs),
+        np.array([i >= 0 and signature.carried[i].log for i in states], dtype=bool),
+    )
+    vague = np.isfinite(reach) & (reach > np.abs(values)) & ~logs
+    vague = names[:n_physical][vague[:n_physical]].tolist()
     if vague:
         sentences.append(f"The interval of {listed(vague)} includes zero.")
     intervals = np.column_stack([values - reach, values + reach])
+    with np.errstate(over="ignore"):
+        factors = np.exp(reach[logs] / values[logs])
+    intervals[logs] = np.column_stack([values[logs] / factors, values[logs] * factors])
+    if wide := names[logs][(factors > 10) & np.isfinite(reach[logs])].tolist():
+        sentences.append(f"The data does not give {listed(wide)} within a factor of ten.")
     figures = values, errors, intervals, correlations, rank, singular
     return Identifiability(
         " ".join(sentences), tuple(names.tolist()), *figures, groups, fix, at_bound

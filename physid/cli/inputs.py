@@ -183,6 +183,19 @@ def with_params(value: Any, what: str) -> Any:
     return [with_params(entry, what) for entry in value] if isinstance(value, list) else value
 
 
+def x0_of(value: Any) -> Any:
+    """As `with_params`. Text such as file.py:name stands for a function of the physics."""
+
+    def resolved(entry: Any) -> Any:
+        if isinstance(entry, dict):
+            return {key: resolved(each) for key, each in entry.items()}
+        if isinstance(entry, list):
+            return list(map(resolved, entry))
+        return find(entry) if isinstance(entry, str) and ":" in entry else entry
+
+    return resolved(with_params(value, "x0"))
+
+
 def _made(kind: Callable[..., Any], arguments: Any, what: str) -> Any:
     try:
         return kind(**arguments)

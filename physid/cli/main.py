@@ -84,7 +84,14 @@ def _parser() -> argparse.ArgumentParser:
     timing.add_argument("--time", nargs="+", metavar="COLUMN")
     timing.add_argument("--dt", type=float, help="the sample time in seconds")
     state = simulate.add_mutually_exclusive_group()
-    state.add_argument("--x0", type=float, nargs="+", metavar="VALUE", help="the initial state")
+    simulate.add_argument(
+        "--parameters",
+        nargs="+",
+        default=[],
+        metavar="NAME=VALUE",
+        help="those that are per_record",
+    )
+    state.add_argument("--x0", nargs="+", metavar="VALUE", help='the initial state, or "rest"')
     state.add_argument(
         "--warmup", type=int, metavar="N", help="fit the state to the first N samples"
     )

@@ -13,7 +13,15 @@ import yaml
 
 from physid.api import fit
 from physid.cli.compare import METRICS
-from physid.cli.inputs import Data, cost_of, lightning_of, load_data, residual_of, with_params
+from physid.cli.inputs import (
+    Data,
+    cost_of,
+    lightning_of,
+    load_data,
+    residual_of,
+    with_params,
+    x0_of,
+)
 from physid.cli.objects import physics_of
 from physid.errors import PhysidError, PhysidWarning
 from physid.files import write_atomically
@@ -53,7 +61,7 @@ def run(
                 physics,
                 data.train,
                 residual_of(settings["residual"]),
-                x0=with_params(settings["x0"], "x0"),
+                x0=x0_of(settings["x0"]),
                 optimizer=Optimizer(**settings["optimizer"]),
                 validation=data.validation or None,
                 seed=settings["seed"],

@@ -4,6 +4,7 @@ import argparse
 import csv
 import io
 import json
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,8 @@ from physid.errors import PhysidError
 from physid.files import write_atomically
 from physid.model.fitted import root_mean_square, scores_by_output
 from physid.model.model import Model, fitted_of, load
+from physid.model.simulation import simulation
+from physid.model.start import REST
 from physid.report.summary import number
 
 
@@ -32,7 +35,9 @@ def simulate(options: argparse.Namespace) -> None:
     }:
         raise PhysidError(f"Writing {target} would overwrite an input. Choose another --output.")
     record = _record(model, options)
-    predicted = model.simulate(record, x0=options.x0, warmup=options.warmup)
+    values = {key: _number(text, key) for key, text in _pairs(options.parameters, "--parameters")}
+    fitted, x0 = fitted_of(model), _state(options.x0, model)
+    _, predicted, _, notices = simulation(fitted, record, x0, options.warmup, values)
     names, columns = ["time", *model.outputs], [record.t[:, None], predicted]
     scores = None
     if record.y.shape[1]:
@@ -53,10 +58,39 @@ def simulate(options: argparse.Namespace) -> None:
         print(f"Wrote {scores_file}")
         for name, value in by_output.items():
             print(f"RMSE of {name}: {number(value, 6)} {model.units.get(name, '')}".strip())
-    if options.x0 is None and options.warmup is None and fitted_of(model).start_of(record) is None:
+    for notice in notices:
+        print(f"Warning: {notice}", file=sys.stderr)
+    if (
+        x0 is None
+        and options.warmup is None
+        and not fitted.equations.ties
+        and not fitted.beginning_of(record)
+    ):
         print(
             "The run started from the training data's initial state; --warmup or --x0 sets another."
         )
+
+
+def _pairs(entries: list[str], flag: str, kind: str = "NAME") -> list[tuple[str, str]]:
+    for entry in entries:
+        if "=" not in entry:
+            raise PhysidError(f"{flag} takes {kind}=VALUE, got {entry!r}.")
+    return [entry.partition("=")[::2] for entry in entries]
+
+
+def _number(text: str, what: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise PhysidError(f"{what} must be a number, got {text!r}.") from None
+
+
+def _state(texts: list[str] | None, model: Model) -> Any:
+    if texts is None or texts == [REST]:
+        return texts and REST
+    values = [text if text == REST else _number(text, "--x0") for text in texts]
+    named = len(values) == len(model.states)
+    return dict(zip(model.states, values, strict=True)) if named else values
 
 
 def _record(model: Model, options: argparse.Namespace) -> Record:
@@ -66,11 +100,7 @@ def _record(model: Model, options: argparse.Namespace) -> Record:
         **fitted_of(model).source,
     }
     given = {key: getattr(options, key) for key in ("inputs", "outputs", "time", "dt")}
-    for entry in options.read:
-        key, equals, value = entry.partition("=")
-        if not equals:
-            raise PhysidError(f"--read takes OPTION=VALUE, got {entry!r}.")
-        given[key] = _value(value)
+    given |= {key: _value(text) for key, text in _pairs(options.read, "--read", "OPTION")}
     given = {key: value for key, value in given.items() if value is not None}
     if "time" in given or "dt" in given:
         arguments.update(time=None, dt=None)

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 from physid.arrays import Array
 from physid.data.cells import first_true, is_number, is_text, without_missing
 from physid.data.options import Options
-from physid.data.sampling import as_seconds
+from physid.data.sampling import as_seconds, even_step
 from physid.data.table import Column
-from physid.errors import PhysidError, unknown_name
+from physid.errors import PhysidError, unknown_name, warn
 
 # Seconds as a ratio, because dividing by 1000 is exact where multiplying by 0.001 is not.
 _UNITS = {
@@ -36,6 +36,7 @@ _SERIAL_DAYS = (30_000, 60_000)
 _LOGGING_SECONDS = np.array(
     [0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600]
 )
+_RARE = 0.2
 _NO_TIME = "Every sample needs a time: mend it, give rows=[start, stop], or use dt= instead."
 _NUMERIC_DATE = re.compile(
     r"(\d{1,4})([-/.])\d{1,2}\2(\d{1,4})(?:([ T,]+)\d{1,2}:\d\d(:\d\d)?( ?[AaPp][Mm])?)?"
@@ -182,14 +183,25 @@ def _parse(cells: pa.ChunkedArray, form: str) -> Array:
     return times.dt.tz_localize(None).to_numpy()
 
 
-def require_increasing(column: Column, t: Array) -> None:
+def require_order(column: Column, t: Array) -> None:
     steps = np.diff(t)
-    if (steps <= 0).any():
-        row = int((steps <= 0).argmax()) + 1
-        problem = "repeats the time" if steps[row - 1] == 0 else "runs backwards from the time"
+    if (steps < 0).any():
         raise column.fault(
-            row,
-            f"{problem} before it. If the clock is coarse or was reset while sampling went on "
+            int((steps < 0).argmax()) + 1,
+            "runs backwards from the time before it. If the clock was reset while sampling went on "
             "evenly, give dt= in place of time=. If the file holds several runs, read each with "
             "rows=[start, stop]. If the rows are out of order, sort them.",
         )
+
+
+def question_repeats(column: Column, t: Array, u: Array) -> None:
+    """Many repeats are replicates, or two rows at each step of the input, or a coarse clock."""
+    repeats = np.diff(t) == 0
+    if repeats.sum() <= _RARE * len(repeats):
+        return
+    changes, distinct = (np.diff(u, axis=0) != 0).any(axis=1), np.unique(t)
+    mend = "If the clock is coarse while sampling went on evenly, give dt= in place of time=."
+    if repeats.all() or (changes[repeats].any() and changes[~repeats].any()):
+        raise column.fault(int(repeats.argmax()) + 1, f"repeats the time before it. {mend}")
+    if not changes[repeats].any() and even_step(distinct):
+        warn(f"{column.place}: rows with the same time are taken as replicates. {mend}")

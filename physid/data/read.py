@@ -21,6 +21,7 @@ def read(
     outputs: Key | Sequence[Key] = (),
     time: Key | Sequence[Key] | None = None,
     dt: float | str | None = None,
+    t0: float | None = None,
     time_unit: str | None = None,
     time_format: str | None = None,
     rows: Sequence[int | None] | None = None,
@@ -41,6 +42,7 @@ def read(
     the error names the option that settles it:
 
     Args:
+        t0: the time, in seconds, at which the initial state holds.
         time_unit: "ns", "us", "ms", "s", "min", "h" or "d", for time given as numbers.
         time_format: a `strptime` format, for timestamps.
         rows: [start, stop], the data rows to keep, counted as in a Python slice.
@@ -88,18 +90,24 @@ def read(
         time_unit=time_unit,
         time_format=time_format,
     )
-    from physid.data.signals import Signals  # Imports Arrow, which `import physid` should not.
+    # These import Arrow, which `import physid` should not.
+    from physid.data.clock import question_repeats
+    from physid.data.signals import Signals
 
     file = Path(path).expanduser()
     signals = Signals(file, options)
     signals.require_samples(sampled)
     t, time_column = signals.times() if time_keys else (None, None)
     named = [key for key in (*input_keys, *output_keys) if isinstance(key, str)]
+    u = np.column_stack([signals.input(key, t) for key in input_keys]) if input_keys else None
+    if t is not None and time_column is not None:
+        question_repeats(time_column, t, np.empty((len(t), 0)) if u is None else u)
     record = Record(
-        np.column_stack([signals.input(key, t) for key in input_keys]) if input_keys else None,
+        u,
         np.column_stack([signals.values(key) for key in output_keys]) if output_keys else None,
         dt=signals.step(dt) if isinstance(dt, str) else dt,
         t=t,
+        t0=t0,
         inputs=_names(input_keys),
         outputs=_names(output_keys),
         units={key: signals.unit(key) for key in named if signals.unit(key)},

@@ -12,6 +12,8 @@ from physid.arrays import Array, as_floats
 from physid.data.sampling import as_seconds, even_step
 from physid.errors import PhysidError, unknown_name
 
+_MOST_ADDED = 100_000
+
 
 class Record:
     """Inputs `u` (T, n_u) and outputs `y` (T, n_y) at the times `t` (T,), in seconds.
@@ -19,7 +21,11 @@ class Record:
     Give either the sampling step `dt` or the times `t`. Arrays, lists, tensors and pandas columns
     or frames are copied; pandas also supplies the names. NaN in `y` is a missing sample. The
     attribute `dt` is None when sampling is uneven. `simulated` marks data that was not measured.
+
+    A time may repeat. The initial state holds at `t0`, if that is given, else at the first time.
     """
+
+    t0: float | None = None  # for records that were pickled without one
 
     def __init__(
         self,
@@ -28,6 +34,7 @@ class Record:
         *,
         dt: float | None = None,
         t: Any = None,
+        t0: float | None = None,
         inputs: str | Iterable[str] | None = None,
         outputs: str | Iterable[str] | None = None,
         units: Mapping[str, str] | None = None,
@@ -55,6 +62,7 @@ class Record:
             self.t: Array = np.arange(length) * self.dt
         else:
             self.t, self.dt = times, even_step(times)
+        self.t0 = None if t0 is None else _start(t0, self.t[0])
         self.units = _units(units, self.inputs, self.outputs)
         self.name = str(name)
         self.simulated = bool(simulated)
@@ -81,7 +89,7 @@ class Record:
         part.u, part.y, part.t = (array[samples].copy() for array in (self.u, self.y, self.t))
         part.dt = even_step(part.t) if self.dt is None else self.dt * (samples.step or 1)
         part.units = dict(self.units)
-        part._rows = rows
+        part._rows, part.t0 = rows, self.t0 if rows.start == self._rows.start else None
         return part
 
     def __repr__(self) -> str:
@@ -101,6 +109,12 @@ def require_even(record: Record, why: str) -> None:
     if record.dt is not None:
         return
     steps = np.diff(record.t)
+    if not steps.all():
+        raise PhysidError(
+            f"Record {record.name!r}, sample {steps.argmin() + 1}: the time repeats, but "
+            f"{why.rstrip('.')}. Make a record of each replicate, or write the physics in "
+            "continuous time."
+        )
     usual = float(np.quantile(steps, 0.5, method="lower"))
     row = int(np.argmax(np.abs(steps - usual))) + 1
     if record._locate is None:
@@ -113,6 +127,21 @@ def require_even(record: Record, why: str) -> None:
         f"dt={usual:g} in place of {option}. Otherwise cut the record at its gaps, or write "
         "the physics in continuous time."
     )
+
+
+def from_start(record: Record) -> Record:
+    """With unmeasured rows from `t0` on, at the first input: on its own grid if that reaches t0."""
+    if record.t0 is None or record.t0 == record.t[0]:
+        return record
+    gap, whole = record.t[0] - record.t0, copy.copy(record)
+    count = round(gap / record.dt) if record.dt else 0
+    if not (0 < count <= _MOST_ADDED and math.isclose(count * (record.dt or 0), gap, rel_tol=1e-6)):
+        count, whole.dt = 1, None
+    whole.t = np.append(record.t0 + gap / count * np.arange(count), record.t)
+    whole.u = np.vstack([record.u[:1].repeat(count, axis=0), record.u])
+    whole.y = np.vstack([np.full((count, record.y.shape[1]), np.nan), record.y])
+    whole._rows, whole._locate = range(len(whole.t)), None
+    return whole
 
 
 def set_origin(record: Record, locate: Callable[[int], str]) -> None:
@@ -179,11 +208,23 @@ def _times(values: Any) -> Array:
         )
     _refuse(~np.isfinite(t), "t is missing or infinite", "Every sample needs a time.")
     _refuse(
-        np.diff(t, prepend=-np.inf) <= 0,
-        "t does not increase",
+        np.diff(t, prepend=-np.inf) < 0,
+        "t runs backwards",
         "Sort the samples, make one record of each run, or give dt= in place of t=.",
     )
+    if len(t) > 1 and t[0] == t[-1]:
+        raise PhysidError("t does not increase at all. For a sampling step, use dt=.")
     return t
+
+
+def _start(t0: Any, first: float) -> float:
+    start = as_seconds([t0] if isinstance(t0, timedelta | np.timedelta64) else t0, "t0")
+    if isinstance(t0, bool) or start.size != 1 or not -math.inf < start.item() <= first:
+        raise PhysidError(
+            f"t0 must be one time in seconds, no later than the first sample's ({first:g}), got "
+            f"{t0!r}."
+        )
+    return float(start.item())
 
 
 def _step(dt: Any) -> float:

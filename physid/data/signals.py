@@ -91,13 +91,13 @@ class Signals:
         return np.interp(t, t[known], values[known])
 
     def times(self) -> tuple[Array, Column]:
-        """Increasing times in seconds, and the column that they came from."""
+        """Times in seconds, in order, and the column that they came from."""
         column = clock.joined([self._columns[key] for key in self._options.time])
         if self._stamped:
             t = clock.seconds_from_timestamps(column, self._options)
         else:
             t = clock.seconds_from_numbers(column, self._numbers(column), self._options)
-        clock.require_increasing(column, t)
+        clock.require_order(column, t)
         return t, column
 
     def constant(self, key: Key) -> float:

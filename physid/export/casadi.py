@@ -35,18 +35,24 @@ def to_casadi(step: Step) -> Any:
         "sigmoid": lambda a: 0.5 + 0.5 * casadi.tanh(a / 2),
         "softplus": lambda a: casadi.if_else(a > 0, a, 0) + casadi.log1p(casadi.exp(-size(a))),
         "where": casadi.if_else,
+        "table": casadi.vertcat,
+        "cell": lambda knots, x: casadi.sum1(x >= knots) - (x >= knots[0]) - (x >= knots[-1]),
+        "at": lambda table, i: casadi.dot(table, i == casadi.DM(range(table.numel()))),
     }
 
     def apply(operation: str, *values: Any) -> Any:
         return (special.get(operation) or getattr(casadi, operation))(*values)
 
-    x, u = casadi.SX.sym("x", len(step.substep)), casadi.SX.sym("u", step.n_inputs)
-    h = casadi.SX.sym("h")
+    n = len(step.substep)
+    x, u = casadi.SX.sym("x", n + len(step.shifts)), casadi.SX.sym("u", step.n_inputs)
+    p = casadi.SX.sym("p", 2)
     following, y = (
-        casadi.vertcat(*program.interpret(apply, casadi.SX, x=x, u=u, p=[h]))
+        casadi.vertcat(*program.interpret(apply, casadi.SX, x=x, u=u, p=p))
         for program in (step.substep, step.outputs)
     )
-    substep, state = casadi.Function("substep", [x, u, h], [following]), x
-    for length in step.lengths:
-        state = substep(state, u, length)
+    following = casadi.vertcat(following, *casadi.vertsplit(x)[n:])
+    substep, state = casadi.Function("substep", [x, u, p], [following]), x
+    for k, length in enumerate(step.lengths):
+        state = substep(state, u, [length, k])
+    state = casadi.vertcat(state[:n], *(casadi.vertcat(x, u)[place] for place in step.shifts))
     return casadi.Function("step", [x, u], [state, y], ["x", "u"], ["x_next", "y"])

@@ -7,8 +7,11 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.errors import PhysidError
+from physid.export.plain import Line
 from physid.rollout.drive import Accuracy
-from physid.rollout.equations import Equations, slopes
+from physid.rollout.equations import Equations
+from physid.rollout.evaluation import slopes
+from physid.rollout.rewire import Function
 
 # At rest no step shows an error, yet the derivatives still need short ones.
 _ACCURACY, _EAGER_ACCURACY = Accuracy(longest=2.0**-10), Accuracy(longest=2.0**-5)
@@ -22,23 +25,34 @@ class Linearization(NamedTuple):
 
 
 def linearize(
-    equations: Equations, p: Array, x: Array, u: Array, dt: float | None
+    equations: Equations, p: Array, x: Array, u: Array, dt: float | None, line: Line, n: int
 ) -> Linearization:
-    """Of one step of dt or, if that is None, of dx/dt."""
-    n = len(x)
+    """Of one step of dt or, if that is None, of dx/dt. The first n states count, then the line."""
+
+    def by_places(by_x: Array, by_u: Array) -> Array:
+        return np.append(by_x[:n], np.tensordot(by_u, line.taps[: len(by_u)]))
+
+    def at_once(function: Function) -> Array:
+        rows = slopes(function, x[None], u[None], p)[0, :, : len(x) + len(u)]
+        return np.array([by_places(row, row[None, len(x) :]) for row in rows])
+
     if dt is None:
-        top = slopes(equations.field, x[None], u[None], p)[0, :, : n + len(u)]
+        top = at_once(equations.field)[:n]
     else:
-        engine, drive = equations.engine(), equations.scheme.drive(np.array([u, u]), dt)
-        accuracy = _ACCURACY if equations.traced else _EAGER_ACCURACY
+        phases = len(line.shares)
+        drive = equations.scheme.drive(np.array([u] * (phases + 1)), dt * line.shares)
+        engine, accuracy = equations.engine(), _ACCURACY if equations.traced else _EAGER_ACCURACY
         run = engine.rollout(p, x[None], replace(drive, accuracy=accuracy))
-        silence = np.zeros_like(run.outputs)
+        last, silence = np.eye(phases + 1)[-1], np.zeros_like(run.outputs)
         sweeps = [
-            engine.sweep(p, run.states, run.drive, np.array([0 * row, row]), silence)
-            for row in np.eye(n)
+            engine.sweep(p, run.states, run.drive, np.outer(last, row), silence)
+            for row in np.eye(n, len(x))
         ]
-        top = np.array([np.append(sweep.costates[0], sweep.coefficients[0]) for sweep in sweeps])
-    bottom = slopes(equations.outputs, x[None], u[None], p)[0, :, : n + len(u)]
+        top = np.array([by_places(s.costates[0], s.coefficients[:phases, 0]) for s in sweeps])
+        shifts = np.zeros((len(line.entries), top.shape[1]))
+        shifts[np.arange(len(shifts)), n + np.array(line.sources, dtype=int)] = 1
+        top = np.vstack([top, shifts])
+    bottom, n = at_once(equations.outputs), len(top)
     if not (np.isfinite(top).all() and np.isfinite(bottom).all()):
         raise PhysidError(
             f"The model has no finite derivative at x = {x}, u = {u}. Choose another point."

@@ -7,10 +7,12 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.errors import PhysidError, warn
+from physid.export.plain import Line
 from physid.export.substeps import substep, with_values
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
-from physid.rollout.equations import Equations, slopes
+from physid.rollout.equations import Equations
+from physid.rollout.evaluation import slopes
 from physid.rollout.program import Graph, Program
 from physid.rollout.scheme import Scheme
 
@@ -25,7 +27,11 @@ _STABLE = 2.5
 
 @dataclass(frozen=True)
 class Step:
-    """`substep` is a program of (x, u) whose p[0] takes each of `lengths` in turn."""
+    """`substep` is a program of (x, u) whose p[0] takes each of `lengths` in turn.
+
+    p[1] counts the substeps. A delay line follows the states that they move, and its entries take
+    their next values from the places `shifts` of x and u together.
+    """
 
     method: str
     substep: Program
@@ -33,6 +39,19 @@ class Step:
     outputs: Program
     n_inputs: int
     dt: float
+    shifts: tuple[int, ...] = ()
+
+    def delayed(self, line: Line) -> "Step":
+        if not line.entries:
+            return self
+        n = len(self.substep)
+        return replace(
+            self,
+            substep=line.tapped(self.substep, n, len(self.lengths)),
+            lengths=tuple(np.outer(line.shares, self.lengths).ravel()),
+            outputs=line.tapped(self.outputs, n),
+            shifts=tuple(n + place for place in line.sources),
+        )
 
     def __str__(self) -> str:
         return f"{len(self.lengths)} {self.method} substep(s)"

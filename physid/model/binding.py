@@ -7,15 +7,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
 from physid.arrays import Array
 from physid.errors import PhysidWarning, warn
 from physid.model.code import UserCode, places_of, tensors_of
-from physid.model.declaration import scheme_of, signature_of
+from physid.model.declaration import scheme_of, signature_of, takes_time
 from physid.model.physics import Physics
 from physid.model.signature import Signature
 from physid.model.terms import ResidualTerms
+from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
 from physid.rollout.function import flatten
@@ -34,6 +35,7 @@ class Binding:
     ) -> None:
         self.physics, self.terms, self.twin = physics, terms, twin
         self.names, self.scheme = signature_of(physics, values=False), scheme_of(physics)
+        self.timed = takes_time(physics.dynamics) or takes_time(physics.observe)
         self.term_states = tuple(term.state for term in terms.candidates) if terms else ()
         self._terms_start = sum(tensor.numel() for tensor in tensors_of(physics).values())
         self._places = places_of(physics) + (places_of(terms) if terms else [])
@@ -64,6 +66,10 @@ class Binding:
         for tensor, values in zip(tensors, parts, strict=False):
             tensor.detach().copy_(tensor.new_tensor(values).reshape(tensor.shape))
 
+    def drive(self, u: Array, steps: Array | float, start: float) -> Drive:
+        timed = self.timed or self.names.delays
+        return self.untraced.drive(u, steps, start) if timed else self.scheme.drive(u, steps)
+
     def signature(self, p: Array | None = None) -> Signature:
         """With the terms' labels for the scaling in p, or else in the tensors."""
         if self.terms is None:
@@ -71,21 +77,31 @@ class Binding:
         p, names = self.values() if p is None else p, self.names.states + self.names.inputs
         return replace(self.names, terms=self.terms.layout(self._terms_start, names, p))
 
-    def code(self, call: Callable[..., Any], what: str, names: Sequence[str] | None) -> UserCode:
-        """`call(physics, x, u)`."""
-        return UserCode(self.physics, call, what, names, twin=self.twin)
+    def code(
+        self, call: Callable[..., Any], what: str, names: Sequence[str] | None, timed: bool = False
+    ) -> UserCode:
+        """`call(physics, x, u)`, and the time too if it is `timed`."""
+        return UserCode(self.physics, call, what, names, 0, self.twin, self._inputs, timed)
+
+    @property
+    def _inputs(self) -> int:
+        return len(self.names.inputs)
 
     @cached_property
     def parts(self) -> list[UserCode]:
         """The dynamics, the outputs and, if there are any, the residual's terms."""
-        names = self.names
+        names, physics = self.names, self.physics
         parts = [
-            self.code(_method(name), f"{names.name}.{name}", results)
-            for name, results in (("dynamics", names.states), ("observe", names.outputs))
+            self.code(
+                _method(name), f"{names.name}.{name}", own, takes_time(getattr(physics, name))
+            )
+            for name, own in (("dynamics", names.states), ("observe", names.outputs))
         ]
         if self.terms:
             call, start = ResidualTerms.forward, self._terms_start
-            parts.append(UserCode(self.terms, call, "The residual", start=start))
+            parts.append(
+                UserCode(self.terms, call, "The residual", None, start, None, self._inputs)
+            )
         return parts
 
     @cached_property
@@ -132,12 +148,11 @@ class Binding:
         names = self.names
         sizes = len(names.states), len(names.inputs)
         p = self.values() if self.plain_p is None else self.plain_p
-        parts = [part.function(*sizes, p, traced) for part in self.parts]
-        terms = parts[2] if self.terms else Program()
-        return Equations(
-            self.scheme, *sizes, len(names.outputs), parts[0], parts[1], terms, self.term_states
-        )
+        parts = [part.function(sizes[0], sizes[1] + self.timed, p, traced) for part in self.parts]
+        functions = parts[0], parts[1], parts[2] if self.terms else Program()
+        equations = Equations(self.scheme, *sizes, len(names.outputs), *functions, self.term_states)
+        return replace(equations, timed=self.timed, delays=names.delays)
 
 
-def _method(name: str) -> Callable[[nn.Module, Tensor, Tensor], Any]:
-    return lambda physics, x, u: getattr(physics, name)(x, u)
+def _method(name: str) -> Callable[..., Any]:
+    return lambda physics, *arguments: getattr(physics, name)(*arguments)

@@ -36,14 +36,15 @@ class _Call(NamedTuple):
     p: Array
     x0: Tensor
     u: Tensor
-    steps: list[Array | float]  # for each member
+    clocks: list[tuple[Array | float, float]]  # each member's steps, and its first time
 
     def members(self) -> list[tuple[Array, Drive]]:
         """Each one's initial state and drive."""
-        x0, u, scheme = self.x0.numpy(force=True), self.u.numpy(force=True), self.engine.scheme
+        x0, u = self.x0.numpy(force=True), self.u.numpy(force=True)
         if x0.ndim == 1:
-            return [(x0, scheme.drive(u, self.steps[0]))]
-        return list(zip(x0, map(scheme.drive, u, self.steps), strict=True))
+            return [(x0, self.binding.drive(u, *self.clocks[0]))]
+        drives = [self.binding.drive(own, *c) for own, c in zip(u, self.clocks, strict=True)]
+        return list(zip(x0, drives, strict=True))
 
 
 class PhysicsCell(nn.Module):
@@ -71,9 +72,11 @@ class PhysicsCell(nn.Module):
     _twins: list[Physics] = []
     _current: tuple[Binding, Watch] | None = None
 
-    def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        """The next state in plain PyTorch, with the input held."""
-        binding, dt = binding_of(self), float(self._steps(None, 0)[0])
+    def forward(self, x: Tensor, u: Tensor, t: float | None = None) -> Tensor:
+        """The next state in plain PyTorch, with the input held. `t` is the time at `x`."""
+        binding, dt = binding_of(self), float(self._clocks(None, 0)[0][0])
+        if binding.timed or binding.names.delays:
+            return self._timed_step(binding, x, u, t, dt)
         scheme, shares, sizes = binding.scheme, None, None
 
         def plan(x: Tensor, u: Tensor, p: Tensor) -> Drive:
@@ -98,6 +101,15 @@ class PhysicsCell(nn.Module):
 
         return advance(scheme, field, x, [u], dt, shares, sizes)
 
+    def _timed_step(self, binding: Binding, x: Tensor, u: Tensor, t: Any, dt: float) -> Tensor:
+        if binding.names.delays or t is None:
+            raise PhysidError(
+                f"{binding.names.name} has a dead time, so a step needs earlier inputs. Use unroll."
+                if binding.names.delays
+                else f"{binding.names.name} reads the time. Call cell(x, u, t)."
+            )
+        return self.unroll(x, u.expand(2, -1), t=[float(t), float(t) + dt])[0][1]
+
     def unroll(
         self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None, gradient: str = "memory"
     ) -> tuple[Tensor, Tensor]:
@@ -113,7 +125,8 @@ class PhysicsCell(nn.Module):
             raise unknown_name("gradient", gradient, _GRADIENTS)
         call = self._prepare(x0, u, backend, t, batches=True)
         runs = [_run(call.binding, call.engine, call.p, *member) for member in call.members()]
-        unrolling = Unrolling(call.engine, call.p, runs, call.steps, gradient == "backward")
+        steps = [own for own, _ in call.clocks]
+        unrolling = Unrolling(call.engine, call.p, runs, steps, gradient == "backward")
         free = [tensor for tensor in call.tensors if tensor.requires_grad]
         return MemoryMatrix.apply(unrolling, call.x0, call.u, *free)
 
@@ -153,21 +166,25 @@ class PhysicsCell(nn.Module):
         other._twins = self._twins or [self.physics]
         return other
 
-    def _steps(self, t: Any, length: int) -> list[Array | float]:
-        """The sample time, or the gaps between samples, for each row of t."""
+    def _clocks(self, t: Any, length: int) -> list[tuple[Array | float, float]]:
+        """The sample time, or the gaps between samples, and the first time, for each row of t."""
         if not self.physics.continuous:
-            return [1.0]
+            binding = binding_of(self)
+            if not (binding.timed or binding.names.delays):
+                return [(1.0, 0.0)]
+            if t is None:
+                return [(float(self.dt or 1.0), 0.0)]
         if t is None:
             if self.dt is None:
                 name = type(self.physics).__name__
                 raise PhysidError(f"{name} is continuous, so it needs PhysicsCell(..., dt=) or t=.")
-            return [float(self.dt)]
+            return [(float(self.dt), 0.0)]
         if getattr(t, "requires_grad", False):
             raise PhysidError("Sample times get no gradient. Pass t.detach().")
         times = np.atleast_2d(as_floats(t, "t"))
         if times.shape[1:] != (length,) or not (np.diff(times) > 0).all():
             raise PhysidError(f"t must hold {length} increasing times, one for each row of u.")
-        return list(np.diff(times))
+        return [(np.diff(row), row[0]) for row in times]
 
     def _prepare(self, x0: Any, u: Any, backend: str, t: Any, batches: bool = False) -> _Call:
         if backend not in _BACKENDS:
@@ -193,7 +210,7 @@ class PhysicsCell(nn.Module):
                 f", with a column for each of {list(inputs)} and at least one step, got "
                 f"{tuple(u.shape)}."
             )
-        steps = self._steps(t, u.shape[-2])
+        steps = self._clocks(t, u.shape[-2])
         if x0.ndim > 1 or u.ndim > 2 or len(steps) > 1:
             sizes = {*x0.shape[:-1], *u.shape[:-2], len(steps)}
             if not batches or len(sizes - {1}) > 1 or 0 in sizes:
@@ -240,7 +257,7 @@ def _run(binding: Binding, engine: Engine, p: Array, x0: Array, drive: Drive) ->
     run, names = engine.rollout(p, x0, drive), binding.names
     if run.failure:
         raise PhysidError(f"{names.name} cannot be integrated: {escape(run, names)}.")
-    if run.drive.plan and run.drive.plan.chatters:
+    if run.drive.chatters:
         warn(CHATTER)
     return run
 

@@ -4,7 +4,7 @@ import random
 import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,9 @@ from torch.utils._pytree import tree_leaves, tree_map
 from physid.arrays import Array
 from physid.errors import PhysidError, warn
 from physid.rollout.differences import differentiable
-from physid.rollout.equations import Function
 from physid.rollout.precision import DoublePrecision
+from physid.rollout.rewire import Function
+from physid.rollout.tables import BadTable
 from physid.rollout.trace import TraceError, probe_points, trace, users_line
 
 
@@ -38,18 +39,22 @@ class UserCode:
     """`call(module, x, u)`, with the module's tensors read from p, starting at `start`.
 
     `names` are those of the values that it must return; None allows any number. `twin` is the
-    module that this one was copied from, whose tensors a lambda may still hold.
+    module that this one was copied from, whose tensors a lambda may still hold. The code gets
+    the first `inputs` entries of u, and if it is `timed` the next one as a further argument.
     """
 
     def __init__(
         self,
         module: nn.Module,
-        call: Callable[[Any, Tensor, Tensor], Any],
+        call: Callable[..., Any],
         what: str,
         names: Sequence[str] | None = None,
         start: int = 0,
         twin: nn.Module | None = None,
+        inputs: int | None = None,
+        timed: bool = False,
     ) -> None:
+        self._inputs, self._timed = inputs, timed
         self._module, self._call, self._what, self._names = module, call, what, names
         own, self._places = tensors_of(module), places_of(module)
         self._shapes = [tensor.shape for tensor in own.values()]
@@ -69,10 +74,12 @@ class UserCode:
             used = [t.reshape(s) for t, s in zip(own.split(self._sizes), self._shapes, strict=True)]
         swaps = {id(t): used[i] for i, t in (*self._held, *enumerate(now)) if t is not used[i]}
         outer, inner = guard or nullcontext(), _Swap(swaps) if swaps else nullcontext()
+        time = [u[self._inputs].clone()] if self._timed else []
+        u = u[: self._inputs]
         try:
             # Copies, so that the code may write into its arguments.
             with outer, DoublePrecision(), inner:
-                value = self._call(self._module, x.clone(), u.clone())
+                value = self._call(self._module, x.clone(), u.clone(), *time)
                 if isinstance(value, list | tuple) and value:
                     value = torch.stack([torch.as_tensor(entry).reshape(()) for entry in value])
                 value = value.clone() if isinstance(value, Tensor) else value
@@ -102,7 +109,7 @@ class UserCode:
         """The program; or, with a warning if tracing was asked for, the PyTorch function."""
         p = p[: self._span.stop].copy()
         p[: self._span.start] = 0
-        self._inspect(probe_points(n_first, n_inputs, p[self._span]))
+        self._inspect(probe_points(n_first, n_inputs, p), p[self._span])
         if traced:
             try:
                 return trace(lambda x, u, p: self._with(x, u, p[self._span]), n_first, n_inputs, p)
@@ -120,17 +127,21 @@ class UserCode:
             return self(x, u, own, guard)
 
     @torch.no_grad()
-    def _inspect(self, probes: Mapping[str, Array]) -> None:
+    def _inspect(self, probes: Mapping[str, Array], p: Array) -> None:
         """Refuse code that is no function of x, u and p."""
         before, strays = _random_states(), _Strays()
         with torch.random.fork_rng([]), warnings.catch_warnings(action="ignore"):
-            for point in zip(*probes.values(), strict=True):
-                with suppress(PhysidError):  # The point may lie outside the domain.
-                    x, u, p = map(torch.tensor, point)
-                    first, second = (self._with(x, u, p, strays) for _ in range(2))
-                    if first.isfinite().all():
-                        before = before if first.equal(second) else None
-                        break
+            for point in zip(probes["x"], probes["u"], strict=True):
+                x, u, own = map(torch.tensor, (*point, p))
+                try:
+                    first, second = (self._with(x, u, own, strays) for _ in range(2))
+                except BadTable:
+                    raise
+                except PhysidError:
+                    continue  # The point may lie outside the domain.
+                if first.isfinite().all():
+                    before = before if first.equal(second) else None
+                    break
             if before != _random_states():
                 raise PhysidError(
                     f"{self._what} is random, or changes from call to call, so it has no gradient "

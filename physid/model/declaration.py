@@ -1,10 +1,12 @@
 """What a physics declares, checked: its signals, its parameters and its scheme."""
 
+import inspect
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
-from physid.errors import PhysidError
+from physid.errors import PhysidError, unknown_name
 from physid.model.physics import Param, Physics, arrays_of, declared_in, limits_of
 from physid.model.signature import Parameter, Signature
 from physid.rollout.scheme import Scheme
@@ -38,25 +40,60 @@ def signature_of(physics: Physics, values: bool = True) -> Signature:
             "observe(self, x, u) that returns the outputs."
         )
     for key in getattr(physics, "parametrizations", ()):
+        if key in params and (params[key].log or params[key].per_record or params[key].delays):
+            raise PhysidError(
+                f"{name}.{key} is parametrized, so it cannot take log, per_record or delays."
+            )
         if key in params and (params[key].min, params[key].max) != (None, None):
             raise PhysidError(
                 f"{name}.{key} is parametrized, so its min and max cannot be kept. Leave them out, "
                 "and let the parametrization bound it."
             )
-    parameters, start = [], 0
+    parameters: list[Parameter] = []
+    start = 0
     for key, tensor in physics.named_parameters():
         declared = params.get(key, Param(0.0))
         if values:
             arrays_of(replace(declared, value=tensor.tolist()), key)
         limits = limits_of(declared, tuple(tensor.shape), key)
         lower, upper = (tuple(limit.ravel().tolist()) for limit in limits)
-        fixed = not tensor.requires_grad
+        kinds = not tensor.requires_grad, bool(declared.log), bool(declared.per_record)
+        delays = _delayed(declared, key, inputs, parameters)
         parameters.append(
-            Parameter(key, start, tuple(tensor.shape), lower, upper, str(declared.unit), fixed)
+            Parameter(
+                key, start, tuple(tensor.shape), lower, upper, str(declared.unit), *kinds, delays
+            )
         )
         start += tensor.numel()
     units = {str(key): str(unit) for key, unit in physics.units.items()}
     return Signature(name, states, inputs, outputs or states, tuple(parameters), units=units)
+
+
+def _delayed(
+    param: Param, name: str, inputs: tuple[str, ...], others: list[Parameter]
+) -> tuple[str, ...]:
+    given = param.delays or ()
+    delays = tuple(dict.fromkeys(given)) if isinstance(given, list | tuple) else (given,)
+    for each in delays:
+        if each not in inputs:
+            raise unknown_name(f"input for {name} to delay:", str(each), inputs)
+        if rival := next((other.name for other in others if each in other.delays), None):
+            raise PhysidError(
+                f"Both {rival} and {name} delay {each!r}. For two paths, declare two inputs and "
+                "give them the same column."
+            )
+    return delays
+
+
+def takes_time(method: Any) -> bool:
+    """Whether this bound method has a third argument for the time."""
+    try:
+        arguments = inspect.signature(method).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    third = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][2:3]
+    # Any other default is a setting of the user's own.
+    return any(a.default is a.empty or (a.name == "t" and a.default is None) for a in third)
 
 
 def scheme_of(physics: Physics) -> Scheme:

@@ -10,6 +10,7 @@ from physid.data.record import Record
 from physid.errors import PhysidError, warn
 from physid.model.fitted import root_mean_square
 from physid.model.model import Model, fitted_of
+from physid.model.simulation import simulation
 
 
 class Ensemble:
@@ -47,10 +48,13 @@ class Ensemble:
         return root_mean_square(errors[warmup:])
 
     def _runs(self, record: Record, x0: Any, warmup: int | None) -> list[Array]:
-        runs, failures = [], []
+        runs: list[Array] = []
+        failures = []
         for model in self.models:
             try:
-                runs.append(model.simulate(record, x0=x0, warmup=warmup))
+                run = simulation(fitted_of(model), record, x0, warmup)
+                # One notice serves for all.
+                runs.append((run if runs else run.announced()).outputs)
             except PhysidError as error:
                 failures.append(error)
         if len(failures) >= len(runs):

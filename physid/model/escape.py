@@ -22,8 +22,8 @@ def escape(run: Rollout, signature: Signature) -> str:
     step, column = np.argwhere(~np.isfinite(values))[0]
     if run.failure and step > run.failure.sample:
         return _failure(run.failure, signature)
-    kind = "state" if column < len(signature.states) else "output"
-    name = (signature.states + signature.outputs)[column]
+    kind = "state" if column < len(signature.all_states) else "output"
+    name = (signature.all_states + signature.outputs)[column]
     before = max(step - (kind == "state"), 0)
     state = _named(signature, run.states[before])
     return f"{kind} {name!r} is {values[step, column]} at step {step} (at step {before}: {state})"
@@ -44,4 +44,4 @@ def _failure(failure: Failure, signature: Signature) -> str:
 
 
 def _named(signature: Signature, state: Array) -> str:
-    return ", ".join(f"{n} = {v:.4g}" for n, v in zip(signature.states, state, strict=True))
+    return ", ".join(f"{n} = {v:.4g}" for n, v in zip(signature.all_states, state, strict=True))

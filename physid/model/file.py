@@ -6,17 +6,13 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from physid.arrays import Array, as_json
+from physid.arrays import as_json
 from physid.errors import PhysidError
 from physid.files import StrPath, write_atomically
-from physid.model.fitted import Fitted, Start
-from physid.model.signature import Parameter, Signature, Term
-from physid.rollout.equations import Equations, Function
-from physid.rollout.operations import ARITY
+from physid.model.content import from_version_1, model_of
+from physid.model.fitted import Fitted
+from physid.model.signature import Signature
 from physid.rollout.program import Program
-from physid.rollout.scheme import Scheme
 
 if TYPE_CHECKING:
     from physid.model.physics import Physics
@@ -34,6 +30,11 @@ def write_model(model: Fitted, path: StrPath) -> None:
             "A residual term could not be traced, so the file could not hold it. Mend the line "
             "that the fit's warning names, or move that term into the physics."
         )
+    if not all(isinstance(tie.function, Program) for tie in equations.ties):
+        raise PhysidError(
+            "A function in x0 could not be traced, so the file could not hold it. Mend the line "
+            "that the fit's warning names."
+        )
     content = as_json(
         {
             **asdict(replace(signature, terms=())),
@@ -46,7 +47,10 @@ def write_model(model: Fitted, path: StrPath) -> None:
             "values": model.values,
             "ranges": model.ranges,
             "weights": model.weights,
+            "errors": model.errors,
             "source": model.source,
+            "timed": equations.timed,
+            "ties": [tie._asdict() | {"function": asdict(tie.function)} for tie in equations.ties],  # type: ignore[arg-type]
             "starts": [asdict(start) for start in model.starts],
             "programs": {
                 name: asdict(function) if isinstance(function, Program) else None
@@ -64,9 +68,9 @@ def write_model(model: Fitted, path: StrPath) -> None:
 
 
 def read_model(path: StrPath, physics: "Physics | type[Physics] | None" = None) -> Fitted:
-    content = _read(Path(path))
+    content, version = _read(Path(path))
     try:
-        model = _model(content)
+        model = model_of(from_version_1(content) if version == 1 else content)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)
         raise _damaged(path, cause) from error
@@ -94,7 +98,7 @@ def _damaged(path: StrPath, cause: str) -> PhysidError:
     )
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> tuple[dict[str, Any], int]:
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST_FILE + 1)
@@ -120,128 +124,7 @@ def _read(path: Path) -> dict[str, Any]:
         )
     if content.pop("checksum", None) != checksum(content):
         raise _damaged(path, "it was changed after it was saved, as its checksum shows")
-    return content
-
-
-def _model(content: dict[str, Any]) -> Fitted:
-    """Every index is checked here, since native code will follow it unchecked."""
-    states, inputs, outputs = (
-        tuple(_typed(name, str) for name in _typed(content[key], list))
-        for key in ("states", "inputs", "outputs")
-    )
-    if not states or not outputs:
-        raise ValueError("it has no states or no outputs")
-    n, values = len(states), _array(content["values"], -1)
-    terms = tuple(
-        Term(
-            _typed(term["label"], str),
-            _index(term["coefficient"], len(values)),
-            tuple(_index(i, len(values)) for i in term["inner"]),
-        )
-        for term in content["terms"]
-    )
-    signature = Signature(
-        _typed(content["name"], str),
-        states,
-        inputs,
-        outputs,
-        tuple(_parameter(entry, len(values)) for entry in content["parameters"]),
-        terms,
-        {key: _typed(unit, str) for key, unit in content["units"].items()},
-    )
-    limits = {"x": n, "u": len(inputs), "p": len(values)}
-    dynamics, observe, residual = (
-        _program(content["programs"][name], size, limits)
-        for name, size in (("dynamics", n), ("outputs", len(outputs)), ("terms", len(terms)))
-    )
-    scheme = Scheme(**content["scheme"])
-    if not _typed(scheme.continuous, bool) and scheme != Scheme():
-        raise ValueError("a discrete model has an integrator")
-    term_states = tuple(_index(term["state"], n) for term in content["terms"])
-    functions = dynamics, observe, _typed(residual, Program)
-    equations = Equations(scheme, n, len(inputs), len(outputs), *functions, term_states)
-    dt = None if content["dt"] is None and scheme.continuous else float(_array(content["dt"]))
-    starts = tuple(_start(entry, n) for entry in content["starts"])
-    if not starts or (dt is not None and dt <= 0):
-        raise ValueError("it has no initial state or no positive sample time")
-    ranges = _array(content["ranges"], 2, n + len(inputs))
-    source = _typed(content["source"], dict)
-    weights = _array(content["weights"], len(outputs))
-    return Fitted(signature, equations, values, dt, starts, ranges, weights, source)
-
-
-def _typed(value: Any, kind: type) -> Any:
-    if type(value) is not kind:
-        raise ValueError(f"{str(value)[:40]!r} stands where a {kind.__name__} belongs")
-    return value
-
-
-def _index(value: Any, size: int) -> int:
-    if not 0 <= _typed(value, int) < size:
-        raise ValueError(f"the index {value} is out of range")
-    return value
-
-
-def _array(value: Any, *shape: int) -> Array:
-    array = np.array(value, dtype=np.float64)
-    fits = array.ndim == len(shape) and all(
-        n in (-1, m) for n, m in zip(shape, array.shape, strict=True)
-    )
-    if not fits or not np.isfinite(array).all():
-        raise ValueError(f"{str(value)[:40]!r} has the wrong shape or is not finite")
-    return array
-
-
-def _parameter(entry: dict[str, Any], size: int) -> Parameter:
-    parameter = Parameter(
-        _typed(entry["name"], str),
-        _index(entry["start"], size),
-        tuple(_index(length, size + 1) for length in entry["shape"]),
-        tuple(map(float, entry["lower"])),
-        tuple(map(float, entry["upper"])),
-        _typed(entry["unit"], str),
-        _typed(entry["fixed"], bool),
-    )
-    indices = parameter.indices
-    if indices.stop > size or not len(indices) == len(parameter.lower) == len(parameter.upper):
-        raise ValueError(f"the parameter {parameter.name!r} does not fit the values")
-    return parameter
-
-
-def _start(entry: dict[str, Any], n_states: int) -> Start:
-    samples = np.array([_index(sample, 2**62) for sample in entry["samples"]], dtype=np.int64)
-    if not len(samples) or samples[0] != 0 or (np.diff(samples) <= 0).any():
-        raise ValueError("a record's segments are out of order")
-    states, fixed = (
-        _array(entry["states"], len(samples), n_states),
-        _array(entry["fixed"], n_states),
-    )
-    return Start(_typed(entry["fingerprint"], str), samples, states, fixed != 0)
-
-
-def _untraced(*_: Any) -> Any:
-    raise PhysidError("This model needs its physics class.")
-
-
-def _program(entry: dict[str, Any] | None, size: int, limits: dict[str, int]) -> Function:
-    if entry is None:
-        return _untraced
-    nodes: list[tuple[Any, ...]] = []
-    for operation, *arguments in entry["nodes"]:
-        leaf = operation == "const" or operation in limits
-        if len(arguments) != (1 if leaf else ARITY.get(operation)):
-            raise ValueError(
-                f"{str(operation)[:40]!r} is no operation of {len(arguments)} arguments"
-            )
-        if operation == "const":
-            nodes.append((operation, float(arguments[0])))
-        else:
-            nodes.append(
-                (operation, *(_index(i, limits.get(operation, len(nodes))) for i in arguments))
-            )
-    if len(entry["roots"]) != size:
-        raise ValueError("a program has the wrong number of results")
-    return Program(tuple(nodes), tuple(_index(root, len(nodes)) for root in entry["roots"]))
+    return content, version
 
 
 def _with_physics(model: Fitted, physics: "Physics") -> Fitted:
@@ -253,11 +136,14 @@ def _with_physics(model: Fitted, physics: "Physics") -> Fitted:
         parameters = [(parameter.name, parameter.shape) for parameter in signature.parameters]
         return signature.states, signature.inputs, signature.outputs, parameters
 
-    if layout(binding.signature()) != layout(model.signature):
+    if (
+        layout(binding.signature()) != layout(model.signature)
+        or binding.timed > model.equations.timed
+    ):
         raise PhysidError(
             f"{type(physics).__name__} is not the physics that was saved. That had the states, "
             f"inputs, outputs and parameters {layout(model.signature)}."
         )
-    own = binding.untraced
+    own = binding.untraced.carrying(model.equations.carried)
     equations = replace(model.equations, dynamics=own.dynamics, outputs=own.outputs)
     return replace(model, equations=equations)

@@ -10,29 +10,16 @@ from typing import Any
 import numpy as np
 
 from physid.arrays import Array, as_floats
-from physid.data.record import Record, require_even
-from physid.errors import PhysidError, require_number, warn
-from physid.model.escape import CHATTER, escape
+from physid.data.record import Record, from_start, require_even
+from physid.errors import PhysidError
 from physid.model.signature import Signature
-from physid.model.start import filled, fit_state, matching_states
+from physid.model.start import Start
 from physid.rollout.drive import Drive, Plan
-from physid.rollout.engine import Engine, Rollout
+from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
 from physid.rollout.native.planner import MOST_STEPS, STEPS_A_SAMPLE
-from physid.rollout.scheme import Scheme
 
-# A fixed scheme with no step of its own is kept while it is this close, as a share of the spread.
-_CLOSE = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Start:
-    """The fitted states of one training record: one, or one for each segment that it was cut in."""
-
-    fingerprint: str
-    samples: Array  # (segments,)
-    states: Array  # (segments, n_states)
-    fixed: Array  # (n_states,) which entries of the first state were given, or ended on a bound
+_HEAD = 3  # samples by which the beginning of a training record is known again
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,10 +31,11 @@ class Fitted:
     values: Array
     dt: float | None
     starts: tuple[Start, ...]
-    ranges: Array  # (2, n_states + n_inputs) least and greatest values in training
+    ranges: Array  # (2, variables) least and greatest states, inputs and any time in training
     weights: Array  # (n_outputs,) of the squared errors in the fit
     # The arguments of `read` that suited the training data, as defaults for the command line.
     source: Mapping[str, Any] = field(default_factory=dict)
+    errors: Array | None = None  # (n_outputs,) root mean square, in training
     # The same model with the dictionary terms that the fit left at zero, for certificates.
     unpruned: "Fitted | None" = None
     # Shared by models of the same equations.
@@ -73,12 +61,19 @@ class Fitted:
 
     @property
     def parameters(self) -> dict[str, float | Array]:
-        return {p.name: p.of(self.values) for p in self.signature.parameters}
+        shared = {p.name: p.of(self.values) for p in self.signature.parameters}
+        by_record = self.initial_states[:, len(self.states) :].T
+        return shared | {p.name: v for p, v in zip(self.signature.carried, by_record, strict=True)}
+
+    @property
+    def initial_states(self) -> Array:
+        """A row for each training record, with its parameters by record."""
+        return np.array([start.states[0] for start in self.starts])
 
     @property
     def x0(self) -> Array:
         """The fitted initial state of the first training record."""
-        return self.starts[0].states[0].copy()
+        return self.starts[0].states[0, : len(self.states)].copy()
 
     def substeps(self, steps: Array) -> Array:
         """For a fixed scheme, so many that none is longer than those of the fit."""
@@ -102,14 +97,10 @@ class Fitted:
         active = np.flatnonzero(self.values[self.signature.coefficients]).tolist()
         return replace(self.keeping(active), unpruned=self)
 
-    def drive(self, record: Record) -> Drive:
-        if not isinstance(record, Record):
-            raise PhysidError(
-                f"Expected a Record, got {type(record).__name__}. For a bare input, pass "
-                "physid.Record(u=u, dt=dt)."
-            )
+    def drive(self, record: Record, tie: int = -1) -> Drive:
+        """From the record's `t0` on."""
         scheme = self.equations.scheme
-        drive = drive_of(self.signature, scheme, record, self.dt)
+        drive = drive_of(self.signature, self.equations, record, self.dt, tie)
         if not scheme.fixed or self.dt is None:
             return drive
         counts = self.substeps(drive.steps)
@@ -134,6 +125,14 @@ class Fitted:
         fingerprint = fingerprint_of(self.signature, record)
         return next((start for start in self.starts if start.fingerprint == fingerprint), None)
 
+    def beginning_of(self, record: Record) -> Start | None:
+        """The start of this training record, or of the only one that begins as this record does."""
+        if (own := self.start_of(record)) or not record.y.shape[1]:
+            return own
+        head = head_of(self.signature, record)
+        alike = [start for start in self.starts if start.head == head]
+        return alike[0] if len(alike) == 1 else None
+
     @cached_property
     def digits(self) -> int:
         offset = np.abs(self.ranges).min(axis=0) / spread_of(self.ranges)
@@ -141,7 +140,7 @@ class Fitted:
 
     @cached_property
     def spread(self) -> Array:
-        return spread_of(self.ranges)[: len(self.states)]
+        return spread_of(self.ranges)[: self.equations.n_states]
 
     def vector(self, value: Any, what: str, names: tuple[str, ...]) -> Array:
         if isinstance(value, Mapping) and set(value) == set(names):
@@ -154,65 +153,6 @@ class Fitted:
                 f"{what} must hold one finite value for each of {list(names)}, got {value!r}."
             )
         return vector
-
-    def run(self, record: Record, x0: Any, warmup: int | None) -> Rollout:
-        drive = self.drive(record)
-        if x0 is not None and warmup is not None:
-            raise PhysidError("Give x0= or warmup=, not both: each sets the initial state.")
-        if warmup is not None:
-            state = self._warm_state(record, drive, warmup)
-        elif x0 is not None:
-            state = self.vector(x0, "x0", self.states)
-        else:
-            own = self.start_of(record) if len(self.starts) > 1 else None
-            state = (own or self.starts[0]).states[0]
-        run = self.engine().rollout(self.values, state[None], drive)
-        if self._lacks_step(record):
-            finer = self.under_control()
-            exact = finer.engine().rollout(self.values, state[None], finer.drive(record))
-            if not (
-                exact.failure or (np.abs(exact.states - run.states) < _CLOSE * self.spread).all()
-            ):
-                return finer.run(record, x0, warmup)
-        if run.failure and run.failure.limit:
-            raise PhysidError(
-                f"{record.name!r} cannot be simulated: {escape(run, self.signature)}."
-            )
-        if where := escape(run, self.signature):
-            raise PhysidError(
-                f"The simulation of {record.name!r} diverges: {where}. Set a fitting initial state "
-                "with x0= or warmup=, and keep the input within the range of the training data."
-            )
-        if run.drive.plan and run.drive.plan.chatters:
-            warn(CHATTER)
-        return run
-
-    def _lacks_step(self, record: Record) -> bool:
-        """Whether this is a fixed scheme, fitted on uneven times other than the record's."""
-        return self.dt is None and self.equations.scheme.fixed and self.start_of(record) is None
-
-    def _warm_state(self, record: Record, drive: Drive, warmup: int) -> Array:
-        require_number("warmup", warmup, 1, whole=True)
-        y = self.signature.y(record)[:warmup]
-        if warmup > len(record) or np.isnan(y).all():
-            raise PhysidError(
-                f"warmup={warmup} needs that many samples with some measured output, but "
-                f"{record.name!r} has {len(record)} samples and {(~np.isnan(y)).sum()} such values."
-            )
-        middle = self.ranges.mean(axis=0)[: len(self.states)]
-        rows = [np.repeat(a[:1], 2, axis=0) for a in (drive.u, filled(y))]
-        guesses = matching_states(self.equations, self.values, np.array([self.x0, middle]), *rows)
-        engine, best, least = self.engine(), guesses[0], math.inf
-        for state in guesses:
-            # A growing window, so that a fast or chaotic system does not lose its way.
-            for size in sorted({min(warmup, 4 * len(state) * 4**i) for i in range(12)}):
-                head = drive.window(0, size)
-                state = fit_state(engine, self.values, state, self.spread, head, y[:size])
-            outputs = engine.rollout(self.values, state[None], head).outputs
-            error = root_mean_square(outputs - y) if np.isfinite(outputs).all() else math.inf
-            if error < 0.999 * least:
-                best, least = state, error
-        return best
 
 
 def usual_warmup(samples: int) -> int:
@@ -249,18 +189,31 @@ def spread_of(ranges: Array) -> Array:
 
 
 def fingerprint_of(signature: Signature, record: Record) -> str:
+    record = from_start(record)
     digest = hashlib.sha256(signature.u(record).tobytes())
     digest.update(np.nan_to_num(signature.y(record)).tobytes())
     return digest.hexdigest()[:16]
+
+
+def head_of(signature: Signature, record: Record) -> str:
+    return fingerprint_of(signature, record[:_HEAD])
 
 
 def steps_of(record: Record) -> Array | float:
     return record.dt or np.diff(record.t)
 
 
-def drive_of(signature: Signature, scheme: Scheme, record: Record, dt: float | None) -> Drive:
-    """The record's inputs, for a model whose own sample time (if it is discrete) is `dt`."""
-    if not scheme.continuous:
+def drive_of(
+    signature: Signature, equations: Equations, record: Record, dt: float | None, tie: int = -1
+) -> Drive:
+    """The inputs from `t0` on, for a model whose own sample time (if it is discrete) is `dt`."""
+    whole = from_start(record)
+    if not equations.scheme.continuous:
+        if record.dt and not whole.dt:
+            raise PhysidError(
+                f"{signature.name} is a discrete-time model, so t0 of {record.name!r} must lie a "
+                f"whole number of steps of {record.dt:g} s before its first sample."
+            )
         require_even(record, f"{signature.name} is a discrete-time model")
         if dt and record.dt and not math.isclose(dt, record.dt, rel_tol=1e-3):
             raise PhysidError(
@@ -268,4 +221,4 @@ def drive_of(signature: Signature, scheme: Scheme, record: Record, dt: float | N
                 f"{record.name!r} is sampled every {record.dt:g} s. Resample the record, or write "
                 "the physics in continuous time."
             )
-    return scheme.drive(signature.u(record), steps_of(record))
+    return equations.drive(signature.u(whole), steps_of(whole), whole.t[0], tie)

@@ -1,5 +1,6 @@
 """The fitted model as users hold it."""
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +10,12 @@ from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError, require_number, warn
 from physid.export.linear import Linearization, linearize
+from physid.export.plain import Line, plain
 from physid.export.step import Step, exported_step
 from physid.files import StrPath
 from physid.model.file import read_model, write_model
 from physid.model.fitted import Fitted, root_mean_square, spread_of
+from physid.model.simulation import borrowed, simulation, with_parameters
 from physid.model.text import equations_text
 from physid.rollout.equations import Equations
 from physid.rollout.scheme import MOST_SUBSTEPS
@@ -58,27 +61,38 @@ class Model:
         return self._fitted.x0
 
     @property
+    def initial_states(self) -> Array:
+        """A row for each training record."""
+        return self._fitted.initial_states[:, : len(self.states)]
+
+    @property
     def dt(self) -> float | None:
         return self._fitted.dt
 
-    def simulate(self, record: Record, *, x0: Any = None, warmup: int | None = None) -> Array:
+    def simulate(
+        self, record: Record, *, x0: Any = None, warmup: int | None = None, parameters: Any = None
+    ) -> Array:
         """The outputs (T, n_outputs) of a free run on the record's input.
 
         The run starts from `x0`, or from the state that best explains the first `warmup` samples.
-        With neither, it starts from the state fitted on this record or else on the first one.
+        With neither, it starts from the state fitted on this record or else as the first one did.
+        `parameters` gives this record's values of those that are `per_record`.
         """
-        return self._fitted.run(record, x0, warmup).outputs
+        return simulation(self._fitted, record, x0, warmup, parameters).announced().outputs
 
     def simulate_states(
-        self, record: Record, *, x0: Any = None, warmup: int | None = None
+        self, record: Record, *, x0: Any = None, warmup: int | None = None, parameters: Any = None
     ) -> Array:
         """The states (T, n_states) of the same run."""
-        return self._fitted.run(record, x0, warmup).states
+        run = simulation(self._fitted, record, x0, warmup, parameters).announced()
+        return run.states[:, : len(self.states)]
 
-    def rmse(self, record: Record, *, x0: Any = None, warmup: int | None = None) -> float:
+    def rmse(
+        self, record: Record, *, x0: Any = None, warmup: int | None = None, parameters: Any = None
+    ) -> float:
         """The free run's error over all outputs, leaving out missing and warm-up samples."""
-        errors = self.simulate(record, x0=x0, warmup=warmup) - self._fitted.signature.y(record)
-        return root_mean_square(errors[warmup:])
+        outputs = self.simulate(record, x0=x0, warmup=warmup, parameters=parameters)
+        return root_mean_square((outputs - self._fitted.signature.y(record))[warmup:])
 
     def equations(self, digits: int | None = None) -> str:
         """The equations that `simulate` runs, in physical units.
@@ -87,37 +101,63 @@ class Model:
         """
         digits = self._fitted.digits if digits is None else digits
         require_number("digits", digits, 1, whole=True)
-        return equations_text(
-            self._fitted.signature, self._fitted.equations, self._fitted.values, self.dt, digits
-        )
+        return equations_text(self._fitted, digits)
 
     def save(self, path: StrPath) -> None:
         write_model(self._fitted, path)
 
     def linearize(
-        self, x: Any, u: Any = (), *, continuous: bool = False, dt: float | None = None
+        self,
+        x: Any,
+        u: Any = (),
+        *,
+        continuous: bool = False,
+        dt: float | None = None,
+        t: float | None = None,
+        parameters: Any = None,
     ) -> Linearization:
-        """A, B, C, D at (x, u): of one sample step with the input held, or else of dx/dt."""
-        x, u = self._fitted.vector(x, "x", self.states), self._fitted.vector(u, "u", self.inputs)
-        if continuous and not self._fitted.equations.scheme.continuous:
+        """A, B, C, D at (x, u, t): of one sample step with the input held, or else of dx/dt."""
+        fitted, equations = self._fitted, self._fitted.equations
+        x, u = fitted.vector(x, "x", self.states), fitted.vector(u, "u", self.inputs)
+        if equations.timed:
+            if t is None:
+                raise PhysidError("The model reads the time. Say when to linearize it, with t=.")
+            x = np.append(x, fitted.vector(t, "t", ("t",)))
+        if continuous and not equations.scheme.continuous:
             raise PhysidError("A discrete-time model has no dx/dt. Leave continuous= out.")
-        if continuous:
-            return linearize(self._fitted.equations, self._fitted.values, x, u, None)
-        dt = self._sample_time(dt)
-        return linearize(self._stepping(dt), self._fitted.values, x, u, dt)
+        if continuous and equations.delays:
+            warn("The matrices of dx/dt leave the dead time out. Those of a step include it.")
+        dt = math.inf if continuous else self._sample_time(dt)
+        line, carried = Line.of(equations, fitted.values, dt), self._carried(parameters)
+        equations = plain(equations if continuous else self._stepping(dt), carried, dt)
+        step = None if continuous else dt
+        return linearize(equations, fitted.values, x, u, step, line, len(self.states))
 
-    def to_casadi(self, *, dt: float | None = None) -> Any:
+    def to_casadi(self, *, dt: float | None = None, parameters: Any = None) -> Any:
         """A CasADi function from (x, u) to (x_next, y)."""
         from physid.export.casadi import to_casadi
 
-        return to_casadi(self._exported(dt))
+        return to_casadi(self._exported(dt, parameters)[0])
 
-    def to_c(self, path: StrPath, *, prefix: str = "model", dt: float | None = None) -> None:
+    def to_c(
+        self,
+        path: StrPath,
+        *,
+        prefix: str = "model",
+        dt: float | None = None,
+        parameters: Any = None,
+    ) -> None:
         """Write a C99 file with the step, the output and their Jacobians."""
         from physid.export.c_file import write_c
 
-        names = self.states, self.inputs, self.outputs
-        write_c(self._exported(dt), names, self.x0, path, prefix)
+        step, states, x0 = self._exported(dt, parameters)
+        write_c(step, (states, self.inputs, self.outputs), x0, path, prefix)
+
+    def _carried(self, parameters: Any) -> Array:
+        state, open_ = with_parameters(self._fitted, self._fitted.starts[0], parameters)
+        for notice in borrowed(self._fitted, open_ & (len(self._fitted.starts) > 1), "The export"):
+            warn(notice)
+        return state[len(self.states) :]
 
     def _sample_time(self, dt: float | None) -> float:
         if dt is None and self.dt is not None:
@@ -142,7 +182,8 @@ class Model:
             scheme = replace(scheme, substeps=count) if fixed else scheme.under_control()
         return replace(self._fitted.equations, scheme=scheme)
 
-    def _exported(self, dt: float | None) -> Step:
+    def _exported(self, dt: float | None, parameters: Any) -> tuple[Step, list[str], Array]:
+        """The step, and the names and first values of its states."""
         dt, scheme = self._sample_time(dt), self._fitted.equations.scheme
         if scheme.degree and self.inputs:
             warn(
@@ -150,10 +191,16 @@ class Model:
                 "input. The export holds the input over each step, as a controller does, so it "
                 "differs from simulate() where the input changes."
             )
-        spread = spread_of(self._fitted.ranges)
-        return exported_step(
-            self._stepping(dt), self._fitted.values, dt, self._fitted.ranges, spread, self.x0
-        )
+        fitted, start, timed = self._fitted, self._fitted.starts[0], self._fitted.equations.timed
+        inputs = fitted.equations.n_states + np.arange(len(self.inputs))
+        ranges = fitted.ranges[:, [*range(len(self.states)), *[-1] * timed, *inputs]]
+        x0 = np.append(self.x0, [start.time] * timed)
+        equations = plain(self._stepping(dt), self._carried(parameters), dt)
+        step = exported_step(equations, fitted.values, dt, ranges, spread_of(ranges), x0)
+        line = Line.of(fitted.equations, fitted.values, dt)
+        earlier = [f"{self.inputs[i]} {k} back" for i, k in line.entries]
+        x0 = np.append(x0, [start.inputs[i] for i, _ in line.entries])
+        return step.delayed(line), [*self.states, *["t"] * timed, *earlier], x0
 
 
 def load(path: StrPath, physics: "Physics | type[Physics] | None" = None) -> Model:

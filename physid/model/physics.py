@@ -1,6 +1,7 @@
 """The physics that a user knows, and its parameters."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,13 +17,20 @@ _SETTINGS = ("integrator", "substeps", "interpolation")
 
 @dataclass(frozen=True, eq=False)
 class Param:
-    """A physical parameter: its first guess (a number or an array), bounds and unit."""
+    """A physical parameter: its first guess (a number or an array), bounds and unit.
+
+    With `log` it is searched on a log scale. With `per_record` each record has its own value.
+    `delays` names the input, or inputs, of which it is the dead time in seconds.
+    """
 
     value: Any
     min: Any = field(default=None, kw_only=True)
     max: Any = field(default=None, kw_only=True)
     unit: str = field(default="", kw_only=True)
     fixed: bool = field(default=False, kw_only=True)
+    log: bool = field(default=False, kw_only=True)
+    per_record: bool = field(default=False, kw_only=True)
+    delays: str | Sequence[str] = field(default=(), kw_only=True)
 
     def __set_name__(self, owner: type, name: str) -> None:
         # A copy, since one Param may serve under several names.
@@ -52,6 +60,8 @@ def limits_of(param: Param, shape: tuple[int, ...], name: str) -> tuple[Any, Any
         raise PhysidError(
             f"The bounds of {name} must be numbers or have its shape, {shape}."
         ) from None
+    if param.log or param.delays:
+        lower = np.maximum(lower, 0.0)
     if not (lower < upper).all():
         raise PhysidError(
             f"{name} needs min below max, got min={param.min} and max={param.max}. "
@@ -65,6 +75,19 @@ def arrays_of(param: Param, name: str) -> tuple[Any, Any, Any]:
     value = as_floats(param.value, f"The first guess of {name}")
     if not value.size or not np.isfinite(value).all():
         raise PhysidError(f"The first guess of {name} must be finite, got {param.value!r}.")
+    if param.log and not (value > 0).all():
+        raise PhysidError(
+            f"{name} is on a log scale, so its first guess must be above zero, got {param.value}. "
+            "For a negative value, put the sign in the physics."
+        )
+    if param.delays and (value.ndim or value < 0 or param.per_record):
+        raise PhysidError(
+            f"{name} is a dead time, so it must be one number for all records, and not negative."
+        )
+    if param.per_record and value.ndim > 1:
+        raise PhysidError(
+            f"{name} is per_record, so its first guess must be a number, or one for each record."
+        )
     lower, upper = limits_of(param, value.shape, name)
     if ((value < lower) | (value > upper)).any():
         raise PhysidError(
@@ -128,11 +151,16 @@ class Physics(nn.Module):
             if hasattr(Physics, name) or name == "training":
                 raise PhysidError(f"A parameter cannot be called {name!r}, which Physics uses.")
             self._declared[name] = value
-            value = nn.Parameter(torch.tensor(arrays_of(value, name)[0]), not value.fixed)
+            guess = arrays_of(value, name)[0]
+            guess = guess.flat[0] if value.per_record else guess
+            value = nn.Parameter(torch.tensor(guess), not value.fixed)
         self._parameters[name] = value
 
     def dynamics(self, x: Tensor, u: Tensor) -> Tensor:
-        """dx/dt, or the next state if `continuous` is False. x and u are 1-D: one sample."""
+        """dx/dt, or the next state if `continuous` is False. x and u are 1-D: one sample.
+
+        A third argument, here or in `observe`, gets the record's own time.
+        """
         raise NotImplementedError("Physics needs a method dynamics(self, x, u).")
 
     def observe(self, x: Tensor, u: Tensor) -> Tensor:

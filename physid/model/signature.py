@@ -22,6 +22,10 @@ class Parameter:
     upper: tuple[float, ...]
     unit: str = ""
     fixed: bool = False
+    # Checkpoints are matched by the repr, which these must leave as it is.
+    log: bool = field(default=False, repr=False)
+    per_record: bool = field(default=False, repr=False)
+    delays: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def indices(self) -> range:
@@ -69,10 +73,27 @@ class Signature:
 
     @property
     def physical(self) -> list[int]:
-        """The entries of p that hold θ, less the fixed ones."""
-        return [
-            i for parameter in self.parameters if not parameter.fixed for i in parameter.indices
-        ]
+        """The entries of p that hold θ, less the fixed ones and those by record."""
+        return [i for p in self.parameters if not (p.fixed or p.per_record) for i in p.indices]
+
+    @property
+    def carried(self) -> list[Parameter]:
+        """The parameters by record. Equations hold them as further states that never move."""
+        return [parameter for parameter in self.parameters if parameter.per_record]
+
+    @property
+    def all_states(self) -> tuple[str, ...]:
+        return (*self.states, *(parameter.name for parameter in self.carried))
+
+    @property
+    def delays(self) -> tuple[tuple[int, int], ...]:
+        """Each delayed input's position, and that of its dead time in p."""
+        return tuple((self.inputs.index(u), p.start) for p in self.parameters for u in p.delays)
+
+    @property
+    def logs(self) -> list[int]:
+        """The entries of p that are on a log scale."""
+        return [i for parameter in self.parameters if parameter.log for i in parameter.indices]
 
     @property
     def coefficients(self) -> list[int]:
@@ -103,6 +124,14 @@ class Signature:
     def y(self, record: Record) -> Array:
         """The record's outputs in the model's order."""
         return self._columns(record, "output", record.y, record.outputs, self.outputs)
+
+    def fits(self, record: Record) -> bool:
+        """Whether the record has the model's outputs."""
+        try:
+            self.y(record)
+        except PhysidError:
+            return False
+        return True
 
     def _columns(
         self,

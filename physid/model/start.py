@@ -1,11 +1,49 @@
 """Finding the state at which a record starts."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from physid.arrays import Array
+from physid.errors import PhysidError, listed
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine, Rollout
-from physid.rollout.equations import Equations, evaluate, slopes
+from physid.rollout.equations import Equations
+from physid.rollout.evaluation import evaluate, slopes
+
+REST = "rest"
+# Of a held input, for a state to come near its rest.
+SETTLING_STEPS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The fitted states of one training record: one, or one for each segment that it was cut in."""
+
+    fingerprint: str
+    samples: Array  # (segments,)
+    states: Array  # (segments, n_states)
+    fixed: Array  # (n_states,) which entries of the first state were given, tied or on a bound
+    tie: int = -1  # the one of the equations' ties that sets the first state
+    head: str = ""  # the fingerprint of the first few samples
+    time: float = 0.0  # at which the first state holds
+    inputs: tuple[float, ...] = ()  # at that time
+
+
+def is_rest(value: Any) -> bool:
+    if isinstance(value, str) and value != REST:
+        raise PhysidError(f'x0 takes numbers or "{REST}", got {value!r}.')
+    return isinstance(value, str)
+
+
+def no_rest(name: str, record: str, states: Sequence[str]) -> PhysidError:
+    return PhysidError(
+        f"{name} has no single state of rest for {listed(states)} under the first input of "
+        f"{record!r}. A state that only adds up, such as a position, needs a value of its own: "
+        f'name the others, as in x0={{"{states[-1]}": "{REST}"}}. Else check the first guesses.'
+    )
 
 
 def filled(y: Array) -> Array:
@@ -30,7 +68,7 @@ def matching_states(equations: Equations, p: Array, x: Array, u: Array, y: Array
         slope = np.nan_to_num(
             slopes(equations.outputs, x, u, p)[:, :measured, :n], posinf=0, neginf=0
         )
-        slope[np.isnan(y)] = 0
+        slope[np.isnan(y)] = slope[:, :, n - len(equations.carried) :] = 0
         # Each output counts alike, whatever its unit.
         size = np.linalg.norm(slope, axis=2, keepdims=True)
         size[size == 0] = 1
@@ -50,7 +88,7 @@ def matching_states(equations: Equations, p: Array, x: Array, u: Array, y: Array
 
 
 def fit_state(
-    engine: Engine, p: Array, guess: Array, spread: Array, drive: Drive, y: Array
+    engine: Engine, p: Array, guess: Array, spread: Array, drive: Drive, y: Array, bounds: Array
 ) -> Array:
     """The initial state that best explains y, by damped Gauss-Newton steps from `guess`.
 
@@ -72,7 +110,7 @@ def fit_state(
                 break
             left, values, right = np.linalg.svd(jacobian, full_matrices=False)
             gains = values / (values**2 + damping * values[0] ** 2) * (values > 1e-8 * values[0])
-            trial = x0 - spread * (right.T @ (gains * (left.T @ error)))
+            trial = np.clip(x0 - spread * (right.T @ (gains * (left.T @ error))), *bounds)
             trial_run, trial_error = errors(trial, run.drive)
             gain = error @ error - trial_error @ trial_error
             if gain > 0:

@@ -4,10 +4,15 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from physid.arrays import Array
+from physid.model.fitted import Fitted
 from physid.model.signature import Signature
-from physid.rollout.equations import Equations, Function
+from physid.model.start import REST
+from physid.rollout.equations import Equations
 from physid.rollout.program import Graph, Program
+from physid.rollout.rewire import Function
 
 _COMPARISON, _SUM, _PRODUCT, _SIGNED, _POWER, _ATOM = range(6)
 _INFIX = {
@@ -23,6 +28,7 @@ _INFIX = {
 _CALLS = {"atleast": "max", "atmost": "min", "rint": "round"}
 # A part that is used twice gets a name of its own once it is longer than this.
 _LONGEST_REPEATED = 40
+_LONGEST_LIST = 12
 
 
 class _Text(NamedTuple):
@@ -33,9 +39,8 @@ class _Text(NamedTuple):
         return self.text if self.binding >= binding else f"({self.text})"
 
 
-def equations_text(
-    signature: Signature, equations: Equations, p: Array, dt: float | None, digits: int
-) -> str:
+def equations_text(model: Fitted, digits: int) -> str:
+    signature, equations, p, dt = model.signature, model.equations, model.values, model.dt
     printer = _Printer(signature, p, digits)
     physics = printer.physics(equations.dynamics, "dynamics", equations.n_states)
     outputs = printer.physics(equations.outputs, "observe", equations.n_outputs)
@@ -48,17 +53,40 @@ def equations_text(
         lines += [f"{' ' * len(left)} {_signed(text.within(_SUM))}" for text in own]
     for name, text in zip(signature.outputs, outputs, strict=True):
         lines += [f"{name} = {text.text}"] * (name != text.text)
-    units = {i: parameter.unit for parameter in signature.parameters for i in parameter.indices}
-    definitions = [
-        f"{label} = {p[i]:.{digits}g}" + f"  # {units[i]}" * bool(units[i])
-        for i, label in signature.labels.items()
-    ] + printer.definitions
+    lines += _ties(model, printer)
+    definitions = []
+    for parameter, value in zip(signature.parameters, model.parameters.values(), strict=True):
+        numbers = [f"{each:.{digits}g}" for each in np.ravel(value)]
+        notes = ", ".join(filter(None, [parameter.unit, "by record" * parameter.per_record]))
+        numbers = [_listing(numbers)] if parameter.per_record else numbers
+        definitions += [
+            f"{label} = {number}" + f"  # {notes}" * bool(notes)
+            for label, number in zip(parameter.labels, numbers, strict=True)
+        ]
+    definitions += printer.definitions
     lines += ["where"] * bool(definitions) + [f"  {line}" for line in definitions]
     sampling = "uneven sample times" if dt is None else f"sample time {dt:g} s"
     if scheme.continuous:
         sampling += f", {scheme}"
         sampling += f", input interpolation: {scheme.interpolation}" * bool(signature.inputs)
     return "\n".join([*lines, f"# {sampling}"])
+
+
+def _ties(model: Fitted, printer: "_Printer") -> list[str]:
+    lines = []
+    for number, tie in enumerate(model.equations.ties):
+        records = [str(i + 1) for i, start in enumerate(model.starts) if start.tie == number]
+        note = f"  # record {', '.join(records)}" * (len(records) < len(model.starts))
+        texts = [text.text for text in printer.physics(tie.function, "x0", len(tie.given))]
+        for i, text in zip(tie.states, texts + [REST] * len(tie.resting), strict=True):
+            lines.append(f"{model.states[i]}(0) = {text}{note}")
+    return lines
+
+
+def _listing(entries: Sequence[str]) -> str:
+    if len(entries) > _LONGEST_LIST:
+        entries = [*entries[:3], f"... {len(entries) - 5} more ...", *entries[-2:]]
+    return f"[{', '.join(entries)}]"
 
 
 def term_texts(signature: Signature, equations: Equations, p: Array, digits: int) -> list[str]:
@@ -77,9 +105,11 @@ class _Printer:
     ) -> None:
         self._signature, self._p, self._digits = signature, p, digits
         self._names_parts = names_parts
+        late = {i: f"(t - {signature.labels[index]})" for i, index in signature.delays}
+        self._arrays = {tuple(p.labels): p.name for p in signature.parameters}
         self._names: dict[str, Sequence[str] | dict[int, str]] = {
-            "x": signature.states,
-            "u": signature.inputs,
+            "x": signature.all_states,
+            "u": [*(name + late.get(i, "") for i, name in enumerate(signature.inputs)), "t"],
             "p": signature.labels,
         }
         self.definitions: list[str] = []
@@ -96,13 +126,15 @@ class _Printer:
 
     def _with_numbers(self, program: Program) -> Program:
         """With values in place of all of p but the physical parameters."""
-        graph = Graph()
+        graph = Graph(printable=True)
         numbers = {i: graph.constant(self._p[i]) for i in program.used("p") - {*self._names["p"]}}
         return graph.program(graph.splice(program, p=numbers))
 
     def _print(self, program: Program) -> list[_Text]:
-        graph = Graph()
+        graph = Graph(printable=True)
         roots = graph.splice(program)
+        # A table is printed as its call, without the nodes that work it out.
+        graph.nodes = [(n[0], graph.zero, *n[2:]) if n[0] == "interp" else n for n in graph.nodes]
         order = graph.ancestors(roots)
         uses = Counter([*roots, *(i for node in order for i in graph.arguments(node))])
         texts: dict[int, _Text] = {}
@@ -112,6 +144,13 @@ class _Printer:
                 text = _Text(f"{first:.{self._digits}g}", _SIGNED if first < 0 else _ATOM)
             elif operation in self._names:
                 text = _Text(self._names[operation][first])
+            elif operation == "mul" and graph.nodes[first][:2] == ("div", graph.one):
+                # PyTorch takes 100/v as 1/v*100.
+                parts = graph.nodes[node][2], graph.nodes[first][2]
+                text = _combine("div", [texts[i] for i in parts])
+            elif operation == "table":
+                entries = tuple(texts[i].text for i in graph.arguments(node))
+                text = _Text(self._arrays.get(entries) or _listing(entries))
             else:
                 text = _combine(operation, [texts[i] for i in graph.arguments(node)])
             if self._names_parts and uses[node] > 1 and len(text.text) > _LONGEST_REPEATED:
@@ -124,6 +163,10 @@ class _Printer:
 
 def _combine(operation: str, parts: list[_Text]) -> _Text:
     a, b = parts[0], parts[-1]
+    if operation == "interp":
+        texts = [part.text for part in parts[1:]]
+        form = "interp({}, {}, {})" if len(texts) == 3 else "interp(({}, {}), ({}, {}), {})"
+        return _Text(form.format(*texts))
     if operation == "neg":
         return _Text(f"-{a.within(_PRODUCT)}", min(_SIGNED, max(a.binding, _PRODUCT)))
     if operation not in _INFIX:
@@ -138,7 +181,7 @@ def _combine(operation: str, parts: list[_Text]) -> _Text:
 
 def _collected(program: Program) -> Program:
     """With numbers gathered, so that 2*((x - 1)*0.5) + 3 reads x + 2: the scaling folds away."""
-    g = Graph()
+    g = Graph(printable=True)
     # A sum of nodes with their factors; node `one` carries the constant.
     Sum = dict[int, float]
 

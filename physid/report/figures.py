@@ -18,9 +18,9 @@ from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
 from physid.model.fitted import Fitted, root_mean_square, spread_of
+from physid.model.simulation import Simulation, simulation
 from physid.report.findings import Findings
-from physid.rollout.engine import Rollout
-from physid.rollout.equations import evaluate
+from physid.rollout.evaluation import evaluate
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # Users' names stay text, dollar signs and all.
@@ -93,14 +93,15 @@ def _line(
 
 def _run(
     model: Fitted | None, record: Record, warmup: int | None, training: bool
-) -> Rollout | None:
+) -> Simulation | None:
     """The run that the scores are of; None if it diverges, which the warnings tell."""
     try:
         if model and training:
             line = Linearized(model, record)
             line.require_finite()
-            return line.run
-        return model.run(record, None, warmup) if model else None
+            rows = slice(-len(record), None)
+            return Simulation(line.run.states[rows], line.run.outputs[rows], line.drive, [])
+        return simulation(model, record, None, warmup) if model else None
     except PhysidError:
         return None
 
@@ -160,7 +161,7 @@ def _fit(result: Findings, name: str, record: Record, warmup: int | None, traini
         values = evaluate(
             model.equations.terms,
             run.states[rows],
-            model.signature.u(record)[rows],
+            model.equations.inputs_at(run.drive, model.values, rows - len(t)),
             model.values,
         )
         for state in np.unique(owners):
@@ -189,9 +190,10 @@ def _legend(axes: Axes) -> None:
 def _terms(result: Findings) -> Figure:
     """Each term against the variable that moves it most: as a curve, and along the training run."""
     model, line = result.model, result.line
-    equations, n, names = model.equations, len(model.states), model.states + model.inputs
+    equations, names = model.equations, model.signature.all_states + model.inputs
+    n = equations.n_states
     rows = np.linspace(0, len(line.y) - 1, 400).astype(int)
-    points = np.hstack([line.run.states[rows], line.drive.u[rows]])
+    points = np.hstack([line.run.states[rows], line.inputs(rows)])
 
     def values(at: Array) -> Array:
         return evaluate(equations.terms, at[:, :n], at[:, n:], model.values)

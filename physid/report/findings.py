@@ -25,7 +25,7 @@ from physid.training.outcome import Outcome
 class FittedParameter:
     """`std_error` and the 95% `interval` are None where the data gives none.
 
-    For an array parameter they are arrays, with infinity in such places.
+    For an array parameter, or one by record, they are arrays, with infinity in such places.
     """
 
     value: Any
@@ -89,6 +89,19 @@ class Findings:
             return Check(str(refusal))
 
     @cached_property
+    def by_record(self) -> Array:
+        """The standard error and the interval's ends of each record's states, carried ones too."""
+        table = np.multiply.outer(
+            [np.inf, -np.inf, np.inf], np.ones_like(self.model.initial_states)
+        )
+        if isinstance(found := self._identifiability, Identifiability):
+            rows = np.column_stack([found.std_errors, found.intervals])
+            own = rows[len(self.model.signature.physical) :]
+            for (record, state), row in zip(self.line.origins, own, strict=True):
+                table[:, record, state] = row
+        return table
+
+    @cached_property
     def parameters(self) -> dict[str, FittedParameter]:
         signature, values = self.model.signature, self.model.values
         table = np.array([[np.inf], [-np.inf], [np.inf]]).repeat(len(values), axis=1)
@@ -98,12 +111,16 @@ class Findings:
                 :, :count
             ]
         before = self.outcome.physics_only.parameters if self.outcome.physics_only else {}
-        parameters = {}
+        parameters, fitted = {}, self.model.parameters
         for parameter in signature.parameters:
             error, lower, upper = map(parameter.of, table)
+            if parameter.per_record:
+                error, lower, upper = self.by_record[
+                    :, :, signature.all_states.index(parameter.name, len(signature.states))
+                ]
             known = np.isfinite(error).any()
             parameters[parameter.name] = FittedParameter(
-                parameter.of(values),
+                fitted[parameter.name],
                 error if known else None,
                 (lower, upper) if known else None,
                 before.get(parameter.name),

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 
 from physid.analysis.linearized import Linearized
 from physid.arrays import as_json
 from physid.data.record import Record
-from physid.errors import PhysidError
+from physid.errors import PhysidError, PhysidWarning
 from physid.model.fitted import root_mean_square, scores_by_output
 from physid.model.model import Model
 from physid.model.text import term_texts
@@ -36,10 +37,12 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
             if name in scores[key]:
                 continue
             try:
-                errors = (rival.simulate(record, warmup=skip) - measured)[skip:]
+                with catch_warnings(record=True, action="always", category=PhysidWarning) as caught:
+                    errors = (rival.simulate(record, warmup=skip) - measured)[skip:]
                 scores[key][name] = root_mean_square(errors)
                 if key == "rmse":
                     by_output[name] = errors
+                    warnings += [str(w.message) for w in caught if str(w.message) not in warnings]
             except PhysidError as error:
                 scores[key][name] = None
                 warnings.append(f"{key}.{name} is missing. {error}")
@@ -65,6 +68,16 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
             "stop_reason": result.stop_reason,
             "parameters": {name: vars(entry) for name, entry in result.parameters.items()},
             "initial_state": dict(zip(model.states, model.x0, strict=True)),
+            "initial_states": [
+                {
+                    "record": record.name,
+                    "value": dict(zip(model.states, values, strict=False)),
+                    "std_error": dict(zip(model.states, errors, strict=False)),
+                }
+                for record, values, errors in zip(
+                    records, model.initial_states, result.by_record[0], strict=True
+                )
+            ],
             "checks": {
                 name: {
                     f.name: v
@@ -84,5 +97,9 @@ def sheet(result: Findings, found: Mapping[str, Any]) -> Sheet:
     """`found` are the metrics."""
     model = result.model
     labels = {parameter.name: parameter.labels for parameter in model.signature.parameters}
+    for parameter in model.signature.carried:
+        labels[parameter.name] = [
+            f"{parameter.name}, record {i + 1}" for i in range(len(model.starts))
+        ]
     units = {name: model.units.get(name, "") for name in model.outputs}
     return Sheet(found, Model(model).equations(), labels, units, model.digits)

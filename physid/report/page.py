@@ -6,7 +6,7 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined
 
 from physid.report.figures import data_uri
-from physid.report.summary import Sheet, headline, parameter_table, score_table, title
+from physid.report.summary import Sheet, headline, parameter_table, score_table, state_table, title
 
 
 def page(sheet: Sheet, images: Mapping[str, bytes]) -> str:
@@ -16,6 +16,7 @@ def page(sheet: Sheet, images: Mapping[str, bytes]) -> str:
         metrics=sheet.metrics,
         headline=headline(sheet.metrics),
         parameters=parameter_table(sheet),
+        states=state_table(sheet),
         scores=score_table(sheet),
         equations=sheet.equations,
         images={name: data_uri(png) for name, png in images.items()},

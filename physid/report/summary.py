@@ -57,6 +57,21 @@ def parameter_table(sheet: Sheet) -> Table:
     return rows
 
 
+def state_table(sheet: Sheet) -> Table:
+    records = sheet.metrics["initial_states"]
+    rows = [["initial state", *records[0]["value"]]]
+    for i, entry in enumerate(records):
+        cells = [
+            number(value, sheet.digits) + f" +- {number(error, 2)}" * (error is not None)
+            for value, error in zip(
+                entry["value"].values(), entry["std_error"].values(), strict=True
+            )
+        ]
+        rows.append([f"record {i + 1}", *cells])
+    # Whichever of the two is longer runs downward.
+    return rows if len(rows) > len(rows[0]) else list(map(list, zip(*rows, strict=True)))
+
+
 def score_table(sheet: Sheet) -> Table:
     metrics, outputs, shared = sheet.metrics, list(sheet.outputs), set(sheet.outputs.values())
     unit = shared.pop() if len(shared) == 1 else ""
@@ -96,6 +111,7 @@ def summary(sheet: Sheet) -> str:
     parts = [
         headline(metrics),
         as_text(parameter_table(sheet)),
+        as_text(state_table(sheet)),
         as_text(score_table(sheet)),
         sheet.equations,
         _bullets("Checks", verdicts),

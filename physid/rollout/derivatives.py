@@ -5,10 +5,11 @@ Kinks follow PyTorch's conventions. Every trace is checked against PyTorch's own
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 from physid.rollout.program import Graph, Program
 
-_PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "rint", "trunc", "lt", "le", "eq"}
+_PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "rint", "trunc", "lt", "le", "eq", "cell"}
 
 
 def pull_back(
@@ -28,6 +29,15 @@ def pull_back(
     for node in reversed(order):
         if node in active and node in parts:
             cotangent = graph.reduce("add", parts[node])
+            if graph.nodes[node][0] == "at":
+                table, index = graph.arguments(node)
+                for position, entry in enumerate(graph.arguments(table)):
+                    if entry in active:
+                        here = graph("eq", index, graph.constant(position))
+                        parts.setdefault(entry, []).append(
+                            graph("where", here, cotangent, graph.zero)
+                        )
+                continue
             for position, argument in enumerate(graph.arguments(node)):
                 if argument in active and cotangent != graph.zero:
                     share = _share(graph, node, position, cotangent)
@@ -39,6 +49,7 @@ def jacobian(graph: Graph, roots: Sequence[int], leaves: Sequence[int]) -> list[
     return [pull_back(graph, [root], [graph.one], leaves) for root in roots]
 
 
+@lru_cache(maxsize=64)
 def jacobian_program(program: Program, **counts: int) -> Program:
     """The Jacobian by the leaves of each named kind (x=2, u=1), one row after another."""
     graph = Graph()

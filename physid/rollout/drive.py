@@ -1,7 +1,7 @@
 """What drives a rollout: the inputs, the sample times, and the steps taken between them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,26 @@ class Plan(NamedTuple):
         return self.shares[self.first[k] : self.first[k + 1]].tolist()
 
 
+class Source(NamedTuple):
+    """The whole records that a drive's samples come from, for equations that ask where they are."""
+
+    times: Array  # (S,) each record's own
+    axis: Array  # (S,) times again, but running on from one record to the next
+    coefficients: Array
+    first: Array  # (S,) the row at which each row's record begins
+    last: Array
+    ties: Array  # (S,) the number of the tie that sets the state at a first row, or else -1
+
+    @classmethod
+    def join(cls, sources: Sequence["Source"]) -> "Source":
+        moved, rows, time = [], 0, 0.0
+        for each in sources:
+            later = {"axis": each.axis + time, "first": each.first + rows, "last": each.last + rows}
+            moved.append(each._replace(**later))
+            rows, time = rows + len(each.axis), time + 1.01 * each.axis[-1] + 1e-300
+        return cls(*map(np.concatenate, zip(*moved, strict=True)))
+
+
 @dataclass(frozen=True)
 class Drive:
     """The inputs of a rollout, which is cut into segments that each start from their own state."""
@@ -43,6 +63,9 @@ class Drive:
     bounds: Array  # (segments + 1,) first sample of each segment, then T
     accuracy: Accuracy = Accuracy()  # noqa: RUF009 (immutable)
     plan: Plan | None = None  # without one, the scheme decides
+    source: Source | None = None
+    rows: Array | None = None  # (T,) of the source
+    inner: Any = None  # the run of an engine that works on samples of its own
 
     @classmethod
     def of(cls, u: Array, steps: Array | float, degree: int, beyond: bool = True) -> "Drive":
@@ -64,21 +87,69 @@ class Drive:
         firsts = [
             drive.bounds[:-1] + offset for drive, offset in zip(drives, offsets, strict=False)
         ]
-        return cls(
+        joined = cls(
             np.concatenate([drive.steps for drive in drives]),
             np.concatenate([drive.coefficients for drive in drives]),
             np.concatenate([*firsts, offsets[-1:]]),
             drives[0].accuracy,
         )
+        sources = [drive.source for drive in drives if drive.source]
+        if not sources:
+            return joined
+        starts = np.cumsum([0, *(len(source.axis) for source in sources)])
+        rows = [start + drive.rows for drive, start in zip(drives, starts, strict=False)]
+        return replace(joined, source=Source.join(sources), rows=np.concatenate(rows))
 
     def __len__(self) -> int:
         return len(self.steps)
 
+    def placed(self, times: Array, tie: int = -1) -> "Drive":
+        """One whole record, as its own source."""
+        rows, ties = np.arange(len(self)), np.full(len(self), -1)
+        ties[0] = tie
+        ends = 0 * rows, 0 * rows + rows[-1]
+        source = Source(times, times - times[0], self.coefficients, *ends, ties)
+        return replace(self, source=source, rows=rows)
+
+    def take(self, rows: Array | slice, bounds: Array) -> "Drive":
+        """These samples in these segments, with no plan."""
+        own = None if self.rows is None else self.rows[rows]
+        arrays = self.steps[rows], self.coefficients[rows], bounds
+        return Drive(*arrays, self.accuracy, None, self.source, own)
+
     def window(self, start: int, stop: int) -> "Drive":
         """These samples, as one segment."""
-        steps, bounds = self.steps[start:stop], np.array([0, min(stop, len(self)) - start])
+        part = self.take(slice(start, stop), np.array([0, min(stop, len(self)) - start]))
         plan = self.plan and self.plan._replace(first=self.plan.first[start : stop + 1])
-        return Drive(steps, self.coefficients[start:stop], bounds, self.accuracy, plan)
+        return replace(part, plan=plan) if plan else part
+
+    def held(self, length: int) -> "Drive":
+        """Each segment's first input for this many steps, from a state that no tie sets."""
+        rows = np.repeat(self.bounds[:-1], length)
+        held = self.take(rows, np.arange(len(self.bounds)) * length)
+        held.coefficients[:, 1:] = 0
+        source = self.source and self.source._replace(ties=np.full_like(self.source.ties, -1))
+        steps = np.where(held.steps > 0, held.steps, self.steps.mean())
+        return replace(held, steps=steps, source=source)
+
+    def with_inputs(self, coefficients: Array) -> "Drive":
+        """For a drive of whole records."""
+        source = self.source and self.source._replace(coefficients=coefficients)
+        return replace(self, coefficients=coefficients, source=source)
+
+    @property
+    def followed(self) -> Plan | None:
+        """The plan of the rollout that left this drive."""
+        return self.inner.plan if self.inner else self.plan
+
+    @property
+    def chatters(self) -> bool:
+        return bool(self.followed and self.followed.chatters)
+
+    @property
+    def times(self) -> Array:
+        assert self.source is not None
+        return self.source.times[self.rows]
 
     @property
     def u(self) -> Array:
@@ -127,9 +198,17 @@ def _stencils(length: int, steps: Array | float, degree: int) -> list[tuple[slic
         rows = slice(first, last + 1 if centred else first + 1)
         shifts = np.arange(size) - behind
         knots = shifts.astype(float)
+        repeats: Any = False
         if times is not None:
             k = np.arange(rows.start, rows.stop)[:, None]
-            knots = (times[k + shifts] - times[k]) / (times[k + 1] - times[k])
+            repeats = ~np.diff(times[k + shifts]).all(axis=1, keepdims=True)
+            gaps = np.where(repeats, 1, times[k + 1] - times[k])
+            knots = np.where(repeats, knots, (times[k + shifts] - times[k]) / gaps)
         lagrange = np.linalg.inv(knots[..., None] ** np.arange(size))
+        if np.any(repeats):
+            # No polynomial passes through a repeated time, so there the input is a straight line.
+            line = np.zeros((size, size))
+            line[:2, behind : behind + 2] = [[1, 0], [-1, 1]]
+            lagrange[repeats[:, 0]] = line
         stencils += [(rows, int(shift), lagrange[..., j]) for j, shift in enumerate(shifts)]
     return stencils

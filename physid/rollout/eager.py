@@ -77,7 +77,7 @@ class EagerEngine(Engine):
         return torch.cat([following, self._outputs(x, coefficients[0], p)])
 
     @torch.no_grad()
-    def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
+    def _rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         values, coefficients, n = self._tensor(p), self._tensor(drive.coefficients), self.n_states
         if self._planner:
             run = self._planner.rollout(p, x0, drive)
@@ -140,7 +140,7 @@ class EagerEngine(Engine):
     def _gradient(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Array:
-        memory = self.initial_memory(len(drive.bounds) - 1)
+        memory = self.identity(len(drive.bounds) - 1)
         total = self._tensor(np.zeros((len(memory), self.n_columns)))
         for segment, k, sensitivity, jacobian in self._carry(
             p, states, drive, drive.bounds, memory

@@ -1,7 +1,7 @@
 """What the native and the eager back end both offer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.rollout.drive import Drive
 from physid.rollout.scheme import Scheme
+from physid.rollout.ties import Tied
 
 # A block of the Jacobian should stay in the processor's cache while it is used.
 _BLOCK_ENTRIES = 1 << 17
@@ -52,6 +53,8 @@ class Engine(ABC):
 
     # Rows of the memory matrix are padded to a multiple of this.
     _alignment = 1
+    # What sets the state of a segment that begins at a row which the drive's source marks.
+    ties: Sequence[Tied] = ()
 
     def __init__(
         self, scheme: Scheme, n_states: int, n_outputs: int, free: tuple[int, ...]
@@ -62,26 +65,65 @@ class Engine(ABC):
         self._width = -(-self.n_columns // self._alignment) * self._alignment
         self._identity = np.eye(n_states, self._width, len(free))[None]
 
-    @abstractmethod
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         """Run freely from `x0`, which has a row for each segment."""
+        for tied, segments, u in self._tied(drive):
+            x0 = np.array(x0).reshape(-1, self.n_states)
+            x0[segments] = tied.solved(x0[segments], u, p)
+        return self._rollout(p, x0, drive)
 
     def gradient(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Array:
         """Σ Λᵀρ with the direct terms, one row for each segment, by the memory matrix."""
-        return self._gradient(p, *self._planned(p, states, drive), by_state, by_output)
+        rows, size = (
+            self._gradient(p, *self._planned(p, states, drive), by_state, by_output),
+            len(self.free),
+        )
+        for segments, memory, _ in self._tied_starts(p, states, drive):
+            shares = np.einsum("si,sic->sc", rows[segments, size:], memory)
+            rows[segments, size:] = 0
+            rows[segments] += shares
+        return rows
 
     def sweep(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Sweep:
         """The same gradient by a backward sweep, which also reaches inputs and disturbances."""
-        return self._sweep(p, *self._planned(p, states, drive), by_state, by_output)
+        sweep = self._sweep(p, *self._planned(p, states, drive), by_state, by_output)
+        for segments, memory, by_input in self._tied_starts(p, states, drive):
+            firsts, size = drive.bounds[segments], len(self.free)
+            sweep.coefficients[firsts, 0] += np.einsum(
+                "si,sic->sc", sweep.costates[firsts], by_input
+            )
+            shares = np.einsum("si,sic->sc", sweep.costates[firsts], memory)
+            sweep.parameters[:] += shares[:, :size].sum(axis=0)
+            sweep.costates[firsts] = shares[:, size:]
+        return sweep
+
+    def _tied(self, drive: Drive) -> Iterator[tuple[Tied, Array, Array]]:
+        """Each tie, the segments that it starts, and their first inputs and time."""
+        if self.ties and drive.source and drive.rows is not None:
+            numbers = drive.source.ties[drive.rows[drive.bounds[:-1]]]
+            for number in np.unique(numbers[numbers >= 0]):
+                firsts = drive.bounds[segments := np.flatnonzero(numbers == number)]
+                u = np.column_stack([drive.u[firsts], drive.times[firsts]])
+                yield self.ties[number], segments, u
+
+    def _tied_starts(self, p: Array, states: Array, drive: Drive) -> Iterator[tuple[Array, ...]]:
+        """Segments, and the derivatives of their tied starts by the columns and by the input."""
+        for tied, segments, u in self._tied(drive):
+            n, slope = self.n_states, tied.derivative(states[drive.bounds[segments]], u, p)
+            columns = np.append(n + u.shape[1] + self.free_index, np.arange(n))
+            yield segments, slope[:, :, columns], slope[:, :, n : n + u.shape[1] - 1]
+
+    @abstractmethod
+    def _rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout: ...
 
     def _planned(self, p: Array, states: Array, drive: Drive) -> tuple[Array, Drive]:
         if drive.plan is not None or not self.scheme.planned:
             return states, drive
-        run = self.rollout(p, states[drive.bounds[:-1]], drive)
+        run = self._rollout(p, states[drive.bounds[:-1]], drive)
         return run.states, run.drive
 
     @abstractmethod
@@ -100,8 +142,14 @@ class Engine(ABC):
     ) -> None:
         """Carry `memory` over the segments in `bounds`, and write the output Jacobian's rows."""
 
-    def initial_memory(self, segments: int) -> Array:
+    def identity(self, segments: int) -> Array:
         return self._identity.repeat(segments, axis=0)
+
+    def initial_memory(self, p: Array, states: Array, drive: Drive) -> Array:
+        memory = self.identity(len(drive.bounds) - 1)
+        for segments, own, _ in self._tied_starts(p, states, drive):
+            memory[segments, :, : self.n_columns] = own
+        return memory
 
     def jacobian_blocks(
         self, p: Array, states: Array, drive: Drive, memory: Array | None = None
@@ -113,7 +161,7 @@ class Engine(ABC):
         """
         states, drive = self._planned(p, states, drive)
         bounds = drive.bounds
-        memory = self.initial_memory(len(bounds) - 1) if memory is None else memory
+        memory = self.initial_memory(p, states, drive) if memory is None else memory
         size = min(len(drive), max(64, _BLOCK_ENTRIES // (self.n_outputs * self._width)))
         rows = np.empty((size, self.n_outputs, self._width))
         for start in range(0, len(drive), size):
@@ -128,13 +176,13 @@ class Engine(ABC):
         """The whole output Jacobian, (T, n_outputs, n_columns)."""
         states, drive = self._planned(p, states, drive)
         rows = np.empty((len(drive), self.n_outputs, self._width))
-        memory = self.initial_memory(len(drive.bounds) - 1)
+        memory = self.initial_memory(p, states, drive)
         self._advance(p, states, drive, drive.bounds, memory, rows)
         return rows[:, :, : self.n_columns]
 
     def final_memory(self, p: Array, states: Array, drive: Drive) -> Array:
         """The derivative of each segment's end, (segments, n_states, n_columns)."""
-        memory = self.initial_memory(len(drive.bounds) - 1)
+        memory = self.initial_memory(p, states, drive)
         for _ in self.jacobian_blocks(p, states, drive, memory):
             pass
         return memory[:, :, : self.n_columns]
@@ -144,10 +192,11 @@ class Engine(ABC):
 
         The drive must hold the plan, if the scheme needs one.
         """
-        return self.jacobian(p, self.rollout(p, x0, drive).states, drive)
+        run = self.rollout(p, x0, drive)
+        return self.jacobian(p, run.states, run.drive)
 
     def error_gradient(self, p: Array, x0: Array, drive: Drive, y: Array) -> Array:
         """Jᵀe for that run's errors e against `y`, which are written over `y`."""
         run = self.rollout(p, x0, drive)
         np.subtract(run.outputs, y, out=y)
-        return self.gradient(p, run.states, drive, None, y)[0]
+        return self.gradient(p, run.states, run.drive, None, y)[0]

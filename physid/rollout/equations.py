@@ -1,6 +1,6 @@
 """A model's functions, traced or not, and the choice of a back end for them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,17 +8,23 @@ from typing import Any
 import numpy as np
 
 from physid.arrays import Array
+from physid.rollout.delays import Delay
+from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
 from physid.rollout.program import Graph, Program
+from physid.rollout.rewire import Function, rewired
 from physid.rollout.scheme import Scheme
-
-# A function of (x, u, p): a program, or PyTorch code that could not be traced.
-Function = Program | Callable[..., Any]
+from physid.rollout.ties import Tie, Tied
+from physid.rollout.timed import TimedEngine, at_samples
 
 
 @dataclass(frozen=True)
 class Equations:
-    """State i follows dynamics[i] plus the residual terms j with term_states[j] == i."""
+    """State i follows dynamics[i] plus the residual terms j with term_states[j] == i.
+
+    If they are `timed`, the functions find the time after the inputs. The last states may be
+    `carried`: entries of p that differ by record, and so are held as states that never move.
+    """
 
     scheme: Scheme
     n_states: int
@@ -28,6 +34,10 @@ class Equations:
     outputs: Function
     terms: Function = Program()  # noqa: RUF009 (immutable)
     term_states: tuple[int, ...] = ()
+    timed: bool = False
+    delays: tuple[Delay, ...] = ()
+    carried: tuple[int, ...] = ()
+    ties: tuple[Tie, ...] = ()
 
     @property
     def traced(self) -> bool:
@@ -64,7 +74,7 @@ class Equations:
         order, whole = list(kept), self.terms
         terms: Function
         if isinstance(whole, Program):
-            graph = Graph()
+            graph = Graph(printable=True)
             roots = graph.splice(whole)
             terms = graph.program([roots[j] for j in order])
         else:
@@ -92,39 +102,69 @@ class Equations:
 
         return replace(self, outputs=outputs, n_outputs=self.n_outputs + count)
 
+    def carrying(self, indices: Sequence[int]) -> "Equations":
+        """With these entries of p as further states."""
+        if not indices:
+            return self
+        n, count = self.n_states, len(indices)
+
+        def moved(function: Function, size: int, still: bool = False) -> Function:
+            g = Graph(printable=True)
+            x, u = g.leaves("x", n + count), g.leaves("u", self.n_inputs + self.timed)
+            more = [g.zero] * count if self.scheme.continuous else x[n:]
+            results = g.leaves("seed", size) + more * still
+            return rewired(function, g, x[:n], u, dict(zip(indices, x[n:], strict=True)), results)
+
+        return replace(
+            self,
+            n_states=n + count,
+            dynamics=moved(self.dynamics, n, still=True),
+            outputs=moved(self.outputs, self.n_outputs),
+            terms=moved(self.terms, len(self.term_states)),
+            carried=tuple(indices),
+            ties=tuple(t._replace(function=moved(t.function, len(t.given))) for t in self.ties),
+        )
+
+    def drive(self, u: Array, steps: Array | float, start: float = 0.0, tie: int = -1) -> Drive:
+        """For one record, whose first sample is at the time `start`."""
+        drive = self.scheme.drive(u, steps)
+        if not (self.timed or self.delays or self.ties):
+            return drive
+        since = np.append(0, np.cumsum(steps)) if np.ndim(steps) else np.arange(len(u)) * steps
+        return drive.placed(start + since, tie)
+
+    def inputs_at(self, drive: Drive, p: Array, rows: Any = slice(None)) -> Array:
+        """The u that the functions get at these samples: delayed, and followed by the time."""
+        u = drive.u
+        if self.delays:
+            pieces = at_samples(drive, self.delays, p, self.scheme)
+            u = pieces.coefficients[pieces.first[:-1], 0]
+        return np.column_stack([u[rows], drive.times[rows]]) if self.timed else u[rows]
+
+    def tied(self, tie: Tie) -> Tied:
+        return Tied(tie, self.field, self.scheme.continuous)
+
     def engine(self, free: Iterable[int] = (), device: Any = "cpu", eager: bool = False) -> Engine:
         """The native back end if everything was traced, else (or if asked) the eager one."""
-        columns = tuple(map(int, free))
-        if not eager and isinstance(self.field, Program) and isinstance(self.outputs, Program):
-            from physid.rollout.native import NativeEngine
+        columns, scheme = tuple(map(int, free)), self.scheme
 
-            return NativeEngine(self.field, self.outputs, self.scheme, self.n_inputs, columns)
-        from physid.rollout.eager import EagerEngine
+        def build(field: Function, outputs: Function, n_states: int, n_inputs: int) -> Engine:
+            if not eager and isinstance(field, Program) and isinstance(outputs, Program):
+                from physid.rollout.native import NativeEngine
 
-        sizes = self.n_states, self.n_inputs, self.n_outputs
-        return EagerEngine(self.field, self.outputs, self.scheme, *sizes, columns, device)
+                return NativeEngine(field, outputs, scheme, n_inputs, columns)
+            from physid.rollout.eager import EagerEngine
 
+            sizes = n_states, n_inputs, self.n_outputs
+            return EagerEngine(field, outputs, scheme, *sizes, columns, device)
 
-def evaluate(function: Function, x: Array, u: Array, p: Array) -> Array:
-    """A function's values at each row of x and u."""
-    if isinstance(function, Program):
-        return function.evaluate(x, u, p)
-    import torch
-
-    with torch.no_grad():
-        rows = [function(*map(torch.tensor, (*point, p))) for point in zip(x, u, strict=True)]
-    return torch.stack(rows).numpy()
-
-
-def slopes(function: Function, x: Array, u: Array, p: Array) -> Array:
-    """A function's Jacobian by (x, u, p) at each row of x and u: (rows, values, variables)."""
-    width = x.shape[1] + u.shape[1] + len(p)
-    if isinstance(function, Program):
-        from physid.rollout.derivatives import jacobian_program
-
-        program = jacobian_program(function, x=x.shape[1], u=u.shape[1], p=len(p))
-        return program.evaluate(x, u, p).reshape(len(x), len(function), width)
-    import torch
-
-    points = [tuple(map(torch.tensor, (*point, p))) for point in zip(x, u, strict=True)]
-    return np.array([np.hstack(torch.autograd.functional.jacobian(function, at)) for at in points])
+        functions, sizes = (
+            (self.field, self.outputs),
+            (self.n_states, self.n_inputs, self.n_outputs),
+        )
+        if self.timed or self.delays:
+            engine: Engine = TimedEngine(build, functions, sizes, scheme, self.timed, self.delays)
+        else:
+            engine = build(*functions, *sizes[:2])
+        engine.ties = [self.tied(tie) for tie in self.ties]
+        return engine

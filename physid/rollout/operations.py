@@ -59,9 +59,31 @@ _BINARY: dict[str, Callable[..., Any]] = {
     "eq": lambda a, b: 1.0 * (a == b),
 }
 
+
+def _cell(knots: Any, x: Any) -> Any:
+    return 1.0 * (np.asarray(x)[..., None] >= knots[..., 1:-1]).sum(-1)
+
+
+def _at(table: Any, index: Any) -> Any:
+    index = np.nan_to_num(index).astype(np.intp).clip(0, table.shape[-1] - 1)
+    table, index = np.broadcast_arrays(table, index[..., None])
+    return np.take_along_axis(table, index[..., :1], -1)[..., 0]
+
+
+# "table" lists any number of values, and is the first argument of "cell" (where x lies among these
+# knots) and of "at" (the entry of an index). "interp" is its first argument, and keeps the rest
+# only so that the call can be printed.
+_TABLES: dict[str, Callable[..., Any]] = {
+    "table": lambda *entries: np.stack(np.broadcast_arrays(*entries), -1),
+    "cell": _cell,
+    "at": _at,
+    "interp": lambda value, *_: value,
+}
+
 NUMPY: dict[str, Callable[..., Any]] = {
     **_UNARY,
     **_BINARY,
+    **_TABLES,
     "where": lambda test, a, b: np.where(test != 0, a, b),
 }
 ARITY = {**dict.fromkeys(_UNARY, 1), **dict.fromkeys(_BINARY, 2), "where": 3}

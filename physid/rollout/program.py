@@ -64,9 +64,13 @@ class Program:
 
 
 class Graph:
-    """Builds programs. Equal nodes are shared, and constants, zeros and ones fold away."""
+    """Builds programs. Equal nodes are shared, and constants, zeros and ones fold away.
 
-    def __init__(self) -> None:
+    So does the record of a call of `interp`, unless the program is `printable`.
+    """
+
+    def __init__(self, printable: bool = False) -> None:
+        self._printable = printable
         self.nodes: list[Node] = []
         self._known: dict[Node, int] = {}
         # Node 0 is zero, so that PyTorch's own zero filling is right on tensors of node numbers.
@@ -90,7 +94,9 @@ class Graph:
 
     def __call__(self, operation: str, *arguments: int) -> int:
         values = [self.value(node) for node in arguments]
-        if None not in values:
+        if operation == "interp" and not self._printable:
+            return arguments[0]
+        if None not in values and operation != "table":
             with np.errstate(all="ignore"):
                 return self.constant(NUMPY[operation](*map(np.float64, values)))
         folded = self._fold(operation, arguments, values)

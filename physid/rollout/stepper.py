@@ -14,6 +14,7 @@ from physid.rollout.methods import Slope, explicit_step, implicit_step
 from physid.rollout.operations import ARITY
 from physid.rollout.program import Program
 from physid.rollout.scheme import Scheme
+from physid.rollout.tables import cell_of, entry_of
 from physid.rollout.trace import TorchFunction
 
 _ITERATIONS, _CONVERGED = 12, 1e-9
@@ -36,6 +37,10 @@ _TORCH: dict[str, Callable[..., Tensor]] = {
     "le": lambda a, b: (a <= b).double(),
     "eq": lambda a, b: (a == b).double(),
     "where": lambda test, a, b: torch.where(test != 0, a, b),
+    "table": lambda *entries: torch.stack(entries),
+    "cell": lambda knots, x: cell_of(knots, x).double(),
+    "at": entry_of,
+    "interp": lambda value, *_: value,
 }
 
 
@@ -44,8 +49,9 @@ def in_torch(function: Program | TorchFunction) -> Callable[..., Tensor]:
     if not isinstance(function, Program):
         return function
 
-    def run(x: Tensor, u: Tensor, p: Tensor, size: Array | None = None) -> Tensor:
-        leaves = {"x": x, "u": u, "p": p, "size": size if size is None else x.new_tensor(size)}
+    def run(x: Tensor, u: Tensor, p: Tensor, size: Array | None = None, seed: Any = None) -> Tensor:
+        leaves = {"x": x, "u": u, "p": p, "seed": seed}
+        leaves["size"] = size if size is None else x.new_tensor(size)
         values = function.interpret(lambda name, *a: _TORCH[name](*a), x.new_tensor, **leaves)
         return torch.stack(values) if values else x.new_zeros(0)
 

@@ -25,6 +25,8 @@ class Ramped(NamedTuple):
     # How far a step from x to the leaves "seed" reaches over a kink, against the states' size.
     over_kinks: Program = Program()
     over_ramps: Program = Program()  # likewise over the edge of a ramp
+    # Likewise for ramps that only a clock drives. A pulse may begin and end between two stages.
+    over_timers: Program = Program()
 
 
 @lru_cache(maxsize=256)
@@ -79,8 +81,10 @@ class _Ramps:
                 jumps = jumps or operation in _STAIRS
             else:
                 smooth[i] = g(operation, *soft)
+        clocks = {i for i, root in enumerate(field.roots) if root not in moving}
+        timers = [edge for edge in self._edges if g.program([edge]).used("x") <= clocks]
         smoothed = field if smooth == sharp else g.program([smooth[root] for root in field.roots])
-        return Ramped(smoothed, jumps, self._reach(kinks), self._reach(self._edges))
+        return Ramped(smoothed, jumps, *map(self._reach, (kinks, self._edges, timers)))
 
     def _reach(self, levels: list[int]) -> Program:
         g, reaches = self._g, []

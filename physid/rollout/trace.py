@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map
 
 from physid.arrays import Array
 from physid.rollout.aten import Rules, UnsupportedOperator
 from physid.rollout.derivatives import pull_back
+from physid.rollout.lookup import interpolated
 from physid.rollout.program import Graph, Program
+from physid.rollout.tables import look_up, unchecked
 
 TorchFunction = Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor]
 
@@ -55,7 +57,7 @@ def trace(function: TorchFunction, n_states: int, n_inputs: int, p: Array) -> Pr
     """The program of `function`, checked against PyTorch in value and in gradient."""
     probes = probe_points(n_states, n_inputs, p)
     point = {kind: rows[0] for kind, rows in probes.items()}
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), unchecked():
         tracer = _Tracer()
         tensors = [torch.tensor(value) for value in point.values()]
         for kind, tensor in zip(point, tensors, strict=True):
@@ -77,7 +79,7 @@ class _Tracer(TorchDispatchMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.graph = Graph()
+        self.graph = Graph(printable=True)
         self._rules = Rules(self.graph)
         self._shadows: dict[int, tuple[torch.Tensor, Array]] = {}
 
@@ -100,6 +102,15 @@ class _Tracer(TorchDispatchMode):
         if tensor.numel():
             self._follow(tensor)
             self._view(tensor)[...] = nodes.reshape(tensor.shape)
+
+    def look_up(self, values: torch.Tensor, *rest: torch.Tensor) -> torch.Tensor:
+        with _disable_current_modes():
+            result, g, count = look_up(values, *rest), self.graph, values.ndim
+            tables = [g("table", *self.read(t).ravel().tolist()) for t in (values, *rest[:count])]
+            points = zip(*(self.read(x).ravel().tolist() for x in rest[count:]), strict=True)
+            nodes = [interpolated(g, at, tables[1:], tables[0]) for at in points]
+            self.write(result, np.array(nodes, dtype=np.int64))
+        return result
 
     def _constants(self, tensor: torch.Tensor) -> Array:
         nodes = [self.graph.constant(value) for value in tensor.reshape(-1).tolist()]
@@ -207,6 +218,8 @@ class _EscapeGuard(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        if function is look_up:
+            return self._tracer.look_up(*args)
         name = getattr(function, "__name__", "")
         rebuilds = name in ("tensor", "as_tensor", "new_tensor") and any(
             isinstance(argument, list | tuple)

@@ -69,13 +69,13 @@ def _learn(lessons: Problem, settings: Settings, member: Estimate) -> Job[Estima
 
 
 def _probes(problem: Problem, seed: int) -> Drive:
-    rng, drive, scheme = (
-        np.random.default_rng([seed, 2**31]),
-        problem.drive,
-        problem.equations.scheme,
-    )
+    rng, drive = np.random.default_rng([seed, 2**31]), problem.drive
     probes = [
-        scheme.drive(_surrogate(drive.u[start:stop], rng), drive.steps[start : stop - 1])
+        problem.equations.drive(
+            _surrogate(drive.u[start:stop], rng),
+            drive.steps[start : stop - 1],
+            *((drive.times[start], drive.source.ties[start]) if drive.source else ()),
+        )
         for _ in range(_PROBES)
         for start, stop in pairwise(drive.bounds)
     ]

@@ -10,6 +10,7 @@ from physid.analysis.correlation import correlation, correlation_time
 from physid.arrays import Array
 from physid.rollout.drive import Accuracy
 from physid.search.jobs import ROUGH, Job, side_by_side, solve
+from physid.search.restarts import other_delays, scattered, spread
 from physid.search.settings import Settings
 from physid.solve.measures import errors_of, growth_of, unexplained
 from physid.solve.objective import Objective
@@ -19,7 +20,7 @@ from physid.solve.solver import Effort
 _SEARCH_SAMPLES = 6000
 # Beyond this growth of a state's error within a segment, the cost is too rugged to descend.
 _MOST_GROWTH = 1e3
-_RESTARTS = 8
+_RESTARTS, _FEW_SAMPLES = 8, 200
 
 
 def is_good(problem: Problem, estimate: Estimate) -> bool:
@@ -28,7 +29,8 @@ def is_good(problem: Problem, estimate: Estimate) -> bool:
         return False
     errors = errors_of(problem, estimate)
     share = float(np.nanmean(errors**2))
-    if not 1e-6 <= share <= 0.25:
+    # A few errors look like noise at a wrong minimum too, and a log scale says that one is likely.
+    if not 1e-6 <= share <= 0.25 or (problem.signature.logs and len(errors) < _FEW_SAMPLES):
         return share < 1e-6
     return all(correlation_time(column) < 1.5 for column in errors.T)
 
@@ -73,13 +75,15 @@ def search(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimat
     found = yield from side_by_side("horizons", jobs)
     best = best_of(part, found)
     if horizon == "auto" and problem.equations.traced and not is_good(part, best):
-        others = [_scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
+        others = [scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
         restarts = [
             shoot(part, settings, other, lengths[1])
             if i % 4 == 1
             else solve("free run", part, settings, other, effort=ROUGH)
             for i, other in enumerate(others)
         ]
+        others = other_delays(part, first, scale) + spread(part, first, settings.seed)
+        restarts += [solve("free run", part, settings, other, effort=ROUGH) for other in others]
         found += yield from side_by_side("restarts", restarts)
         best = best_of(part, found)
     if plain.cost < math.inf and best is found[0]:
@@ -177,10 +181,3 @@ def _again(
         return plain
     start = plain.moved(states=plain.states[rows])
     return (yield from solve("again", part, settings, start, effort=ROUGH))
-
-
-def _scattered(problem: Problem, start: Estimate, seed: int, index: int) -> Estimate:
-    """With each physical parameter up to three times larger or smaller."""
-    p, physical = start.p.copy(), problem.signature.physical
-    p[physical] *= 3 ** np.random.default_rng([seed, index]).uniform(-1, 1, len(physical))
-    return start.moved(p=np.clip(p, *problem.signature.bounds(len(p))))

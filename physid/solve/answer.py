@@ -7,12 +7,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from physid.data.record import Record
+from physid.arrays import Array
+from physid.data.record import Record, from_start
 from physid.model.binding import Binding
-from physid.model.fitted import Fitted, Start, fingerprint_of, ranges_of
+from physid.model.fitted import Fitted, fingerprint_of, head_of, ranges_of, root_mean_square
 from physid.model.signature import Signature
+from physid.model.start import Start
+from physid.rollout.evaluation import evaluate
 from physid.solve.objective import Objective
 from physid.solve.problem import Estimate, Problem
+
+_SAMPLES, _EAGER_SAMPLES, _LARGEST = 2000, 50, 1e100
 
 
 def fitted_from(
@@ -27,15 +32,19 @@ def fitted_from(
     source = {
         key: list(names) for key in ("inputs", "outputs") if (names := getattr(records[0], key))
     }
+    equations = binding.traced.carrying(problem.equations.carried)
+    # A fixed scheme must take the steps of the fit, those before the first sample too.
+    timing = list(map(from_start, records)) if equations.scheme.fixed else records
     model = Fitted(
         replace(signature, units=_units(signature, records)),
-        binding.traced,
+        replace(equations, ties=problem.equations.ties),
         p,
-        _shared_step(records),
+        _shared_step(timing),
         _starts(objective, records),
-        ranges_of(estimate.states, problem.drive.u),
+        ranges_of(estimate.states, equations.inputs_at(problem.drive, p)),
         problem.weights,
         source,
+        _errors(problem, estimate, p),
     )
     return model.keeping(
         [j for j, term in enumerate(signature.terms) if j in estimate.support or not term.inner]
@@ -47,10 +56,33 @@ def _starts(objective: Objective, records: Sequence[Record]) -> tuple[Start, ...
     starts = []
     for i, (start, stop) in enumerate(pairwise(problem.drive.bounds)):
         firsts = segments[(start <= segments) & (segments < stop)]
-        fixed = (problem.x0_bounds[:, i] == states[start]).any(axis=0)
-        fingerprint = fingerprint_of(problem.signature, records[i])
-        starts.append(Start(fingerprint, firsts - start, states[firsts], fixed))
+        (lower, upper), state = problem.x0_bounds[:, i], states[start]
+        fixed, record = (lower == state) | (upper == state) | (lower == upper), records[i]
+        starts.append(
+            Start(
+                fingerprint_of(problem.signature, record),
+                firsts - start,
+                states[firsts],
+                fixed,
+                int(problem.drive.source.ties[start]) if problem.drive.source else -1,
+                head_of(problem.signature, record),
+                float(record.t[0] if record.t0 is None else record.t0),
+                tuple(problem.drive.u[start].tolist()),
+            )
+        )
     return tuple(starts)
+
+
+def _errors(problem: Problem, estimate: Estimate, p: Array) -> Array | None:
+    """Of each output, from samples all over the data."""
+    errors, count = [], _SAMPLES if problem.equations.traced else _EAGER_SAMPLES
+    for i, y in enumerate(problem.y.T):
+        rows = np.flatnonzero(~np.isnan(y))
+        rows = rows[:: -(-len(rows) // count)]
+        u = problem.equations.inputs_at(problem.drive, p, rows)
+        outputs = evaluate(problem.equations.outputs, estimate.states[rows], u, p)
+        errors.append(root_mean_square(np.nan_to_num(outputs[:, i] - y[rows], nan=_LARGEST)))
+    return np.array(errors) if max(errors) < _LARGEST / len(problem.y) else None
 
 
 def _units(signature: Signature, records: Sequence[Record]) -> dict[str, str]:

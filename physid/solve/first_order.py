@@ -82,7 +82,7 @@ class Descent(Solver):
             self.v, self._here = trial[0].v, trial
             self.best = min(self.best, trial[0], key=lambda point: point.cost)
             return
-        self.history.append(np.append((math.inf, math.inf), trial[0].v[: objective.n_physical]))
+        self.history.append(np.append((math.inf, math.inf), self._physical(trial[0])))
         self.rate_share /= 2
         if self.rate_share < _LEAST_RATE_SHARE:
             self.stop_reason = "every step, however short, leads to a rollout that is not finite"
@@ -121,13 +121,14 @@ class Lbfgs(Solver):
             if self.stop_reason:
                 raise StopIteration
 
+        lower, upper = objective.coordinates.limits_near(start.v)
         run = min(_LBFGS_RUN, self.limit - len(self.history))
         minimize(
             cost,
             np.zeros(len(scale)),
             jac=True,
             method="L-BFGS-B",
-            bounds=Bounds((objective.lower - start.v) / scale, (objective.upper - start.v) / scale),
+            bounds=Bounds((lower - start.v) / scale, (upper - start.v) / scale),
             callback=note,
             options={"maxiter": run, "maxcor": 30, "ftol": 1e-15, "gtol": 1e-12},
         )

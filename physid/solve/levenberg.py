@@ -46,7 +46,7 @@ class LevenbergMarquardt(Solver):
         if self.stop_reason:
             return
         # An unknown that hardly matters yet must not run far off for a tiny gain.
-        sizes = np.where(objective.sizes > 0, np.maximum(objective.sizes, np.abs(at.v)), np.inf)
+        sizes = objective.coordinates.sizes_at(at.v)
         self.scale = np.maximum(np.maximum(diagonal, abs(at.cost) / sizes**2), self.scale / 2)
         growth = 2.0
         while self.damping < _MOST_DAMPING:
@@ -77,7 +77,7 @@ class LevenbergMarquardt(Solver):
         """The damped step's target within the bounds, and which unknowns they held back."""
         damping = self.damping * self.scale
         target = v + normal.solve(-normal.gradient, damping, movable)
-        lower, upper = self.objective.lower, self.objective.upper
+        lower, upper = self.objective.coordinates.limits_near(v)
         pressed = (target < lower) | (target > upper)
         if not pressed.any():
             return target, pressed

@@ -41,6 +41,16 @@ class Normal:
         cross = chain.cross.reshape(segments * n, size)
         return cls(gradient, np.block([[dense, cross.T], [cross, blocks.reshape(len(cross), -1)]]))
 
+    def scaled(self, by: Array) -> "Normal":
+        """For new unknowns, by which the present ones have these derivatives."""
+        head, chain = by[: len(self.dense)], self.chain
+        if chain is not None:
+            tail = by[len(head) :].reshape(len(chain.own), -1, 1)
+            across = tail.swapaxes(1, 2)
+            own, onward = chain.own * tail * across, chain.onward * tail[1:] * across[:-1]
+            chain = Chain(chain.cross * tail * head, own, onward)
+        return Normal(self.gradient * by, self.dense * np.outer(head, head), chain)
+
     def diagonal(self) -> Array:
         if self.chain is None:
             return self.dense.diagonal()

@@ -16,6 +16,7 @@ from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Rollout
 from physid.rollout.function import MemoryMatrix, Unrolling
 from physid.solve import refinement
+from physid.solve.coordinates import Coordinates
 from physid.solve.normal import Chain, Normal
 from physid.solve.problem import WHOLE, Cut, Estimate, Problem
 
@@ -40,7 +41,7 @@ class Objective:
     """A problem under one cut. Terms outside the start's support stay at zero.
 
     With `states_only`, so does every change of p. Segments of one record are tied by a price on
-    the jump between them.
+    the jump between them. Without `logs`, no unknown is put on a log scale.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Objective:
         start: Estimate,
         cut: Cut = WHOLE,
         states_only: bool = False,
+        logs: bool = True,
     ) -> None:
         self.problem, self.start, self.cut = problem, start, cut
         self.engine, signature = problem.engine, problem.signature
@@ -75,16 +77,20 @@ class Objective:
         if states_only:
             lower = upper = self.p
         x0 = start.states[self.rows][self.drive.bounds[:-1]]
-        limits = np.array([np.full_like(x0, -np.inf), np.full_like(x0, np.inf)])
+        limits = problem.later_bounds[:, np.cumsum(np.append(0, ~self.linked))]
         limits[:, self.firsts] = problem.x0_bounds
-        self.lower, self.upper = (
-            np.append(lower[self.free], limits[0]),
-            np.append(upper[self.free], limits[1]),
-        )
-        self.v0 = np.clip(np.append(self.p[self.free], x0), self.lower, self.upper)
         # A change of this size is a large one. The residual's unknowns are standardised.
-        self.sizes = np.append(np.abs(problem.guess[self.free]), np.zeros(x0.size))
-        self.sizes[self.n_physical : self.n_free] = 1.0
+        sizes = np.append(np.abs(problem.guess[self.free]), np.zeros(x0.size))
+        sizes[self.n_physical : self.n_free] = 1.0
+        logged = np.zeros(len(sizes), dtype=bool)
+        if logs and (entries := signature.logs):
+            carried = [False] * len(signature.states) + [p.log for p in signature.carried]
+            logged = np.append(np.isin(self.free, entries), np.tile(carried, len(x0)))
+        bounds = np.append(lower[self.free], limits[0]), np.append(upper[self.free], limits[1])
+        self.coordinates = own = Coordinates(
+            np.append(self.p[self.free], x0), *bounds, sizes, logged
+        )
+        self.v0, self.lower, self.upper = own.v0, own.lower, own.upper
 
     def evaluate(self, v: Array, near: Evaluation | None = None) -> Evaluation:
         """On the steps of `near` for as long as they hold, so that the cost is smooth."""
@@ -94,9 +100,11 @@ class Objective:
         return self._run(v, replace(self.drive, accuracy=accuracy), v)
 
     def _run(self, v: Array, drive: Drive, anchor: Array) -> Evaluation:
-        p = self._whole(v)
-        run = self.engine.rollout(p, v[self.n_free :], drive)
-        return self._price(v, p, run, anchor if run.drive is drive else v)
+        p, values = self.p.copy(), self.coordinates.values(v)
+        p[self.free] = values[: self.n_free]
+        run = self.engine.rollout(p, values[self.n_free :], drive)
+        kept = run.drive is drive or (drive.inner and run.drive.followed is drive.followed)
+        return self._price(v, p, run, anchor if kept else v)
 
     def refined(self, at: Evaluation, always: bool) -> Evaluation | None:
         """The same point on finer steps, if the integration error is not far below the noise."""
@@ -128,7 +136,7 @@ class Objective:
         with torch.enable_grad():
             outputs = self._outputs(at, unknowns)
             (by_v,) = torch.autograd.grad(outputs, unknowns, torch.from_numpy(at.slope))
-        gradient = by_v.numpy() / len(self.drive)
+        gradient = by_v.numpy() / len(self.drive) * self.coordinates.slopes(v)
         for where, part in at.prices:
             gradient[where] += part.slope
         return at, gradient
@@ -151,6 +159,8 @@ class Objective:
     def normal(self, at: Evaluation) -> Normal:
         """The normal equations, summed block by block so that the Jacobian is never whole."""
         normal = self._single(at) if len(self.drive.bounds) == 2 else self._several(at)
+        if not self.coordinates.plain:
+            normal = normal.scaled(self.coordinates.slopes(at.v))
         diagonal = normal.dense.ravel()[:: len(normal.dense) + 1]
         for where, part in at.prices:
             normal.gradient[where] += part.slope
@@ -160,7 +170,7 @@ class Objective:
     def weigh_links(self) -> None:
         """Price a jump in a state by what it would do to the outputs of a typical segment."""
         if self.linked.any() and self.link_weights is None:
-            normal = self.normal(self.evaluate(self.v0))
+            normal = self._several(self.evaluate(self.v0))
             curvatures = normal.diagonal()[self.n_free :].reshape(-1, self.engine.n_states)
             self.link_weights = np.median(np.nan_to_num(curvatures), axis=0) / 2
 
@@ -181,13 +191,8 @@ class Objective:
             accuracy=at.run.drive.accuracy if at.cost < math.inf else self.start.accuracy,
         )
 
-    def _whole(self, v: Array) -> Array:
-        p = self.p.copy()
-        p[self.free] = v[: self.n_free]
-        return p
-
     def _jumps(self, at_v: Array, run: Rollout) -> Array:
-        following = at_v[self.n_free :].reshape(run.ends.shape)[1:]
+        following = self.coordinates.values(at_v)[self.n_free :].reshape(run.ends.shape)[1:]
         return np.where(self.linked[:, None], run.ends[:-1] - following, 0)
 
     def _price(self, v: Array, p: Array, run: Rollout, anchor: Array) -> Evaluation:
@@ -226,7 +231,7 @@ class Objective:
     def _several(self, at: Evaluation) -> Normal:
         size, n, bounds = self.n_free, self.engine.n_states, self.drive.bounds
         segments, total = len(bounds) - 1, len(self.drive)
-        memory = self.engine.initial_memory(segments)
+        memory = self.engine.initial_memory(at.p, at.run.states, at.run.drive)
         by_p, dense = np.zeros(size), np.zeros((size, size))
         by_x0, state_rows = np.zeros((segments, n)), np.zeros((segments, n, size + n))
         for rows, block in self.engine.jacobian_blocks(at.p, at.run.states, at.run.drive, memory):
@@ -288,8 +293,4 @@ def _cut(drive: Drive, cut: Cut, accuracy: Accuracy) -> tuple[Array | slice, Dri
         for start, n in zip(starts, lengths, strict=True)
     ]
     bounds = np.append(np.concatenate(pieces), lengths.sum())
-    return (
-        rows,
-        Drive(drive.steps[rows], drive.coefficients[rows], bounds, accuracy),
-        bounds.searchsorted(starts),
-    )
+    return rows, replace(drive.take(rows, bounds), accuracy=accuracy), bounds.searchsorted(starts)

@@ -77,6 +77,13 @@ class Problem:
     def longest(self) -> int:
         return int(np.diff(self.drive.bounds).max())
 
+    @property
+    def later_bounds(self) -> Array:
+        """Like `x0_bounds`, for any later sample: only parameters by record keep theirs."""
+        bounds = self.x0_bounds.copy()
+        bounds[:, :, : len(self.signature.states)] = [[[-np.inf]], [[np.inf]]]
+        return bounds
+
     def rmse(self, errors: Array) -> float:
         """In the data's units, of errors that are shares of the outputs' spread."""
         return float(np.sqrt(np.nanmean(errors**2 * self.variance)))
@@ -95,9 +102,10 @@ class Problem:
 
     def states_at(self, samples: Array, estimate: Estimate) -> Array:
         """Guesses from the measured outputs, with hidden states from the physics or estimate."""
-        y, u, states = filled(self.y)[samples], self.drive.u[samples], estimate.states[samples]
+        y, states = filled(self.y)[samples], estimate.states[samples]
+        u = self.equations.inputs_at(self.drive, estimate.p, samples)
         if self.suggest is not None and not estimate.history:
-            states = self.suggest(y, u)
+            states = np.hstack([self.suggest(y, u), states[:, len(self.signature.states) :]])
         return matching_states(self.equations, estimate.p, states, u, y)
 
     def keeping(self, kept: Sequence[int]) -> "Problem":
@@ -115,7 +123,7 @@ class Problem:
         total, bounds = len(self.drive), self.drive.bounds
         if total <= budget:
             return self, slice(None)
-        windows, limits = [], []
+        windows, limits, later = [], [], self.later_bounds
         for record, (start, stop) in enumerate(pairwise(bounds)):
             share = max(budget * (stop - start) // total, min(stop - start, 32))
             count = int(np.clip(share // _SHORTEST_WINDOW, 1, _WINDOWS))
@@ -123,10 +131,9 @@ class Problem:
             places = np.linspace(0, 1, count) if count > 1 else np.array([record * _GOLDEN % 1])
             for first in (start + places * (stop - share // count - start)).astype(int):
                 windows.append((first, first + share // count))
-                unbounded = np.full_like(self.x0_bounds[:, 0], np.inf) * [[-1], [1]]
-                limits.append(self.x0_bounds[:, record] if first == start else unbounded)
+                limits.append((self.x0_bounds if first == start else later)[:, record])
         rows = np.concatenate([np.arange(*window) for window in windows])
-        drive = Drive.join([self.drive.window(*window) for window in windows])
+        drive = self.drive.take(rows, np.append(0, np.cumsum(np.diff(windows))))
         return replace(self, drive=drive, y=self.y[rows], x0_bounds=np.stack(limits, 1)), rows
 
     def restored(self, estimate: Estimate, rows: Array | slice, states: Array) -> Estimate:

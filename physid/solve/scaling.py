@@ -6,7 +6,7 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.model.fitted import ranges_of, spread_of
-from physid.rollout.equations import evaluate
+from physid.rollout.evaluation import evaluate
 from physid.solve.problem import Estimate, Problem
 
 _SAMPLES, _FAR = 2000, 5
@@ -20,8 +20,9 @@ def scaled(problem: Problem, estimate: Estimate) -> Estimate:
     """
     equations, terms, drive = problem.equations, problem.signature.terms, problem.drive
     rows = np.unique(np.linspace(0, len(drive) - 1, _SAMPLES).astype(int))
-    x, u = problem.states_at(rows, estimate), drive.u[rows]
-    ranges = ranges_of(x, u)
+    x, u = problem.states_at(rows, estimate), equations.inputs_at(drive, estimate.p, rows)
+    n = len(problem.signature.states)
+    ranges = ranges_of(x[:, :n], u[:, : equations.n_inputs])
     spread = spread_of(ranges)
 
     # The buffers close p, in the order in which ResidualTerms registers them.
@@ -42,7 +43,7 @@ def scaled(problem: Problem, estimate: Estimate) -> Estimate:
     step = float(np.median(drive.steps)) if equations.scheme.continuous else 1.0
     speed = _rms(motion if equations.scheme.continuous else motion - x)
     # Physics that hardly moves a state must still leave the residual room to.
-    speed = np.maximum(speed, spread[: equations.n_states] / (step * problem.longest))
+    speed = np.maximum(speed[:n], spread[:n] / (step * problem.longest))
     gain[:] = speed[list(equations.term_states)] / np.where(sizes > 0, sizes, 1.0)
     p[problem.signature.coefficients] = 0.0
     return replace(estimate, p=p)

@@ -1,6 +1,5 @@
 """From what the user passed to a problem and a first estimate."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,19 +10,20 @@ from physid.arrays import Array, as_floats
 from physid.cost.losses import loss_of
 from physid.cost.penalties import Penalty, penalised
 from physid.cost.total import Cost
-from physid.data.record import Record
-from physid.errors import PhysidError, unknown_name
+from physid.data.record import Record, from_start
+from physid.errors import PhysidError
 from physid.model.binding import Binding
 from physid.model.fitted import drive_of
-from physid.model.physics import Param, Physics, arrays_of
+from physid.model.physics import Physics
 from physid.model.signature import Signature
 from physid.rollout.drive import Drive
-from physid.rollout.equations import Equations, evaluate
-from physid.solve.objective import Objective
-from physid.solve.problem import Cut, Estimate, Problem, variance_of
+from physid.rollout.equations import Equations
+from physid.rollout.evaluation import evaluate
+from physid.solve.first_state import first_estimate
+from physid.solve.given_state import starts_of
+from physid.solve.problem import Estimate, Problem, variance_of
 from physid.solve.refinement import COARSEST
 
-_TRIAL_SAMPLES = 30
 _LARGEST = 1e100  # Its square must not overflow.
 
 
@@ -31,8 +31,15 @@ def pose(
     binding: Binding, records: Sequence[Record], x0: Any, loss: Any, weights: Any, penalties: Any
 ) -> tuple[Problem, Estimate]:
     signature, equations = binding.signature(), binding.announce()
-    drives = [drive_of(signature, equations.scheme, record, records[0].dt) for record in records]
-    outputs = [signature.y(record) for record in records]
+    p = binding.values()
+    p[signature.coefficients] = 0.0
+    given, ties, numbers = starts_of(binding, x0, len(records), p)
+    equations = replace(equations, ties=ties)
+    drives = [
+        drive_of(signature, equations, record, records[0].dt, tie)
+        for record, tie in zip(records, numbers, strict=True)
+    ]
+    outputs = [signature.y(from_start(record)) for record in records]
     y = outputs[0] if len(outputs) == 1 else np.concatenate(outputs)
     for name, column in zip(signature.outputs, y.T, strict=True):
         if np.isnan(column).all():
@@ -50,13 +57,10 @@ def pose(
             "A loss of your own takes no weights=, and needs samples at which every output is "
             'measured. Weigh the outputs inside it, or use loss="huber".'
         )
-    p = binding.values()
-    p[signature.coefficients] = 0.0
     equations, priced = _with_penalties(binding, equations, penalties, p)
-    given = np.stack([_given_state(signature, one) for one in _per_record(x0, len(records))], 1)
     problem = Problem(
         signature,
-        equations,
+        equations.carrying([parameter.start for parameter in signature.carried]),
         Cost(loss_of(loss, y), priced),
         replace(Drive.join(drives), accuracy=COARSEST),
         y,
@@ -65,7 +69,8 @@ def pose(
         p,
         _suggestion(binding, signature),
     )
-    return problem, _first_estimate(problem.keeping(()), given[0])
+    guess, bounds = first_estimate(problem.keeping(()), given[0], [r.name for r in records])
+    return replace(problem, x0_bounds=bounds), guess
 
 
 def _with_penalties(
@@ -106,84 +111,9 @@ def _weights(signature: Signature, weights: Any, y: Array) -> Array:
     return np.broadcast_to(values, len(names)).copy()
 
 
-def _per_record(x0: Any, count: int) -> list[Any]:
-    """One entry for each record: a list of states, or one state for all."""
-    listed = isinstance(x0, list | tuple) or getattr(x0, "ndim", 0) == 2
-    if not listed or all(_is_number(entry) for entry in x0):
-        return [x0] * count
-    if len(x0) != count:
-        raise PhysidError(f"x0 lists {len(x0)} initial states, but there are {count} record(s).")
-    return list(x0)
-
-
-def _is_number(entry: Any) -> bool:
-    return not (entry is None or isinstance(entry, Mapping | Param)) and np.ndim(entry) == 0
-
-
-def _given_state(signature: Signature, x0: Any) -> Array:
-    """Rows of guesses (NaN where there is none), lower bounds and upper bounds."""
-    names = signature.states
-    rows = np.array([[math.nan], [-math.inf], [math.inf]]).repeat(len(names), axis=1)
-    entries = x0.items() if isinstance(x0, Mapping) else [] if x0 is None else [(None, x0)]
-    for name, value in entries:
-        if name is not None and name not in names:
-            raise unknown_name("state in x0", name, names)
-        columns = list(range(len(names))) if name is None else [names.index(name)]
-        param = value if isinstance(value, Param) else Param(value)
-        guess, lower, upper = (array.ravel() for array in arrays_of(param, "x0"))
-        if len(guess) != len(columns):
-            raise PhysidError(
-                f"x0 must hold one value for each of {[names[i] for i in columns]}, got {guess}."
-            )
-        rows[:, columns] = [guess] * 3 if param.fixed else [guess, lower, upper]
-    return rows
-
-
 def _suggestion(binding: Binding, signature: Signature) -> Any:
     method = type(binding.physics).initial_state
     if method is Physics.initial_state:
         return None
     guess = binding.code(method, f"{signature.name}.initial_state", signature.states)
     return lambda y, u: evaluate(lambda y, u, _: guess(y, u), y, u, np.empty(0))
-
-
-def _first_estimate(problem: Problem, given: Array) -> Estimate:
-    """Measured states from the first outputs; hidden ones from whichever guess starts best."""
-    bounds, n = problem.drive.bounds, problem.equations.n_states
-
-    def held(states: Array) -> Estimate:
-        return Estimate(problem.guess, np.repeat(states, np.diff(bounds), axis=0))
-
-    def completed(hidden: Array | float) -> Array:
-        states = problem.states_at(bounds[:-1], held(np.where(np.isnan(given), hidden, given)))
-        return np.clip(np.where(np.isnan(given), states, given), *problem.x0_bounds)
-
-    def trial(states: Array) -> tuple[bool, float]:
-        objective = Objective(problem, held(states), Cut(head=_TRIAL_SAMPLES))
-        at = objective.evaluate(objective.v0)
-        return not np.isfinite(objective.normal(at).diagonal()).all(), at.cost
-
-    with np.errstate(all="ignore"):
-        candidates = [completed(0.0), completed(1.0)]
-        if problem.suggest is None and not np.array_equal(candidates[0], candidates[1]):
-            # Hidden states are often of a kind with measured ones, or near their rest.
-            typical = np.abs(candidates[0]).max(axis=1, keepdims=True)
-            candidates.append(completed(np.repeat(typical, n, axis=1)))
-            rests = [_at_rest(problem, states) for states in candidates]
-            candidates += [completed(rest) for rest in rests if np.isfinite(rest).all()]
-        return held(min(candidates, key=trial))
-
-
-def _at_rest(problem: Problem, states: Array) -> Array:
-    """Where each record's state goes while its first input is held."""
-    drive, length = problem.drive, min(problem.longest, 500)
-    rows = np.repeat(drive.bounds[:-1], length)
-    coefficients = drive.coefficients[rows]
-    coefficients[:, 1:] = 0
-    held = replace(
-        drive,
-        steps=drive.steps[rows],
-        coefficients=coefficients,
-        bounds=np.arange(len(states) + 1) * length,
-    )
-    return problem.engine.rollout(problem.guess, states, held).ends

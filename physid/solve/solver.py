@@ -80,8 +80,11 @@ class Solver(ABC):
     def _note(self, at: Evaluation, gradient: Array) -> None:
         """Record a point, and apply the paper's two stopping rules to it."""
         norm = math.sqrt(gradient @ gradient)
-        self.history.append(np.concatenate([(at.cost, norm), at.v[: self.objective.n_physical]]))
+        self.history.append(np.concatenate([(at.cost, norm), self._physical(at)]))
         self.stop_reason = stop_rule(self.settings, at.cost, norm)
+
+    def _physical(self, at: Evaluation) -> Array:
+        return at.p[self.objective.free[: self.objective.n_physical]]
 
     def _history(self) -> Array:
         return np.array(self.history).reshape(len(self.history), 2 + self.objective.n_physical)

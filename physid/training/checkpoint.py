@@ -13,8 +13,9 @@ import torch
 
 from physid.errors import PhysidError
 from physid.files import write_atomically
-from physid.rollout.equations import evaluate
+from physid.rollout.evaluation import evaluate
 from physid.rollout.program import Program
+from physid.rollout.tables import unchecked
 from physid.rollout.trace import probe_points
 from physid.search.settings import Settings
 from physid.solve.problem import Estimate, Problem
@@ -23,11 +24,12 @@ FORMAT = "physid-checkpoint"
 VERSION = 2
 
 
+@unchecked()
 def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
     """Differs between any two fits whose stored states would not suit each other."""
     equations, drive, signature = problem.equations, problem.drive, problem.signature
     # Functions have no stable names, so a few of their values stand for them.
-    probes = probe_points(equations.n_states, equations.n_inputs, guess.p)
+    probes = probe_points(equations.n_states, equations.n_inputs + equations.timed, guess.p)
     functions = [
         f
         if isinstance(f, Program)
@@ -42,6 +44,13 @@ def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
     x0 = _rounded(guess.states[drive.bounds[:-1]])
     described = settings, signature.parameters, equations.scheme, functions, prices, x0
     digest = hashlib.sha256(repr(described).encode())
+    # Only where they are in use, so that older checkpoints keep their fingerprints.
+    if more := [*signature.logs, *equations.delays, *equations.carried]:
+        digest.update(repr(more).encode())
+    if drive.source:
+        ties = [(tie.given, tie.resting) for tie in equations.ties]
+        traced = [tie.function for tie in equations.ties if isinstance(tie.function, Program)]
+        digest.update(repr((ties, traced)).encode() + drive.times.tobytes())
     physics = guess.p[: min(signature.coefficients, default=len(guess.p))]
     for array in (
         problem.y,

@@ -15,6 +15,7 @@ from physid.data.record import Record
 from physid.errors import PhysidError
 from physid.model.cell import PhysicsCell
 from physid.model.fitted import root_mean_square, usual_warmup
+from physid.model.simulation import simulation
 from physid.search.finer import finer_steps
 from physid.search.progress import Progress
 from physid.solve.answer import fitted_from
@@ -49,6 +50,7 @@ class Training(pl.LightningModule):
         self._unknowns = Unknowns(posed, self.x0)
         self._unknowns.hold(search.best() if search else self._unknowns.with_every_term())
         self._history: list[list[float]] = []
+        self._logarithms: list[Tensor] = []
         self._at: Evaluation | None = None  # where the present step began
         self._stop_reason, self._noted = _TRAINER_STOPPED, False
         self._seconds = self._own_seconds = self._began = 0.0
@@ -148,9 +150,20 @@ class Training(pl.LightningModule):
         if chosen.clip is not None:
             torch.nn.utils.clip_grad_norm_(self.parameters(), chosen.clip)
 
+    def configure_gradient_clipping(self, optimizer: Any, *arguments: Any, **options: Any) -> None:
+        """The last hook before the update, which log-scale parameters take as logarithms."""
+        super().configure_gradient_clipping(optimizer, *arguments, **options)
+        # L-BFGS evaluates the cost in the middle of its step.
+        if not isinstance(optimizer, torch.optim.LBFGS):
+            for values, gradient in self._unknowns.on_log_scale():
+                gradient *= values
+                self._logarithms.append(values.log_())
+
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
         self._at, self._noted = None, False
         super().optimizer_step(*arguments, **options)
+        while self._logarithms:
+            self._logarithms.pop().exp_()
         self._unknowns.put()
 
     def _note(self, at: Evaluation, gradient_norm: float) -> None:
@@ -163,7 +176,7 @@ class Training(pl.LightningModule):
         model = fitted_from(posed.binding, posed.problem, posed.records, self._estimate(False))
         measured = model.signature.y(record)
         try:
-            errors = (model.run(record, None, warmup).outputs - measured)[warmup:]
+            errors = (simulation(model, record, None, warmup).outputs - measured)[warmup:]
         except PhysidError:
             errors = np.full_like(measured, np.inf)
         finite = not np.isinf(errors).any()

@@ -58,7 +58,7 @@ def outcome_of(
         template = model_of(replace(best, support=reached.members[0].support, cut=WHOLE))
         for member in reached.members:
             start = replace(template.starts[0], states=member.states[:1].copy())
-            members.append(replace(template, values=member.p, starts=(start,)))
+            members.append(replace(template, values=member.p, starts=(start,), errors=None))
     return Outcome(
         posed.records,
         model_of(best).pruned(),

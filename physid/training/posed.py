@@ -8,6 +8,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from physid.analysis.before_fit import check_physics, pairing_notes
+from physid.analysis.pitfalls import pitfalls
 from physid.cost.losses import Loss, squared
 from physid.data.record import Record
 from physid.errors import PhysidWarning, warn
@@ -48,6 +49,7 @@ def posed(cell: PhysicsCell, records: list[Record], settings: Settings, **object
     notes = [str(w.message) for w in caught if w.category is PhysidWarning]
     notes += pairing_notes(problem.signature, records)
     check_physics(problem.keeping(()), guess)
+    notes += pitfalls(binding, problem, records)
     return Posed(binding, records, settings, problem, guess, callable(objective["loss"]), notes)
 
 

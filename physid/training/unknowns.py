@@ -40,7 +40,7 @@ class Unknowns:
         states = np.repeat(x0, np.diff(problem.drive.bounds), axis=0)
         p, terms = self._posed.binding.values(), self.terms
         start = Estimate(p, states, terms.support, terms.sparsity, accuracy=Accuracy())
-        return Objective(problem, start)
+        return Objective(problem, start, logs=False)
 
     def vector(self, objective: Objective) -> Tensor:
         p = torch.cat([self._x0[:0, 0], *(t.reshape(-1) for t in self._posed.binding.tensors())])
@@ -76,6 +76,19 @@ class Unknowns:
         for tensor, part in zip(tensors, parts, strict=True):
             if tensor.grad is not None:
                 tensor.grad[tensor.grad * part.to(tensor).reshape(tensor.shape) > 0] = 0
+
+    def on_log_scale(self) -> list[tuple[Tensor, Tensor]]:
+        """Views of the tensors' entries that are on a log scale, each with that of its gradient."""
+        signature, tensors = self._posed.problem.signature, self._posed.binding.tensors()
+        pairs = [
+            (tensor.detach(), tensor.grad)
+            for parameter, tensor in zip(signature.parameters, tensors, strict=False)
+            if parameter.log and tensor.grad is not None
+        ]
+        for i, parameter in enumerate(signature.carried, len(signature.states)):
+            if parameter.log and not parameter.fixed and self._x0.grad is not None:
+                pairs.append((self._x0.detach()[:, i], self._x0.grad[:, i]))
+        return pairs
 
     def with_every_term(self) -> Estimate:
         """The first guess, with all of the residual's terms scaled, small and priced."""

@@ -246,3 +246,32 @@ def test_the_command_passes_the_check_of_help_texts_that_python_3_14_makes(train
     monkeypatch.setattr(argparse._ActionsContainer, "add_argument", add_argument)
     assert train("system=logistic")["status"] == "finished"
     assert len(checked) > 10
+
+
+def test_starts_dead_times_and_values_by_record_are_set_from_the_command_line(
+    train, physid_command
+):
+    Path("pipe.py").write_text(
+        "import physid\n"
+        "class Pipe(physid.Physics):\n"
+        "    states, inputs = ('x',), ('u',)\n"
+        "    k, lag = physid.Param(1.0), physid.Param(0.0)\n"
+        "    def dynamics(self, x, u): return self.k * (u - x)\n"
+        "def level(physics): return 5 * physics.k\n"
+    )
+    t = np.arange(1.0, 20)
+    table = np.column_stack([t, 2 + (t >= 4), 3 - np.exp(-0.4 * np.maximum(t - 6.5, 0))])
+    np.savetxt("pipe.csv", table, delimiter=",", header="t,u,x", comments="")
+    settings = (
+        "physics=pipe.py:Pipe data.train=pipe.csv data.time=t data.t0=0 residual=none "
+        "+parameters.k={value:1,log:true,per_record:true} +parameters.lag={value:1,delays:u}"
+    )
+    for folder, x0 in (("rest", "rest"), ("tied", "{x:pipe.py:level}")):
+        metrics = train(f"{settings} x0={x0}", folder)
+        assert metrics["parameters"]["lag"]["value"] == pytest.approx(2.5, rel=1e-3)
+        assert metrics["initial_states"][0]["value"]["x"] == pytest.approx(2, rel=1e-3)
+    command = "simulate tied/model.json pipe.csv --x0 rest --parameters k="
+    for k, close in ((0.4, True), (0.8, False)):
+        assert physid_command(f"{command}{k}")[0] == 0
+        scores = json.loads(Path("pipe_predictions.scores.json").read_text())
+        assert (scores["rmse"] < 1e-3) == close

@@ -27,7 +27,7 @@ def unfitted(physics, n_inputs, n_outputs, x0, dt=0.1):
     return physid.fit(physics, record, x0=x0, optimizer=still, horizon="full").model
 
 
-def compiled_c(model, folder, **options):
+def compiled_c(model, folder, more_states=0, **options):
     """A function from the name of a C function and (x, u) to its results."""
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
@@ -35,7 +35,7 @@ def compiled_c(model, folder, **options):
     flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O1", "-shared", "-fPIC"]
     subprocess.run(["cc", *flags, "model.c", "-o", "model.so", "-lm"], cwd=folder, check=True)
     library = ctypes.CDLL(str(folder / "model.so"))
-    n, m, p = len(model.states), len(model.inputs), len(model.outputs)
+    n, m, p = len(model.states) + more_states, len(model.inputs), len(model.outputs)
     shapes = {
         "step": [n],
         "output": [p],

@@ -60,7 +60,9 @@ def lag():
 
 def test_the_initial_state_is_fitted_given_or_warmed_up(lag):
     record = lag_record(seed=1, x0=-3.0)
-    np.testing.assert_allclose(lag.simulate(record)[:, 0], lag_outputs(record.u[:, 0]), atol=1e-9)
+    with pytest.warns(physid.PhysidWarning, match="y = 1 where -3 was measured.*warmup="):
+        borrowed = lag.simulate(record)[:, 0]
+    np.testing.assert_allclose(borrowed, lag_outputs(record.u[:, 0]), atol=1e-9)
     for options in ({"x0": [-3.0]}, {"x0": {"x": -3}}, {"warmup": 1}, {"warmup": 30}):
         np.testing.assert_allclose(lag.simulate(record, **options), record.y, atol=1e-9)
 

@@ -77,6 +77,25 @@ def test_the_version_1_checkpoint_resumes(tmp_path, request):
     assert result.model.parameters == pytest.approx({"pole": 0.8, "gain": 0.5})
 
 
+def late_fit(folder, **options):
+    physics = physics_of(
+        lambda self, x, u: self.k * (u - x),
+        k=physid.Param(1.0, log=True),
+        delay=physid.Param(1.0, delays="u0"),
+    )
+    # 1 - exp(-0.4·(t - 1.5)), from then on.
+    y = [0, 0, 0.181269, 0.451188, 0.632121, 0.753403, 0.834701, 0.889197]
+    record = physid.Record([0, 1, 1, 1, 1, 1, 1, 1], y, dt=1)
+    return physid.fit(physics, record, x0="rest", folder=folder, **options)
+
+
+def test_the_version_2_checkpoint_resumes(tmp_path, request):
+    (tmp_path / "checkpoint.pt").write_bytes((request.path.parent / "version_2.pt").read_bytes())
+    assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["version"] == 2
+    found = late_fit(tmp_path, resume=True).model.parameters
+    assert found == pytest.approx({"k": 0.4, "delay": 0.5}, rel=1e-4)
+
+
 @pytest.mark.skipif(not scheduler.CAN_FORK, reason="workers are threads on this platform")
 def test_the_jobs_of_a_worker_that_dies_are_done_all_the_same(rig, monkeypatch):
     expected, parent, step = fit(rig, "lm").model.equations(17), os.getpid(), Solver.step

@@ -87,9 +87,8 @@ class _ControlKernel(Kernel):
         self.follows = self.settings["follows"].above(0)
         steep = not seen.jumps or bool(seen.over_ramps)
         self.judge = Judge(self.equations, self.writer, self.settings, steep)
-        self.over_kinks, self.over_ramps = map(
-            self.graph.splice, (seen.over_kinks, seen.over_ramps)
-        )
+        reaches = seen.over_kinks, seen.over_ramps, seen.over_timers
+        self.over_kinks, self.over_ramps, self.over_timers = map(self.graph.splice, reaches)
         self.count = code.variable(0, "i64")
         self.budget, self.wanted, self.at = (code.variable(0) for _ in range(3))
         self.budget.set(self.settings["most_steps"])
@@ -199,6 +198,9 @@ class _ControlKernel(Kernel):
             # No stage has seen a ramp that lies between the last one and the step's end.
             unseen = reach(self.over_ramps, self.last_stage).above(0) & switches & ~step.implicit
             ratio = ratio.at_least((unseen & share.above(FINEST)).select(4, 0))
+        if self.over_timers:
+            crosses = reach(self.over_timers, self.state).above(_OVER_A_RAMP) & share.above(FINEST)
+            ratio = ratio.at_least(crosses.select(16, 0))
         if self.over_kinks:
             # There the state's error is of second order in the step, but its derivatives' of first.
             allowed = self.settings["tolerance"] * _OVER_A_KINK

@@ -63,7 +63,7 @@ class NativeEngine(Engine):
             dense(by_output).reshape(len(drive), self.n_outputs),
         )
 
-    def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
+    def _rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         if self._planner:
             return self._planner.rollout(p, x0, drive)
         states = np.empty((len(drive), self.n_states))
@@ -81,7 +81,7 @@ class NativeEngine(Engine):
     def _gradient(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Array:
-        start = self.initial_memory(len(drive.bounds) - 1)
+        start = self.identity(len(drive.bounds) - 1)
         rows = np.empty((len(start), self._width))
         more = start, rows, self._scratch(drive), *self._cotangents(drive, by_state, by_output)
         kernel = memory_matrix, True, by_state is not None, False
@@ -102,7 +102,7 @@ class NativeEngine(Engine):
         """One pass, in which a function and its derivative share their work."""
         assert drive.plan is not None or not self.scheme.planned
         kernel = memory_matrix, y is not _UNUSED, False, True
-        more = self.initial_memory(1), result, self._scratch(drive), _UNUSED, y
+        more = self.identity(1), result, self._scratch(drive), _UNUSED, y
         self._run(kernel, p, drive, drive.bounds[:2], x0, *more, fused=True)
 
     def _sweep(

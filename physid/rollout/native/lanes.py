@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 
 from physid.rollout.native.elementary import INLINE, small_angle
 from physid.rollout.native.ir import LANES, Code, Value
+from physid.rollout.native.lookup import cell, entry, table
 from physid.rollout.program import Graph
 
 _INTRINSICS = {"abs": "fabs", **{name: name for name in ("sqrt", "floor", "ceil", "rint", "trunc")}}
@@ -133,6 +134,14 @@ class Point:
         if operation in self._leaves:
             return self._leaves[operation][arguments[0]]
         operands = [self._known(i)[i] for i in arguments]
+        if operation in ("table", "cell", "at"):
+            entries = arguments if operation == "table" else self._graph.arguments(arguments[0])
+            constants = [self._graph.value(each) for each in entries]
+            if operation == "table":
+                return table(self._code, operands, constants)
+            if operation == "cell":
+                return cell(operands[0], constants, operands[1])
+            return entry(operands[0], len(entries), operands[1])
         exponent = self._graph.value(arguments[1]) if operation == "pow" else None
         if exponent is not None and abs(exponent) <= 32 and (2 * exponent).is_integer():
             return _simple_power(operands[0], exponent)

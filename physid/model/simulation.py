@@ -1,0 +1,194 @@
+"""A free run of a fitted model, and the choice of the state that it starts from."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.data.record import Record, from_start
+from physid.errors import PhysidError, listed, require_number, unknown_name, warn
+from physid.model.escape import CHATTER, escape
+from physid.model.fitted import Fitted, root_mean_square
+from physid.model.start import (
+    SETTLING_STEPS,
+    Start,
+    filled,
+    fit_state,
+    is_rest,
+    matching_states,
+    no_rest,
+)
+from physid.rollout.drive import Drive
+from physid.rollout.program import Program
+from physid.rollout.ties import Tie
+
+# A fixed scheme with no step of its own is kept while it is this close, as a share of the spread.
+_CLOSE = 1e-3
+# A first sample contradicts a start beyond so many training errors, and this share of its spread.
+_ERRORS, _SHARE = 5, 0.02
+
+
+class Simulation(NamedTuple):
+    """At the record's own samples."""
+
+    states: Array  # with the parameters by record
+    outputs: Array
+    drive: Drive  # from t0 on
+    notices: list[str]
+
+    def announced(self) -> "Simulation":
+        for notice in self.notices:
+            warn(notice)
+        return self
+
+
+def simulation(
+    model: Fitted, record: Record, x0: Any = None, warmup: int | None = None, parameters: Any = None
+) -> Simulation:
+    if not isinstance(record, Record):
+        raise PhysidError(
+            f"Expected a Record, got {type(record).__name__}. For a bare input, pass "
+            "physid.Record(u=u, dt=dt)."
+        )
+    if x0 is not None and warmup is not None:
+        raise PhysidError("Give x0= or warmup=, not both: each sets the initial state.")
+    drive = model.drive(record)
+    # With no choice of a start to make, a record may hold any outputs.
+    known = model.signature.fits(record) or (len(model.starts) > 1 and x0 is None)
+    own = model.beginning_of(record) if known else None
+    start = own or model.starts[0]
+    state, open_ = with_parameters(model, start, parameters)
+    if warmup is not None:
+        state = _warm_state(model, record, drive, warmup, state, open_)
+    elif x0 is not None:
+        state = _given_state(model, record, drive, x0, state)
+    elif start.tie >= 0 and (own is None or parameters):
+        state = tied_state(model, model.equations.ties[start.tie], record, drive, state)
+
+    run = model.engine().rollout(model.values, state[None], drive)
+    if model.dt is None and model.equations.scheme.fixed and model.start_of(record) is None:
+        finer = model.under_control()
+        exact = finer.engine().rollout(model.values, state[None], finer.drive(record))
+        if not (exact.failure or (np.abs(exact.states - run.states) < _CLOSE * model.spread).all()):
+            return simulation(finer, record, x0, warmup, parameters)
+    where = escape(run, model.signature)
+    if run.failure and run.failure.limit:
+        raise PhysidError(f"{record.name!r} cannot be simulated: {where}.")
+    if where:
+        raise PhysidError(
+            f"The simulation of {record.name!r} diverges: {where}. Set a fitting initial state "
+            "with x0= or warmup=, and keep the input within the range of the training data."
+        )
+    states, outputs = run.states[-len(record) :], run.outputs[-len(record) :]
+    notices = [CHATTER] * run.drive.chatters
+    if own is None:
+        fixed = np.array([parameter.fixed for parameter in model.signature.carried], dtype=bool)
+        notices += borrowed(model, open_ & (fixed | (warmup is None)), repr(record.name))
+        if known and x0 is None and warmup is None:
+            notices += _contradiction(model, record, outputs)
+    return Simulation(states, outputs, run.drive, notices)
+
+
+def with_parameters(model: Fitted, start: Start, given: Any) -> tuple[Array, Array]:
+    """The start's state with the given parameters by record, and which of them were not given."""
+    names, n = [parameter.name for parameter in model.signature.carried], len(model.states)
+    state, given = start.states[0].copy(), {} if given is None else given
+    if not isinstance(given, Mapping):
+        raise PhysidError(f"parameters must map names to values, got {given!r}.")
+    for name, value in given.items():
+        if name not in names:
+            raise unknown_name("parameter by record", name, names)
+        state[n + names.index(name)] = model.vector(value, "parameters", (name,))[0]
+    return state, np.array([name not in given for name in names], dtype=bool)
+
+
+def borrowed(model: Fitted, which: Array, who: str) -> list[str]:
+    """The notice for parameters by record that have the first training record's value."""
+    names = [p.name for p, taken in zip(model.signature.carried, which, strict=True) if taken]
+    if not names:
+        return []
+    return [
+        f"{who} takes {listed(names)} from the first training record. Give its own value with "
+        f'parameters={{"{names[0]}": ...}}; in a simulation, warmup= fits one that is not fixed.'
+    ]
+
+
+def tied_state(model: Fitted, tie: Tie, record: Record, drive: Drive, state: Array) -> Array:
+    """Where several states of rest exist, one near that to which the state would settle."""
+    tied, p = model.equations.tied(tie), model.values
+    u = np.append(drive.u[0], from_start(record).t[0])[None]
+    guesses = np.array([state] * 3)
+    if resting := list(tie.resting):
+        held = drive.held(SETTLING_STEPS)
+        guesses[0, resting] = model.engine().rollout(p, state[None], held).ends[0, resting]
+        guesses[2, resting] = model.ranges.mean(axis=0)[resting]
+    for guess in guesses:
+        if np.isfinite(solved := tied.solved(guess[None], u, p)[0]).all():
+            return solved
+    if resting:
+        raise no_rest(model.signature.name, record.name, [model.states[i] for i in resting])
+    raise PhysidError(f"x0 is not finite for the parameters of {record.name!r}.")
+
+
+def _given_state(model: Fitted, record: Record, drive: Drive, x0: Any, state: Array) -> Array:
+    names = model.states
+    x0 = dict.fromkeys(names, x0) if is_rest(x0) else x0
+    resting = []
+    if isinstance(x0, Mapping):
+        resting = [i for i, name in enumerate(names) if is_rest(x0.get(name))]
+        x0 = {**x0, **{names[i]: state[i] for i in resting}}
+    state = np.append(model.vector(x0, "x0", names), state[len(names) :])
+    tie = Tie((), Program(), tuple(resting))
+    return tied_state(model, tie, record, drive, state) if resting else state
+
+
+def _warm_state(
+    model: Fitted, record: Record, drive: Drive, warmup: int, known: Array, open_: Array
+) -> Array:
+    require_number("warmup", warmup, 1, whole=True)
+    added, n, p = len(drive) - len(record), len(model.states), model.values
+    y = model.signature.y(from_start(record))[: added + warmup]
+    if warmup > len(record) or np.isnan(y).all():
+        raise PhysidError(
+            f"warmup={warmup} needs that many samples with some measured output, but "
+            f"{record.name!r} has {len(record)} samples and {(~np.isnan(y)).sum()} such values."
+        )
+    spread, bounds = model.spread.copy(), np.full((2, len(known)), [[-np.inf], [np.inf]])
+    guesses = np.array([model.starts[0].states[0], model.ranges.mean(axis=0)[: len(known)]])
+    for i, parameter in enumerate(model.signature.carried, n):
+        bounds[:, i] = parameter.lower[0], parameter.upper[0]
+        if parameter.fixed or not open_[i - n]:
+            guesses[:, i], bounds[:, i], spread[i] = known[i], known[i], 0.0
+    u = model.equations.inputs_at(drive, p, [0, 0])
+    guesses = matching_states(model.equations, p, guesses, u, filled(y)[[0, 0]])
+    engine, best, least = model.engine(), guesses[0], math.inf
+    for state in guesses:
+        # A growing window, so that a fast or chaotic system does not lose its way.
+        for size in sorted({added + min(warmup, 4 * len(state) * 4**i) for i in range(12)}):
+            head = drive.window(0, size)
+            state = fit_state(engine, p, state, spread, head, y[:size], bounds)
+        outputs = engine.rollout(p, state[None], head).outputs
+        error = root_mean_square(outputs - y) if np.isfinite(outputs).all() else math.inf
+        if error < 0.999 * least:
+            best, least = state, error
+    return best
+
+
+def _contradiction(model: Fitted, record: Record, outputs: Array) -> list[str]:
+    """The notice for a start that the record's own first samples speak against."""
+    if model.errors is None or not record.y.shape[1]:
+        return []
+    columns = model.outputs, model.signature.y(record).T, outputs.T, model.errors
+    for name, y, simulated, usual in zip(*columns, strict=True):
+        for k in np.flatnonzero(~np.isnan(y[:3]))[:1]:
+            if abs(simulated[k] - y[k]) > max(
+                _ERRORS * usual, _SHARE * np.nanstd(y), 1e-6 * abs(y[k])
+            ):
+                return [
+                    f"{record.name!r} starts as the first training record does, which gives "
+                    f"{name} = {simulated[k]:.4g} where {y[k]:.4g} was measured. Give it its own "
+                    "initial state with warmup= or x0=."
+                ]
+    return []

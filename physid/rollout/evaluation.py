@@ -1,0 +1,31 @@
+"""A function's values and derivatives at many points, whether it was traced or not."""
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.rollout.derivatives import jacobian_program
+from physid.rollout.program import Program
+from physid.rollout.rewire import Function
+
+
+def evaluate(function: Function, x: Array, u: Array, p: Array) -> Array:
+    """A function's values at each row of x and u."""
+    if isinstance(function, Program):
+        return function.evaluate(x, u, p)
+    import torch
+
+    with torch.no_grad():
+        rows = [function(*map(torch.tensor, (*point, p))) for point in zip(x, u, strict=True)]
+    return torch.stack(rows).numpy()
+
+
+def slopes(function: Function, x: Array, u: Array, p: Array) -> Array:
+    """A function's Jacobian by (x, u, p) at each row of x and u: (rows, values, variables)."""
+    width = x.shape[1] + u.shape[1] + len(p)
+    if isinstance(function, Program):
+        program = jacobian_program(function, x=x.shape[1], u=u.shape[1], p=len(p))
+        return program.evaluate(x, u, p).reshape(len(x), len(function), width)
+    import torch
+
+    points = [tuple(map(torch.tensor, (*point, p))) for point in zip(x, u, strict=True)]
+    return np.array([np.hstack(torch.autograd.functional.jacobian(function, at)) for at in points])

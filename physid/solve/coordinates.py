@@ -1,0 +1,57 @@
+"""The vector v that optimisers move: each unknown itself, or its logarithm."""
+
+import math
+
+import numpy as np
+
+from physid.arrays import Array
+
+_DECADE = math.log(10)
+# Squares of both must stay finite and above zero.
+_LEAST, _MOST = 1e-100, 1e100
+_FARTHEST_STEP = 2 * _DECADE
+
+
+class Coordinates:
+    """The arguments are values, and the attributes their coordinates.
+
+    `sizes` are changes that count as large, or zero where that is not known.
+    """
+
+    def __init__(self, start: Array, lower: Array, upper: Array, sizes: Array, logs: Array) -> None:
+        self._sizes, self._logs = sizes, np.flatnonzero(logs & (lower < upper))
+        values = np.array([np.clip(start, lower, upper), lower, upper])
+        self._exact = values[:, self._logs].clip(_LEAST, _MOST)
+        self._marks = values[:, self._logs] = np.log(self._exact)
+        self.v0, self.lower, self.upper = values
+
+    @property
+    def plain(self) -> bool:
+        return not len(self._logs)
+
+    def values(self, v: Array) -> Array:
+        if self.plain:
+            return v
+        own, values = v[self._logs], v.copy()
+        # The start and the bounds come back to the last bit.
+        values[self._logs] = np.select(list(own == self._marks), list(self._exact), np.exp(own))
+        return values
+
+    def slopes(self, v: Array) -> Array:
+        """Of the values by v."""
+        slopes = np.ones(len(v))
+        slopes[self._logs] = np.exp(v[self._logs])
+        return slopes
+
+    def sizes_at(self, v: Array) -> Array:
+        sizes = np.where(self._sizes > 0, np.maximum(self._sizes, np.abs(v)), np.inf)
+        sizes[self._logs] = _DECADE
+        return sizes
+
+    def limits_near(self, v: Array) -> tuple[Array, Array]:
+        """For one step. A long one on a log scale would land where nothing has any effect."""
+        if self.plain:
+            return self.lower, self.upper
+        reach = np.full(len(v), np.inf)
+        reach[self._logs] = _FARTHEST_STEP
+        return np.maximum(self.lower, v - reach), np.minimum(self.upper, v + reach)

@@ -1,0 +1,116 @@
+"""The first guess of each record's initial state."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.errors import PhysidError
+from physid.model.start import SETTLING_STEPS, no_rest
+from physid.rollout.evaluation import evaluate, slopes
+from physid.solve.objective import Objective
+from physid.solve.problem import Cut, Estimate, Problem
+
+_TRIAL_SAMPLES = 30
+_BISECTIONS, _MARGIN = 40, 1e-9
+# Of so many samples, this share must lie inside the physics' domain. Else noise is not the cause.
+_SAMPLES, _INSIDE = 200, 0.25
+# Nor is it if the state lies further out than this many of its usual steps, and share of its range.
+_STEPS, _RANGE = 5, 0.02
+
+
+@np.errstate(all="ignore")
+def first_estimate(problem: Problem, given: Array, names: Sequence[str]) -> tuple[Estimate, Array]:
+    """Measured states from the first outputs; hidden ones from whichever guess starts best.
+
+    With it come the bounds of x0, which now also hold tied states and keep to the domain.
+    """
+    bounds, n = problem.drive.bounds, problem.equations.n_states
+
+    def held(states: Array) -> Estimate:
+        return Estimate(problem.guess, np.repeat(states, np.diff(bounds), axis=0))
+
+    def completed(hidden: Array | float) -> Array:
+        states = problem.states_at(bounds[:-1], held(np.where(np.isnan(given), hidden, given)))
+        return np.clip(np.where(np.isnan(given), states, given), *problem.x0_bounds)
+
+    def trial(states: Array) -> tuple[bool, float]:
+        objective = Objective(problem, held(states), Cut(head=_TRIAL_SAMPLES))
+        at = objective.evaluate(objective.v0)
+        return not np.isfinite(objective.normal(at).diagonal()).all(), at.cost
+
+    candidates = [completed(0.0), completed(1.0)]
+    if problem.suggest is None and not np.array_equal(candidates[0], candidates[1]):
+        # Hidden states are often of a kind with measured ones, or near their rest.
+        typical = np.abs(candidates[0][:, : len(problem.signature.states)]).max(1, keepdims=True)
+        candidates.append(completed(np.repeat(typical, n, axis=1)))
+        drive = problem.drive.held(min(problem.longest, SETTLING_STEPS))
+        rests = [problem.engine.rollout(problem.guess, each, drive).ends for each in candidates]
+        candidates += [completed(rest) for rest in rests if np.isfinite(rest).all()]
+    states, limits = min(candidates, key=trial), problem.x0_bounds.copy()
+    _into_domain(problem, held(states), np.isnan(given), states, limits)
+    _tie_down(problem, states, limits, names)
+    return held(states), limits
+
+
+def _into_domain(
+    problem: Problem, guess: Estimate, free: Array, states: Array, limits: Array
+) -> None:
+    """Move a measured state that noise has pushed out towards the first sample that lies inside."""
+    equations, p, bounds = problem.equations, problem.guess, problem.drive.bounds
+    inputs = equations.inputs_at(problem.drive, p, bounds[:-1])
+    n, physical = equations.n_states, np.array(problem.signature.physical, dtype=int)
+    columns = np.append(np.arange(n), n + inputs.shape[1] + physical)
+
+    def inside(x: Array, u: Array) -> Array:
+        u = np.broadcast_to(u, (len(x), u.shape[-1]))
+        parts = [
+            np.dstack([evaluate(f, x, u, p), slopes(f, x, u, p)[:, :, columns]])
+            for f in (equations.dynamics, equations.outputs)
+        ]
+        return np.isfinite(np.hstack(parts)).all(axis=(1, 2))
+
+    for record in np.flatnonzero(~inside(states, inputs)):
+        first, u = states[record].copy(), inputs[record]
+        rows = np.arange(*bounds[record : record + 2])
+        head = problem.states_at(rows[:_SAMPLES], guess)
+        later = problem.states_at(rows[:: -(-len(rows) // _SAMPLES)], guess)
+        reach = _STEPS * np.median(np.abs(np.diff(head, axis=0)), axis=0)
+        reach = np.maximum(reach, _RANGE * np.ptp(later, axis=0))
+        later = np.where(free[record], later, first)
+        if (found := inside(later, u)).mean() < _INSIDE:
+            continue
+        point = safe = later[found.argmax()]
+        # Each state in turn goes back as far as the domain lets it.
+        for i in np.flatnonzero(safe != first):
+            good, bad = safe[i], first[i]
+            for step in range(_BISECTIONS):
+                point = point.copy()
+                point[i] = (good + bad) / 2 if step else bad
+                good, bad = (point[i], bad) if inside(point[None], u)[0] else (good, point[i])
+                if good == bad:
+                    break
+            else:
+                good += _MARGIN * (safe[i] - good)
+                limits[int(good < first[i]), record, i] = good
+            point[i] = good
+        if (np.abs(point - first) <= reach).all():
+            states[record] = np.clip(point, *limits[:, record])
+
+
+def _tie_down(problem: Problem, states: Array, limits: Array, names: Sequence[str]) -> None:
+    """A tied state is no unknown. Its bounds hold the point from which it is solved for."""
+    equations, drive, signature = problem.equations, problem.drive, problem.signature
+    for number, tie in enumerate(equations.ties):
+        assert drive.source is not None
+        records = np.flatnonzero(drive.source.ties[drive.bounds[:-1]] == number)
+        firsts, before = drive.bounds[records], states[records]
+        u = np.column_stack([drive.u[firsts], drive.times[firsts]])
+        if tie.given:
+            before[:, tie.given] = evaluate(tie.function, before, u, problem.guess)
+            if not np.isfinite(before).all():
+                raise PhysidError("x0 is not finite at the first guess. Check what it divides by.")
+        states[records] = equations.tied(tie).solved(before, u, problem.guess)
+        for record in records[~np.isfinite(states[records]).all(axis=1)]:
+            raise no_rest(signature.name, names[record], [signature.states[i] for i in tie.resting])
+        limits[:, records[:, None], tie.states] = before[:, tie.states]
