@@ -29,6 +29,7 @@ data:
   time: null
   dt: null
   t0: null
+  sigma: null
   time_unit: null
   time_format: null
   rows: null
@@ -48,6 +49,7 @@ cost:
   loss: squared  # squared, huber or file.py:function
   huber_threshold: null
   weights: null
+  noise: null  # constant, proportional, poisson or auto; or one for each output
   barriers: []  # as in [{name: level, min: 0, max: 10}]
   penalties: null  # file.py:NAME of a list of Inequality and Equality
   sparsity_weight: null

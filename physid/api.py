@@ -19,6 +19,7 @@ def fit(
     x0: Any = None,
     loss: Any = "squared",
     weights: Any = None,
+    noise: Any = None,
     penalties: Any = (),
     sparsity_weight: float | None = None,
     weight_decay: float | None = None,

@@ -15,6 +15,7 @@ from physid.errors import PhysidError, require_number
 from physid.files import StrPath
 from physid.model.cell import cell_on_a_copy
 from physid.model.declaration import scheme_of
+from physid.model.noise import KNOWN
 from physid.model.physics import Physics
 from physid.model.residual import SparseResidual
 from physid.model.signature import as_records
@@ -49,6 +50,7 @@ class Identification(Training):
         x0: Any = None,
         loss: Any = "squared",
         weights: Any = None,
+        noise: Any = None,
         penalties: Any = (),
         sparsity_weight: float | None = None,
         weight_decay: float | None = None,
@@ -99,9 +101,9 @@ class Identification(Training):
                 # Version 1 took one RK4 step by default, and a run goes on as it began.
                 if stored.version == 1 and scheme_of(cell.physics).integrator == "auto":
                     cell.physics.integrator = "rk4"
-            fit = posed(
-                cell, training, settings, x0=x0, loss=loss, weights=weights, penalties=penalties
-            )
+            objective = {"loss": loss, "weights": weights, "penalties": penalties, "noise": noise}
+            fit = posed(cell, training, settings, x0=x0, **objective)
+            searches = searches or not set(fit.problem.noise) <= {KNOWN}
             search = Search(fit, workers, self._in_slices) if searches else None
             if search and stored:
                 search.resume(stored)

@@ -142,6 +142,93 @@ def heater(folder):
     return rows + [(k, fits[40].parameters[k], v) for k, v in (("K", 0.6067), ("tau", 209.2))]
 
 
+class Boehm(physid.Physics):
+    states = ("A", "B", "AB", "AA", "BB", "nAB", "nAA", "nBB")
+    outputs = ("pSTAT5A_rel", "pSTAT5B_rel", "rSTAT5A_rel")
+    decay, exp_hetero, exp_homo, imp_hetero, imp_homo, k_phos = (
+        Param(guess, min=1e-5, max=1e5, log=True) for guess in (*[0.01] * 5, 1e4)
+    )
+
+    def dynamics(self, x, u, t):
+        (a, b), dimers, nuclear, r = x[:2], x[2:5], x[5:], 0.45 / 1.4
+        rate = 1.25e-7 * torch.exp(-self.decay * t) * self.k_phos
+        formed = rate * torch.stack([a * b, a * a, b * b])
+        inward = torch.stack([self.imp_hetero, self.imp_homo, self.imp_homo]) * dimers
+        outward = torch.stack([self.exp_hetero, self.exp_homo, self.exp_homo]) * nuclear
+        freed = r * outward - formed
+        return torch.cat([freed[0] + 2 * freed[1:], formed - inward, inward / r - outward])
+
+    def observe(self, x, u):
+        shares, mixed = torch.tensor([0.107, 0.893]), x[2]
+        active = mixed + 2 * shares * x[3:5]
+        whole = active + shares * x[:2]
+        return 100 * torch.cat([active / whole, whole[:1] / whole.sum()])
+
+
+def boehm_fit(folder, **guesses):
+    table = pd.read_csv(folder / "field" / "kinetics" / "boehm.csv")
+    record = physid.Record(y=table[list(Boehm.outputs)], t=table["t"])
+    x0 = Param([207.6 * 0.693, 207.6 * 0.307, *[0] * 6], fixed=True)
+    return physid.fit(Boehm(**guesses), record, x0=x0, noise="constant")
+
+
+def boehm(folder):
+    return [("negative log-likelihood", boehm_fit(folder).negative_log_likelihood, 138.222)]
+
+
+def crauste_fit(folder, seed):
+    """From the best known values, each halved or doubled."""
+    table = pd.read_csv(folder / "field" / "kinetics" / "crauste_parameters.csv")
+    factors = np.random.default_rng(seed).choice([0.5, 2], len(table))
+    guesses = (table["nominalValue"] * factors).clip(table["lowerBound"], table["upperBound"])
+    rates = {
+        row.parameterId: Param(guess, min=row.lowerBound, max=row.upperBound, log=True)
+        for row, guess in zip(table.itertuples(), guesses, strict=True)
+    }
+
+    def dynamics(k, x, u):
+        n, e, late, _, p = x
+        primed, matured = k.delta_NE * n * p, k.delta_EL * e
+        return torch.stack(
+            [
+                -k.mu_N * n - primed,
+                primed + k.rho_E * e * p - k.mu_EE * e**2 - matured,
+                matured - (k.mu_LL * late + k.mu_LE * e + k.delta_LM) * late,
+                k.delta_LM * late,
+                (k.rho_P * p - k.mu_PE * e - k.mu_PL * late - k.mu_P) * p,
+            ]
+        )
+
+    outputs = ("Naive", "EarlyEffector", "LateEffector", "Memory")
+    names = {"states": (*outputs, "Pathogen"), "outputs": outputs}
+    methods = {"dynamics": dynamics, "observe": lambda self, x, u: x[:4]}
+    physics = type("Crauste", (physid.Physics,), names | rates | methods)()
+    path, sigma = folder / "field" / "kinetics" / "crauste.csv", [f"sd_{name}" for name in outputs]
+    record = physid.read(path, outputs=outputs, sigma=sigma, time="t")
+    return physid.fit(physics, record, x0=Param([8090, 0, 0, 0, 1], fixed=True))
+
+
+def crauste(folder):
+    return [("negative log-likelihood", crauste_fit(folder, 0).negative_log_likelihood, 190.965)]
+
+
+def exchanger(folder, cells=10):
+    class Exchanger(physid.Physics):
+        states, inputs, outputs = tuple(f"T{i}" for i in range(cells)), ("q",), ("th",)
+        a, h, Ts, Tin = map(Param, (0.3, 0.1, 120.0, 65.0))
+
+        def dynamics(self, x, u):
+            upstream = torch.cat([self.Tin[None], x[:-1]])
+            return self.a * cells * u * (upstream - x) + self.h * (self.Ts - x)
+
+        def observe(self, x, u):
+            return x[-1:]
+
+    record = physid.read(folder / "samples" / "exchanger.csv", inputs="q", outputs="th", dt=1)
+    model = physid.fit(Exchanger(), record[:3000]).model
+    return [("test RMSE after a warm-up of 5 (K)", model.rmse(record[3000:], warmup=5), 0.53)]
+
+
 PROBLEMS = {
     "gas oil": kinetics("gasoil", GasOil, [1, 0], 5.2366e-3),
     "methanol": kinetics("methanol", Methanol, [1, 0, 0], 9.02229e-3),
@@ -150,4 +237,7 @@ PROBLEMS = {
     "battery, every row": lambda folder: battery(folder, every_row=True),
     "house, from a rough guess": house,
     "heater": heater,
+    "Boehm": boehm,
+    "Crauste": crauste,
+    "exchanger, 10 cells": exchanger,
 }

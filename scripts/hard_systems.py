@@ -55,24 +55,27 @@ class System:
             states.append(run.y[:, -1])
         return np.array(states)
 
+    def record(self, y):
+        return physid.Record(self.u if self.hold else None, y, t=self.t, simulated=True)
+
     def fit(self, y, seed):
         """With the defaults, from guesses that are all off by a quarter."""
         guess = np.array(self.k) * 1.25 ** np.random.default_rng(seed).choice([-1, 1], len(self.k))
-        record = physid.Record(self.u if self.hold else None, y, t=self.t, simulated=True)
-        return physid.fit(self.physics(guess), record, x0=physid.Param(self.x0, fixed=True))
+        return physid.fit(self.physics(guess), self.record(y), x0=physid.Param(self.x0, fixed=True))
 
     def bias(self, seed, noise=0.01, tolerance=1e-10):
         """How far a Gauss-Newton step on SciPy's solution moves the fit, in its standard errors."""
         truth = self.solution(tolerance=tolerance)
         y = truth + noise * truth.std(axis=0) * np.random.default_rng(seed).normal(size=truth.shape)
-        found = self.fit(y, seed).parameters["k"]
+        # The quadratic error bars, which a parameter has even if the data bounds it on one side.
+        found = physid.analysis.identifiability(self.fit(y, seed).model, self.record(y))
 
         def errors(k):
             return ((self.solution(k, tolerance) - y) / y.std(axis=0)).ravel()
 
-        here = errors(found.value)
-        shifts = 0.01 * np.diag(found.std_error)
-        jacobian = np.transpose([(errors(found.value + shift) - here) / 0.01 for shift in shifts])
+        here = errors(found.values)
+        shifts = 0.01 * np.diag(found.std_errors)
+        jacobian = np.transpose([(errors(found.values + shift) - here) / 0.01 for shift in shifts])
         return np.abs(np.linalg.lstsq(jacobian, here)[0]).max()
 
 

@@ -39,7 +39,7 @@ def hessian_test(model: Model, records: Records) -> HessianTest:
     """Whether the cost curves upward in all of θ and x0, which makes a minimum a strict one."""
     line = physical_line(model, records)
     names = [line.model.signature.labels[i] for i in line.free] + line.state_labels
-    lengths = unit_columns(line.factor(line.model.weights)[:, :-1])[1]
+    lengths = unit_columns(line.factor(line.weights)[:, :-1])[1]
     rows = second_derivatives(line, line.values, line.drive, line.y, lengths).unknowns
     hessian = (rows + rows.T) / 2
     eigenvalues, vectors = np.linalg.eigh(hessian / np.outer(lengths, lengths))
@@ -62,15 +62,6 @@ def physical_line(model: Model, records: Records) -> Linearized:
     return line
 
 
-def moved(line: Linearized, values: Array) -> tuple[Array, Array]:
-    """p and the segments' states, with `values` for the columns' unknowns."""
-    p, x0 = line.model.values.copy(), line.x0.copy()
-    p[line.free] = values[: len(line.free)]
-    for at, value in zip(line.state_columns, values[len(line.free) :], strict=True):
-        x0[at] = value
-    return p, x0
-
-
 def swept(line: Linearized, p: Array, states: Array, drive: Drive, by_output: Array) -> Gradients:
     """The gradients of Σ by_output·outputs, by one backward sweep."""
     sweep = line.engine.sweep(p, states, drive, None, by_output)
@@ -90,11 +81,11 @@ def second_derivatives(
     line: Linearized, values: Array, drive: Drive, y: Array, lengths: Array
 ) -> Gradients:
     """Of half the weighted squared error, one row an unknown, by differences of gradients."""
-    weights = line.model.weights
-    signal = np.sqrt(np.sum(line.seen.sum(axis=0) * weights * np.nanvar(y, axis=0))) or 1.0
+    weights = line.weights
+    signal = np.sqrt(np.sum(line.seen * weights * np.nanvar(y, axis=0))) or 1.0
 
     def gradients(at: Array) -> Gradients:
-        p, x0 = moved(line, at)
+        p, x0 = line.moved(at)
         run = line.engine.rollout(p, x0, drive)
         return swept(
             line, p, run.states, run.drive, np.where(line.seen, weights * (run.outputs - y), 0)

@@ -37,7 +37,7 @@ def coarse_steps(model: Fitted, finer: FinerSteps, std_errors: Array | None) -> 
         ]
         if beyond:
             return f"{opening} move {listed(beyond)}, which is beyond the error bar. {MEND}"
-    if finer.change > max(finer.error, _LEAST_CHANGE):
+    if finer.change > max(finer.error / 2, _LEAST_CHANGE):
         return (
             f"{opening} move the outputs by {finer.change:.2%} of their spread, against a fit "
             f"error of {finer.error:.2%}, so the fit makes up for the integrator. {MEND}"

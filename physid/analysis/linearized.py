@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import orth
 
+from physid.analysis.correlation import correlation_time
 from physid.arrays import Array
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError
 from physid.model.escape import escape
 from physid.model.fitted import Fitted
 from physid.model.model import Model, fitted_of
+from physid.model.noise import variances
 from physid.model.signature import as_records
 from physid.model.start import Start
 from physid.rollout.drive import Drive
@@ -46,7 +49,7 @@ class Linearized:
         self.engine = model.engine(self.free)
         starts = [model.start_of(record) or _borrowed(model, record) for record in listed]
         joined = Drive.join([model.drive(r, s.tie) for r, s in zip(listed, starts, strict=True)])
-        self.records = [from_start(record) for record in listed]
+        self.starts, self.records = starts, [from_start(record) for record in listed]
         self.record_bounds = joined.bounds
         firsts = [
             start.samples + first for start, first in zip(starts, joined.bounds, strict=False)
@@ -75,6 +78,48 @@ class Linearized:
             names[i] + f" of record {record + 1}" * (len(starts) > 1) for record, i in self.origins
         ]
         self.n_projected = self.x0.size - len(starts) * len(names)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Of the squared errors in the fit: by output or, under a noise model, by sample."""
+        model = self.model
+        if not model.noise:
+            return model.weights
+        return 1 / variances(model.noise, self.run.outputs, model.signature.sigma(self.records))
+
+    @cached_property
+    def unit(self) -> float:
+        """The sum of weighted squared errors for each independent sample."""
+        worth = sum(np.sum(~np.isnan(e)) / correlation_time(e) for e in self.errors.T)
+        return float(np.nansum(self.errors**2 * self.weights) / worth)
+
+    @property
+    def has_priors(self) -> bool:
+        return any(p.prior for p in self.model.signature.parameters) or any(
+            s.prior for s in self.starts
+        )
+
+    @cached_property
+    def prior_rows(self) -> tuple[Array, Array]:
+        """Priors and holds as further rows of the weighted Jacobian, and their variances."""
+        of_p = self.model.signature.priors(len(self.model.values))[1, self.free]
+        own = [(self.starts[record], i) for record, i in self.origins]
+        priors = np.append(of_p, [s.prior[i] if s.prior else np.inf for s, i in own])
+        holds = np.append(of_p + np.inf, [s.tether[i] if s.tether else np.inf for s, i in own])
+        (columns,), (held,) = np.nonzero(priors < np.inf), np.nonzero(holds < np.inf)
+        units = np.append(np.ones(len(columns)), [self.unit for _ in held])
+        rows = np.zeros((len(units), len(priors)))
+        deviations = np.append(priors[columns], holds[held])
+        rows[np.arange(len(units)), np.append(columns, held)] = np.sqrt(units) / deviations
+        return rows, units
+
+    def moved(self, values: Array) -> tuple[Array, Array]:
+        """p and the segments' states, with `values` for the columns' unknowns."""
+        p, x0 = self.model.values.copy(), self.x0.copy()
+        p[self.free] = values[: len(self.free)]
+        for at, value in zip(self.state_columns, values[len(self.free) :], strict=True):
+            x0[at] = value
+        return p, x0
 
     def inputs(self, rows: Any = slice(None)) -> Array:
         """As the model's functions get them."""
@@ -125,7 +170,9 @@ class Linearized:
                 )
                 if not later:
                     block[:, :, size:-1] = jacobian[:, :, size + states[own]]
-                factor = (self.seen[rows] * np.sqrt(weights))[:, :, None]
+                factor = (
+                    self.seen[rows] * np.sqrt(weights[rows] if weights.ndim > 1 else weights)
+                )[:, :, None]
                 block *= factor
                 if not np.isfinite(block).all():
                     raise PhysidError(

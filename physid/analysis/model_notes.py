@@ -1,36 +1,52 @@
 """What a user should know before relying on a fitted model, in plain words."""
 
+import json
+
 import numpy as np
 
 from physid.analysis.after_fit import FAILED, INTERRUPTED, POOR
+from physid.analysis.correlation import correlation
 from physid.analysis.integration import FinerSteps, coarse_steps
 from physid.analysis.linearized import Check, Linearized
 from physid.analysis.pitfalls import without_gradient, wrapping
+from physid.analysis.scatter import Scatter
 from physid.analysis.terms import takeovers
 from physid.analysis.uncertainty import Identifiability
 from physid.arrays import Array
+from physid.cost.likelihood import is_counted
 from physid.errors import listed
 from physid.model.escape import CHATTER, escape
+from physid.model.noise import CONSTANT, POISSON, PROPORTIONAL, Noise, variances
 
 SIMULATED = "The data is simulated, not measured."
 WITHHELD = "Withheld, because the fit failed."
+_EXACT = 1e-4  # errors under this share of the spread are the integration's
+_SLOW = 0.4  # correlation of neighbouring errors
 
 
-def model_notes(line: Linearized, stop_reason: str, found: Check, finer: FinerSteps) -> list[str]:
-    """`found` is the identifiability check, or its refusal."""
+def model_notes(
+    line: Linearized, stop_reason: str, found: Check, finer: FinerSteps, noise: tuple[Noise, ...]
+) -> list[str]:
+    """`found` is the identifiability check, or its refusal, and `noise` what that saw."""
     model, failed, notes = line.model, stop_reason == FAILED, []
     known = found if isinstance(found, Identifiability) else None
     if stop_reason == INTERRUPTED:
         notes.append("The fit was interrupted. This is the best model so far, not pruned.")
-    if not failed and (known is None or known.entangled or known.at_bound):
+    if not failed and (known is None or known.undetermined):
         notes.append(found.verdict)
     if where := escape(line.run, model.signature):
         return notes + [f"The fit failed: {where}."] * failed
     bars = known.std_errors[: len(model.signature.physical)] if known else None
     notes += filter(None, [coarse_steps(model, finer, bars)])
     notes += [CHATTER] * line.drive.chatters
-    for name, errors, y in zip(model.outputs, line.errors.T, line.y.T, strict=True):
-        notes += wrapping(name, errors, y) or ([] if failed else _quality(name, errors, y))
+    alike = (
+        line.errors
+        / np.sqrt(variances(noise, line.run.outputs, model.signature.sigma(line.records)) + 1e-300)
+        if noise
+        else line.errors
+    )
+    for name, *own in zip(model.outputs, line.errors.T, line.y.T, alike.T, strict=True):
+        notes += wrapping(name, *own[:2]) or ([] if failed else _quality(name, *own))
     rows = np.linspace(0, len(line.y) - 1, 500 if model.equations.traced else 30).astype(int)
     # A failed fit has no check that could have ruled any parameter out.
     alone = [group[0] for group in known.entangled if len(group) == 1] if known else []
@@ -44,11 +60,47 @@ def model_notes(line: Linearized, stop_reason: str, found: Check, finer: FinerSt
     return notes
 
 
-def _quality(name: str, errors: Array, y: Array) -> list[str]:
+def noise_notes(line: Linearized, scatter: Scatter) -> list[str]:
+    """Where the errors are not what the fit took them for."""
+    model = line.model
+    better: dict[str, str] = {}
+    for i, (name, noise) in enumerate(zip(model.outputs, scatter.noise, strict=True)):
+        if noise.kind in (PROPORTIONAL, POISSON) and (
+            not model.noise or model.noise[i].kind == CONSTANT
+        ):
+            y, errors = (each[line.seen[:, i], i] for each in (line.y, line.errors))
+            sizes = np.sqrt(noise.variance(line.run.outputs[line.seen[:, i], i]))
+            # A slow misfit is no noise, and a level that hardly varies gains nothing.
+            memory = np.abs(correlation(errors / sizes, errors / sizes, 3)[1:]).max()
+            if memory < max(_SLOW, 3 / np.sqrt(len(y))) and sizes.max() > _EXACT * y.std():
+                counts = noise.kind == POISSON and is_counted(y) and 0.5 < noise.level < 2
+                better |= (
+                    {name: POISSON if counts else PROPORTIONAL}
+                    if sizes.max() > 2 * sizes.min()
+                    else {}
+                )
+    notes = []
+    if better:
+        same = len(better) == len(model.outputs) and len(set(better.values())) == 1
+        choice = json.dumps(next(iter(better.values())) if same else better)
+        notes.append(
+            f"The noise of {listed(list(better))} grows with the signal. The error bars count "
+            f"that. For closer estimates, fit with noise={choice}."
+        )
+    if scatter.excess > 1:
+        notes.append(
+            f"The errors are {scatter.excess:.2g} times what sigma or Poisson noise allows, so the "
+            "error bars follow the errors instead. Check the deviations, and the physics."
+        )
+    return notes
+
+
+def _quality(name: str, errors: Array, y: Array, alike: Array) -> list[str]:
+    """`alike` are the errors, each as a share of its own noise level."""
     missed, spread = np.sqrt(np.nanmean(errors**2)), np.nanstd(y)
     # Without the largest twentieth of the errors, so that spikes are told from a poor fit.
-    usual = np.nanquantile(np.abs(errors), 0.95)
-    if missed > max(2 * usual, 0.01 * spread) and spread > 0:
+    spiky = all(np.nanmean(e**2) > 4 * np.nanquantile(e**2, 0.95) for e in (errors, alike))
+    if spiky and missed > 0.01 * spread > 0:
         return [
             f"A few errors of {name} dwarf the rest, the largest at sample "
             f"{np.nanargmax(np.abs(errors))}, and they inflate the RMSE and the error bars. "

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import least_squares
 
-from physid.analysis.hessian import Gradients, moved, physical_line, second_derivatives, swept
+from physid.analysis.hessian import Gradients, physical_line, second_derivatives, swept
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.uncertainty import NULL, identifiability
 from physid.arrays import Array
@@ -59,7 +59,12 @@ def error_bound(
             + " or by record" * bool(line.model.signature.carried)
             + "."
         )
-    factor, lengths = unit_columns(line.factor(line.model.weights)[:, :-1])
+    if len(line.prior_rows[1]):
+        raise PhysidError(
+            "There is no error bound, because the theorem leaves out the pull of priors, and of "
+            "the hold on initial states that the data barely sees."
+        )
+    factor, lengths = unit_columns(line.factor(line.weights)[:, :-1])
     # Held fixed, a residual can hide a symmetry that the whole model has.
     hidden = line.model.signature.terms and identifiability(model, records).entangled
     if hidden or np.linalg.matrix_rank(factor, tol=NULL) < len(lengths):
@@ -70,8 +75,8 @@ def error_bound(
     # K, the θ rows of the weighted pseudo-inverse of J, is (θ, samples): thin, never square.
     inverse = np.linalg.pinv(factor) / lengths[:, None]
     to_rows = inverse @ inverse[: len(line.free)].T
-    blocks = [block[:, :, :-1] @ to_rows for _, block in line.blocks(line.model.weights)]
-    rows = np.moveaxis(np.concatenate(blocks), 2, 0) * np.sqrt(line.model.weights)
+    blocks = [block[:, :, :-1] @ to_rows for _, block in line.blocks(line.weights)]
+    rows = np.moveaxis(np.concatenate(blocks), 2, 0) * np.sqrt(line.weights)
     sweeps = [swept(line, line.model.values, line.run.states, line.drive, row) for row in rows]
     first_order = Gradients(*map(np.array, zip(*sweeps, strict=True)))
     gains = _gains(first_order)
@@ -131,18 +136,18 @@ def _exact_gains(
 
 
 def _refit(line: Linearized, drive: Drive, y: Array) -> Array:
-    roots, size = np.sqrt(line.model.weights), len(line.free)
+    roots, size = np.sqrt(line.weights), len(line.free)
     segment = np.repeat(np.arange(len(line.x0)), np.diff(drive.bounds))[:, None]
 
     def errors(values: Array) -> Array:
-        return ((line.engine.rollout(*moved(line, values), drive).outputs - y) * roots)[line.seen]
+        return ((line.engine.rollout(*line.moved(values), drive).outputs - y) * roots)[line.seen]
 
     def jacobian(values: Array) -> Array:
-        p, x0 = moved(line, values)
+        p, x0 = line.moved(values)
         run = line.engine.rollout(p, x0, drive)
         rows = line.engine.jacobian(p, run.states, run.drive)
         by_x0 = [rows[:, :, size + i] * (segment == owner) for owner, i in line.state_columns]
-        return (np.dstack([rows[:, :, :size], *by_x0]) * roots[:, None])[line.seen]
+        return (np.dstack([rows[:, :, :size], *by_x0]) * roots[..., None])[line.seen]
 
     if not np.isfinite(errors(line.values)).all():
         raise PhysidError("The model diverges under input noise of this size. Lower input_noise.")

@@ -37,28 +37,37 @@ def residual_tests(model: Model, records: Records, *, lags: int = 25) -> Residua
     lags = min(lags, len(line.y) // 4)
     # Bartlett's band for two coloured signals needs their correlations far out.
     reach = max(lags, min(len(line.y) // 4, 2000))
-    errors, inputs = line.apart(line.errors, lags).T, line.apart(line.drive.u, lags).T
+    weighted = line.errors * np.sqrt(line.weights) if line.model.noise else line.errors
+    errors, inputs = line.apart(weighted, lags).T, line.apart(line.drive.u, lags).T
     counts = np.maximum(line.seen.sum(axis=0), 1)
+    # The lags of an output that is rarely measured count its own samples.
+    own = [_on_its_own_clock(line, column, lags) for column in weighted.T]
     of_errors = np.array([correlation(e, e, reach) for e in errors])
     of_inputs = np.array([correlation(u, u, reach) for u in inputs]).reshape(len(inputs), reach + 1)
     cross = np.array([[correlation(e, u, lags) for u in inputs] for e in errors])
     cross = cross.reshape(len(errors), len(inputs), lags + 1)
+    # Only the inputs before a measured sample take part, and both sizes must be theirs.
+    scale = np.sqrt(len(line.y) / counts)[:, None]
+    cross *= scale[:, :, None]
     variances = np.maximum(1 + 2 * of_errors[:, 1:] @ of_inputs[:, 1:].T, 1) / counts[:, None]
 
-    auto = of_errors[:, : lags + 1]
-    pairs = np.maximum(counts[:, None] - np.arange(1, lags + 1), 1)
-    statistics = counts * (counts + 2.0) * np.sum(auto[:, 1:] ** 2 / pairs, axis=1)
-    coloured = chdtrc(lags, statistics) < _FALSE_ALARMS / len(errors)
+    auto = np.array([correlation(e, e, lags) for e in own])
+    tested = counts >= _FEWEST_SAMPLES
+    chances = np.array([_ljung_box(*each) for each in zip(own, auto, counts, strict=True)])
+    coloured = tested & (chances < _FALSE_ALARMS / len(errors))
     limit = ndtri(1 - _FALSE_ALARMS / 2 / max(cross.size, 1))
-    driven = (np.abs(cross) > limit * np.sqrt(variances)[:, :, None]).any(axis=(0, 2))
+    driven = (np.abs(cross) > limit * np.sqrt(variances)[:, :, None])[tested].any(axis=(0, 2))
 
     verdict = "The errors look like white noise."
     if coloured.any():
         names = listed([name for name, bad in zip(model.outputs, coloured, strict=True) if bad])
         verdict = (
-            f"The errors of {names} are not white: the noise is coloured or the model misses "
-            "something. The error bars allow for that."
+            f"The errors of {names} are not white. If that is slow noise, the error bars count it. "
+            "If physics is missing, the parameters may be off by far more than their error bars."
         )
+    if not tested.all():
+        names = listed([name for name, ok in zip(model.outputs, tested, strict=True) if not ok])
+        verdict += f" Those of {names} are too few to test."
     if driven.any():
         names = listed([name for name, bad in zip(model.inputs, driven, strict=True) if bad])
         verdict += f" They follow the input {names}, so the model misses a part of its effect."
@@ -67,4 +76,27 @@ def residual_tests(model: Model, records: Records, *, lags: int = 25) -> Residua
     bands = _BAND / np.sqrt(counts), _BAND * np.sqrt(variances)
     return ResidualTests(
         verdict, not coloured.any(), not driven.any(), auto, bands[0], cross, bands[1]
+    )
+
+
+def _on_its_own_clock(line: Linearized, errors: Array, gap: int) -> Array:
+    """The measured ones, with `gap` missing ones between records."""
+    rows = np.flatnonzero(~np.isnan(errors))
+    return np.insert(
+        errors[rows], np.repeat(rows.searchsorted(line.record_bounds[1:-1]), gap), np.nan
+    )
+
+
+def _ljung_box(errors: Array, values: Array, count: int) -> float:
+    """The chance of such correlations in white noise, whose level may vary."""
+    lags = min(len(values) - 1, count // 4)
+    if not lags or not values[0]:
+        return 1.0
+    squares = np.nan_to_num(errors - np.nanmean(errors)) ** 2
+    variances = (
+        np.array([squares[k:] @ squares[:-k] for k in range(1, lags + 1)]) / squares.sum() ** 2
+    )
+    used = variances > 0
+    return float(
+        chdtrc(max(used.sum(), 1), np.sum(values[1 : lags + 1][used] ** 2 / variances[used]))
     )

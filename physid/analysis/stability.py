@@ -33,7 +33,7 @@ def gradient_stability(model: Model, records: Records) -> Stability:
     x0 = line.x0[line.drive.bounds.searchsorted(drive.bounds[:-1])]
     run = line.engine.rollout(line.model.values, x0, drive)
     with np.errstate(all="ignore"):
-        slope = np.where(line.seen, 2 * line.model.weights * (run.outputs - line.y), 0) / len(drive)
+        slope = np.where(line.seen, 2 * line.weights * (run.outputs - line.y), 0) / len(drive)
     found = stability_of(
         line.engine, line.model.values, run.states, run.drive, slope, len(line.free)
     )
@@ -70,7 +70,8 @@ def stability_of(
             ).sum()
             for rows, block in engine.jacobian_blocks(p, states, drive)
         )
-        steps, logs = _growth(engine, p, states, drive)
+        growths = [_growth(engine, p, states, drive, i) for i in range(len(drive.bounds) - 1)]
+        steps, logs = max(growths, key=lambda each: (each[1].max(), len(each[0])))
         half = len(steps) // 2
         rate = (logs[-1] - logs[half - 1]) / (steps[-1] - steps[half - 1])
         total, peak = np.nan_to_num([total, np.exp(logs.max())], nan=np.inf, posinf=np.inf)
@@ -90,15 +91,18 @@ def stability_of(
     return Stability(verdict, stable, float(total), float(rate), float(peak), None)
 
 
-def _growth(engine: Engine, p: Array, states: Array, drive: Drive) -> tuple[Array, Array]:
-    """Steps, and log ‖Λ0‖ at each, along the longest segment. Short hops keep it from overflow."""
-    longest = np.argmax(np.diff(drive.bounds))
-    start = drive.bounds[longest]
-    length = min(drive.bounds[longest + 1] - start, 10 * _POINTS * _LONGEST_HOP)
-    hop = int(np.clip(length // _POINTS, 1, _LONGEST_HOP))
+def _growth(
+    engine: Engine, p: Array, states: Array, drive: Drive, segment: int
+) -> tuple[Array, Array]:
+    """Steps, and log ‖Λ0‖ at each, along one segment. Short hops keep it from overflow."""
+    start, points = drive.bounds[segment], max(10, _POINTS // (len(drive.bounds) - 1))
+    length = min(drive.bounds[segment + 1] - start, 10 * _POINTS * _LONGEST_HOP)
+    hop = int(np.clip(length // points, 1, _LONGEST_HOP))
     steps = np.arange(0, max(length, hop + 1), hop)
     part = replace(drive.window(start, start + steps[-1]), bounds=steps)
-    spread = spread_of(ranges_of(states))
+    spread = spread_of(
+        ranges_of(states[:: 1 + len(states) // 2000] if len(drive.bounds) > 2 else states)
+    )
     product, logs = np.eye(len(spread)), [0.0]
     for transition in engine.final_memory(p, states[start : start + steps[-1]], part)[
         :, :, -len(spread) :

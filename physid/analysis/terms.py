@@ -61,6 +61,11 @@ def certify_terms(
             f"not certified, because the model has {len(own)} term(s), but the sparsest choice "
             f"within the noise bound is {listed(found) or 'no term at all'}."
         )
+    elif not same and not set(found) <= {names[j] for j in own}:
+        verdict = (
+            f"not certified, because other terms than the model's {len(own)} meet the noise bound "
+            f"too, such as {listed(found)}."
+        )
     if signature.inner and not (certificate.certified and same):
         verdict += " In a linearisation, the weights W and B can stand in for whole terms."
     source = f", {_NOISE_MARGIN} times the errors' norm" * (noise_bound is None)

@@ -1,6 +1,9 @@
 """Which parameters the data determines, and how well."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth, qr
@@ -8,15 +11,26 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
-from physid.analysis.noise import projected_covariance
+from physid.analysis.products import product_name, products
+from physid.analysis.scatter import scatter_of
 from physid.arrays import Array
 from physid.errors import PhysidError, listed
-from physid.model.fitted import Fitted
+from physid.model.fitted import Doubt
 from physid.model.model import Model
 
 # Of the column-scaled Jacobian. An exact symmetry lies far below this, near rounding.
 NULL = 1e-8
 _INVOLVED = 1e-4
+_SIDES = np.array([[-1.0], [1.0]])
+# A held state is not determined if the data leaves this share of the hold's own width.
+_HELD = 0.5
+
+
+class Product(NamedTuple):
+    value: float
+    std_error: float
+    interval: tuple[float, float]
+    exponents: dict[str, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,118 +50,243 @@ class Identifiability(Check):
     entangled: tuple[tuple[str, ...], ...]
     fix: tuple[str, ...]
     at_bound: tuple[str, ...]
+    products: dict[str, Product]
+    undetermined: tuple[str, ...]  # every name that the verdict finds fault with
 
 
 def identifiability(model: Model, records: Records, *, level: float = 0.95) -> Identifiability:
-    """Rank, error bars and correlations, allowing for the residual and for coloured errors."""
-    if not 0 < level < 1:
-        raise PhysidError(f"level must lie between 0 and 1, got {level!r}.")
-    line = Linearized(model, records, "all")
-    signature, n_physical = line.model.signature, len(line.model.signature.physical)
-    names = np.array(
-        [signature.labels[i] for i in signature.physical] + line.state_labels, dtype=str
-    )
-    factor, lengths = unit_columns(line.factor(line.model.weights)[:, :-1])
-    own = np.r_[:n_physical, len(line.free) : len(lengths)]
-    values = line.values[own]
-    stuck = np.zeros(len(own), dtype=bool)
-    stuck[:n_physical] = at_bounds(line.model)
-    moving = own[~stuck]
-
-    nuisance = orth(factor[:, n_physical : len(line.free)], rcond=NULL / 100)
-    projected = factor[:, moving] - nuisance @ (nuisance.T @ factor[:, moving])
-    left, singular, right = np.linalg.svd(projected, full_matrices=False)
-    rank = int(np.sum(singular > NULL))
-    null = right[rank:]
-    loose = np.linalg.norm(null, axis=0) > _INVOLVED
-
-    covariance, freedom = np.full((len(own), len(own)), np.nan), 0.0
-    if rank:
-        # J·basis is orthonormal and spans what the unknowns of interest alone can explain.
-        basis = np.linalg.pinv(factor, rcond=NULL / 1000) @ left[:, :rank] / lengths[:, None]
-        unknowns = rank + nuisance.shape[1] + line.n_projected
-        spread, freedom = projected_covariance(line, basis, unknowns)
-        gain = (right[:rank].T / singular[:rank] / lengths[moving, None])[~loose]
-        known = np.flatnonzero(~stuck)[~loose]
-        if freedom > 0:
-            covariance[np.ix_(known, known)] = gain @ spread @ gain.T
-    errors = np.sqrt(covariance.diagonal())
-    with np.errstate(invalid="ignore"):
-        correlations = covariance / np.outer(errors, errors)
-    errors = np.where(np.isnan(errors), np.inf, errors)
-    reach = errors * stdtrit(max(freedom, 1), (1 + level) / 2)
-
-    groups, fix = _entanglement(names[~stuck], null, loose, int(np.sum(moving < n_physical)))
-    at_bound = tuple(names[stuck].tolist())
-    alone = np.linalg.matrix_rank(factor[:, moving], tol=NULL) if len(moving) else 0
-    sentences = _sentences(rank, len(moving), groups, fix, at_bound, by_residual=alone > rank)
-    if rank and freedom <= 0:
-        sentences.append("There are too few samples for error bars.")
-    states = [i - len(signature.states) for _, i in line.origins]
-    logs = np.append(
-        np.isin(signature.physical, signature.logs),
-        np.array([i >= 0 and signature.carried[i].log for i in states], dtype=bool),
-    )
-    vague = np.isfinite(reach) & (reach > np.abs(values)) & ~logs
-    vague = names[:n_physical][vague[:n_physical]].tolist()
-    if vague:
-        sentences.append(f"The interval of {listed(vague)} includes zero.")
-    intervals = np.column_stack([values - reach, values + reach])
-    with np.errstate(over="ignore"):
-        factors = np.exp(reach[logs] / values[logs])
-    intervals[logs] = np.column_stack([values[logs] / factors, values[logs] * factors])
-    if wide := names[logs][(factors > 10) & np.isfinite(reach[logs])].tolist():
-        sentences.append(f"The data does not give {listed(wide)} within a factor of ten.")
-    figures = values, errors, intervals, correlations, rank, singular
-    return Identifiability(
-        " ".join(sentences), tuple(names.tolist()), *figures, groups, fix, at_bound
-    )
+    """Rank, error bars and correlations, allowing for the residual, priors and the errors' ways."""
+    return Uncertainty(Linearized(model, records, "all"), level).check({})
 
 
-def at_bounds(model: Fitted) -> Array:
-    """For each free physical parameter, whether it sits on a bound."""
-    physical, p = model.signature.physical, model.values
-    lower, upper = model.signature.bounds(len(p))
-    return (np.minimum(p - lower, upper - p) <= 1e-12 * np.abs(p))[physical]
+class Uncertainty:
+    """Of a line by all its unknowns. Its own are those but the residual's."""
 
+    def __init__(self, line: Linearized, level: float = 0.95) -> None:
+        self.line, signature = line, line.model.signature
+        self.n_physical = n = len(signature.physical)
+        self.names = np.array([signature.labels[i] for i in signature.physical] + line.state_labels)
+        factor = np.vstack([line.factor(line.weights)[:, :-1], line.prior_rows[0]])
+        factor, self._lengths = unit_columns(factor)
+        self._own = np.r_[:n, len(line.free) : len(self._lengths)]
+        self.values, (self.lower, self.upper, self.logs) = line.values[self._own], _limits(line)
+        gaps = np.minimum(self.values - self.lower, self.upper - self.values)
+        self.stuck = gaps <= 1e-12 * np.abs(self.values)
+        self._moving = moving = self._own[~self.stuck]
 
-def _entanglement(
-    names: Array, null: Array, loose: Array, n_physical: int
-) -> tuple[tuple[tuple[str, ...], ...], tuple[str, ...]]:
-    """The groups that move together unseen, and a choice of unknowns that pins them all."""
-    if not len(null):
-        return (), ()
-    _, labels = connected_components(np.abs(null.T @ null) > _INVOLVED**2, directed=False)
-    groups = [
-        tuple(names[loose & (labels == label)].tolist()) for label in np.unique(labels[loose])
-    ]
-    # A parameter is easier to look up than an initial state is to know.
-    preference = np.where(np.arange(len(names)) < n_physical, 1.0, 1e-3)
-    pivots = qr(null * preference, mode="r", pivoting=True)[1][: len(null)]
-    return tuple(groups), tuple(names[np.sort(pivots)].tolist())
-
-
-def _sentences(
-    rank: int,
-    size: int,
-    groups: tuple[tuple[str, ...], ...],
-    fix: tuple[str, ...],
-    at_bound: tuple[str, ...],
-    by_residual: bool,
-) -> list[str]:
-    sentences = [
-        f"Rank {rank} of {size}" + ("." if groups else ": the data determines every unknown.")
-    ]
-    for group in groups:
-        verb = "separate" if len(group) > 1 else "determine"
-        sentences.append(f"The data cannot {verb} {listed(group)}.")
-    if by_residual:
-        sentences.append("The residual's terms can stand in for some of them.")
-    if fix:
-        sentences.append(f"Fix {listed(fix)} at a known value (fixed=True), and the rest follow.")
-    if at_bound:
-        sentences.append(
-            f"Stuck at a bound, so with no error bar: {listed(at_bound)}. "
-            "Check the bound, and the physics that it belongs to."
+        nuisance = orth(factor[:, n : len(line.free)], rcond=NULL / 100)
+        projected = factor[:, moving] - nuisance @ (nuisance.T @ factor[:, moving])
+        left, self._singular, right = np.linalg.svd(projected, full_matrices=False)
+        self.rank = rank = int(np.sum(self._singular > NULL))
+        self._null = right[rank:]
+        self._by_residual = bool(nuisance.size and len(moving)) and bool(
+            np.linalg.matrix_rank(factor[:, moving], tol=NULL) > rank
         )
-    return sentences
+
+        # J·basis is orthonormal: first what the own unknowns alone can explain, then the rest.
+        directions = np.hstack([left[:, :rank], nuisance])
+        unstuck = np.ones(len(self._lengths), dtype=bool)
+        unstuck[self._own[self.stuck]] = False
+        self._basis = np.linalg.pinv(factor * unstuck, rcond=NULL / 1000) @ directions
+        self._basis /= self._lengths[:, None]
+        self.scatter = scatter_of(line, self._basis, directions.shape[1] + line.n_projected)
+        self.quantile = self.quantile_at(level)
+        self._gain = np.zeros((len(self._own), rank))
+        self._gain[~self.stuck] = (
+            right[:rank].T / self._singular[:rank] / self._lengths[moving, None]
+        )
+        self.loose = np.zeros(len(self._own), dtype=bool)
+        self.loose[~self.stuck] = np.linalg.norm(self._null, axis=0) > _INVOLVED
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """It holds for whatever is determined, be that an unknown or a function of several."""
+        spread = self.scatter.total[: self.rank, : self.rank]
+        return self._gain @ spread @ self._gain.T * (1 if self.scatter.freedom > 0 else np.nan)
+
+    @cached_property
+    def errors(self) -> Array:
+        errors = np.sqrt(self._covariance.diagonal())
+        return np.where(self.stuck | self.loose | np.isnan(errors), np.inf, errors)
+
+    def quantile_at(self, level: float) -> float:
+        """How many standard errors an interval reaches each way."""
+        if not 0 < level < 1:
+            raise PhysidError(f"level must lie between 0 and 1, got {level!r}.")
+        return float(stdtrit(min(max(self.scatter.freedom, 1), 1e9), (1 + level) / 2))
+
+    def unit(self, i: int) -> float:
+        """By how much the summed cost rises, one standard error from the least along unknown i."""
+        if self.errors[i] < np.inf:
+            return float(self.errors[i] ** 2 / (self._gain[i] @ self._gain[i]))
+        total = self.scatter.total
+        return float(total.trace() / len(total)) if len(total) else self.line.unit
+
+    def doubt(self) -> Doubt | None:
+        if not self.scatter.freedom > 0:
+            return None
+        line, size, n = self.line, len(self.line.free), self.line.engine.n_states
+        whole = self._basis @ self.scatter.total @ self._basis.T
+        states = np.zeros((len(line.records), n, size + n))
+        owners, own = np.array(line.origins, dtype=int).reshape(-1, 2).T
+        for record, block in enumerate(states):
+            columns = size + np.flatnonzero(owners == record)
+            rows = own[columns - size]
+            block[rows, :size] = whole[columns, :size]
+            block[rows[:, None], size + rows] = whole[columns[:, None], columns]
+        return Doubt(
+            whole[:size, :size], states, self.scatter.noise, min(self.scatter.freedom, 1e9)
+        )
+
+    @cached_property
+    def intervals(self) -> Array:
+        values, reach, logs = self.values, self.quantile * self.errors, self.logs
+        ends = values + _SIDES * reach
+        with np.errstate(over="ignore"):
+            ends[:, logs] = values[logs] * np.exp(_SIDES * reach[logs] / values[logs])
+        return np.where(reach < np.inf, ends.clip(self.lower, self.upper), _SIDES * np.inf).T
+
+    @cached_property
+    def vague(self) -> Array:
+        """Which have an interval that reaches zero or a bound, or spans a factor of a hundred."""
+        reach, values = self.quantile * self.errors, self.values
+        room = np.minimum(values - self.lower, self.upper - values)
+        wide = np.where(
+            self.logs, reach > np.log(10) * values, reach > np.minimum(room, abs(values))
+        )
+        return wide & (reach < np.inf)
+
+    @cached_property
+    def _unseen(self) -> Array:
+        """Initial states that stay in doubt beyond their usual range, or the hold on them."""
+        line, unseen = self.line, np.zeros(len(self.names), dtype=bool)
+        for column, (record, i) in enumerate(line.origins, self.n_physical):
+            if i < len(line.model.states) and self.errors[column] < np.inf:
+                held = line.starts[record].tether
+                limit = min(2 * line.model.spread[i], _HELD * held[i] if held else np.inf)
+                moves = np.ptp(line.model.ranges[:, i]) > 0
+                unseen[column] = moves and self.errors[column] > limit
+        return unseen
+
+    @cached_property
+    def _groups(self) -> list[Array]:
+        """Of unknowns that move together unseen."""
+        null = self._null
+        labels = connected_components(np.abs(null.T @ null) > _INVOLVED**2, directed=False)[1]
+        loose, places = self.loose[~self.stuck], np.flatnonzero(~self.stuck)
+        return [places[loose & (labels == label)] for label in np.unique(labels[loose])]
+
+    def _products(self) -> dict[str, Product]:
+        null, found = np.zeros((len(self._null), len(self.names))), {}
+        null[:, ~self.stuck] = self._null
+        for group in self._groups if self.scatter.freedom > 0 else ():
+            own = orth(null[:, group].T, rcond=_INVOLVED).T / self._lengths[self._own[group]]
+            names, values = self.names[group].tolist(), self.values[group]
+            for powers in products(self.line, self._own[group], own):
+                value = float(np.prod(values**powers))
+                slope = np.divide(value * powers, values, out=0 * values, where=powers != 0)
+                error = float(np.sqrt(slope @ self._covariance[np.ix_(group, group)] @ slope))
+                ends = value - self.quantile * error, value + self.quantile * error
+                exponents = {name: int(e) for name, e in zip(names, powers, strict=True) if e}
+                found[product_name(names, powers)] = Product(value, error, ends, exponents)
+        return found
+
+    def check(self, profiled: Mapping[int, tuple[float, float]]) -> Identifiability:
+        """`profiled` holds intervals from profiles, which replace the quadratic ones."""
+        names, errors, intervals = self.names, self.errors.copy(), self.intervals.copy()
+        faults, vague = self.stuck | self.loose | self._unseen, self.vague.copy()
+        vague[self.n_physical :] = False
+        errors[self._unseen], intervals[self._unseen] = np.inf, (-np.inf, np.inf)
+        groups = tuple(tuple(names[group].tolist()) for group in self._groups)
+        fix, found = self._to_fix(), self._products() if groups else {}
+        sentences = [
+            f"The data cannot {'separate' if g[1:] else 'determine'} {listed(g)}." for g in groups
+        ]
+        sentences += ["The residual's terms can stand in for some of them."] * self._by_residual
+        sentences += [f"It does determine {listed(list(found))}."] * bool(found)
+        if fix:
+            sentences.append(
+                f"Fix {listed(fix)} at a known value (fixed=True), and the rest follow."
+            )
+        for i, (low, high) in profiled.items():
+            intervals[i], vague[i] = np.clip((low, high), self.lower[i], self.upper[i]), False
+            if np.isinf((low, high)).any():
+                errors[i], faults[i] = np.inf, True
+                sentences.append(_open_sided(names[i], low, high))
+                continue
+            width = self.values[i] * np.log(high / low) if self.logs[i] else high - low
+            errors[i] = np.inf if self.stuck[i] else width / (2 * self.quantile)
+            sentences += [f"The interval of {names[i]} includes zero."] * bool(low < 0 < high)
+        # Near zero an interval is wide by nature, unless the value cannot be zero at all.
+        unsure = vague & (
+            self.logs | (self.quantile * errors > 100 * np.abs(self.values)) & (self.lower >= 0)
+        )
+        faults |= unsure
+        for chosen, sentence in (
+            (self.stuck, _STUCK),
+            (self._unseen, _UNSEEN),
+            (unsure, "The data hardly determines {}, and a quadratic interval misleads there."),
+            (
+                vague & ~unsure & (np.sign(intervals).prod(axis=1) <= 0),
+                "The interval of {} includes zero.",
+            ),
+        ):
+            sentences += [sentence.format(listed(names[chosen].tolist()))] * bool(chosen.any())
+        if self.rank and self.scatter.freedom <= 0:
+            faults[:] = True
+            sentences.append("There are too few samples for error bars.")
+        sources = (
+            "the data and the priors determine" if self.line.has_priors else "the data determines"
+        )
+        opening = f"Rank {self.rank} of {len(self._moving)}"
+        opening += "." if faults.any() else f": {sources} every unknown."
+        with np.errstate(invalid="ignore", divide="ignore"):
+            known = np.where(errors < np.inf, self.errors, np.nan)
+            correlations = self._covariance / np.outer(known, known)
+        return Identifiability(
+            " ".join([opening, *sentences]),
+            tuple(names.tolist()),
+            *(self.values, errors, intervals, correlations),
+            self.rank,
+            self._singular,
+            groups,
+            fix,
+            tuple(names[self.stuck].tolist()),
+            found,
+            tuple(names[faults].tolist()),
+        )
+
+    def _to_fix(self) -> tuple[str, ...]:
+        """A choice of unknowns that pins all that are entangled."""
+        if not len(self._null):
+            return ()
+        # A parameter is easier to look up than an initial state is to know.
+        preference = np.where(self._moving < self.n_physical, 1.0, 1e-3)
+        pivots = qr(self._null * preference, mode="r", pivoting=True)[1][: len(self._null)]
+        return tuple(self.names[~self.stuck][np.sort(pivots)].tolist())
+
+
+_STUCK = (
+    "Stuck at a bound, so with no error bar: {}. "
+    "Check the bound, and the physics that it belongs to."
+)
+_UNSEEN = "The data barely sees {}: those initial values are plausible, not determined."
+
+
+def _open_sided(name: str, low: float, high: float) -> str:
+    if low > -np.inf:
+        return f"The data bounds {name} from below only, at {low:.4g}."
+    if high < np.inf:
+        return f"The data bounds {name} from above only, at {high:.4g}."
+    return f"The data bounds {name} on neither side."
+
+
+def _limits(line: Linearized) -> tuple[Array, Array, Array]:
+    """Of the own unknowns: both bounds, and whether each is on a log scale."""
+    signature = line.model.signature
+    places = np.full(len(signature.all_states), -1)
+    places[len(signature.states) :] = [parameter.start for parameter in signature.carried]
+    entries = np.array(signature.physical + [places[i] for _, i in line.origins], dtype=int)
+    # One more entry of p stands for the states.
+    lower, upper = signature.bounds(len(line.model.values) + 1)
+    return lower[entries], upper[entries], np.isin(entries, signature.logs)

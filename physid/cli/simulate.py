@@ -37,7 +37,8 @@ def simulate(options: argparse.Namespace) -> None:
     record = _record(model, options)
     values = {key: _number(text, key) for key, text in _pairs(options.parameters, "--parameters")}
     fitted, x0 = fitted_of(model), _state(options.x0, model)
-    _, predicted, _, notices = simulation(fitted, record, x0, options.warmup, values)
+    run = simulation(fitted, record, x0, options.warmup, values)
+    predicted, notices = run.outputs, run.notices
     names, columns = ["time", *model.outputs], [record.t[:, None], predicted]
     scores = None
     if record.y.shape[1]:
@@ -99,6 +100,7 @@ def _record(model: Model, options: argparse.Namespace) -> Record:
         "outputs": model.outputs,
         **fitted_of(model).source,
     }
+    arguments.pop("sigma", None)  # A new file need not have the column.
     given = {key: getattr(options, key) for key in ("inputs", "outputs", "time", "dt")}
     given |= {key: _value(text) for key, text in _pairs(options.read, "--read", "OPTION")}
     given = {key: value for key, value in given.items() if value is not None}

@@ -22,6 +22,7 @@ def read(
     time: Key | Sequence[Key] | None = None,
     dt: float | str | None = None,
     t0: float | None = None,
+    sigma: Key | float | Sequence[Key | float | None] | None = None,
     time_unit: str | None = None,
     time_format: str | None = None,
     rows: Sequence[int | None] | None = None,
@@ -43,6 +44,7 @@ def read(
 
     Args:
         t0: the time, in seconds, at which the initial state holds.
+        sigma: for each output, the column of its standard deviations, or a float for all samples.
         time_unit: "ns", "us", "ms", "s", "min", "h" or "d", for time given as numbers.
         time_format: a `strptime` format, for timestamps.
         rows: [start, stop], the data rows to keep, counted as in a Python slice.
@@ -72,7 +74,11 @@ def read(
         )
     if not time_keys and (time_format or (time_unit and not isinstance(dt, str))):
         raise PhysidError("time_unit= and time_format= describe time=. Give dt= in seconds alone.")
-    sampled = (*time_keys, *input_keys, *output_keys)
+    deviations = [] if sigma is None else as_list(sigma)
+    if len(deviations) not in (0, 1, len(output_keys)):
+        raise PhysidError(f"sigma needs one entry for each of the outputs {list(output_keys)}.")
+    sigma_keys = as_keys([k for k in deviations if not isinstance(k, float | None)], "sigma")
+    sampled = (*time_keys, *input_keys, *output_keys, *sigma_keys)
     if not sampled:
         raise PhysidError(f"Name the columns to read from {path} with inputs= and outputs=.")
     options = Options(
@@ -102,12 +108,16 @@ def read(
     u = np.column_stack([signals.input(key, t) for key in input_keys]) if input_keys else None
     if t is not None and time_column is not None:
         question_repeats(time_column, t, np.empty((len(t), 0)) if u is None else u)
+    known = [
+        signals.values(k) if isinstance(k, str | int) else np.array(k, float) for k in deviations
+    ]
     record = Record(
         u,
         np.column_stack([signals.values(key) for key in output_keys]) if output_keys else None,
         dt=signals.step(dt) if isinstance(dt, str) else dt,
         t=t,
         t0=t0,
+        sigma=np.stack(np.broadcast_arrays(*known), -1).squeeze() if known else None,
         inputs=_names(input_keys),
         outputs=_names(output_keys),
         units={key: signals.unit(key) for key in named if signals.unit(key)},

@@ -23,9 +23,12 @@ class Record:
     attribute `dt` is None when sampling is uneven. `simulated` marks data that was not measured.
 
     A time may repeat. The initial state holds at `t0`, if that is given, else at the first time.
+    `sigma` is the known standard deviation of `y`: one number, one an output, or one a sample.
     """
 
-    t0: float | None = None  # for records that were pickled without one
+    # For records that were pickled without them.
+    t0: float | None = None
+    sigma: Array | None = None
 
     def __init__(
         self,
@@ -35,6 +38,7 @@ class Record:
         dt: float | None = None,
         t: Any = None,
         t0: float | None = None,
+        sigma: Any = None,
         inputs: str | Iterable[str] | None = None,
         outputs: str | Iterable[str] | None = None,
         units: Mapping[str, str] | None = None,
@@ -63,6 +67,7 @@ class Record:
         else:
             self.t, self.dt = times, even_step(times)
         self.t0 = None if t0 is None else _start(t0, self.t[0])
+        self.sigma = None if sigma is None else _deviations(sigma, self.y)
         self.units = _units(units, self.inputs, self.outputs)
         self.name = str(name)
         self.simulated = bool(simulated)
@@ -88,6 +93,7 @@ class Record:
         part = copy.copy(self)
         part.u, part.y, part.t = (array[samples].copy() for array in (self.u, self.y, self.t))
         part.dt = even_step(part.t) if self.dt is None else self.dt * (samples.step or 1)
+        part.sigma = None if self.sigma is None else self.sigma[samples].copy()
         part.units = dict(self.units)
         part._rows, part.t0 = rows, self.t0 if rows.start == self._rows.start else None
         return part
@@ -139,7 +145,9 @@ def from_start(record: Record) -> Record:
         count, whole.dt = 1, None
     whole.t = np.append(record.t0 + gap / count * np.arange(count), record.t)
     whole.u = np.vstack([record.u[:1].repeat(count, axis=0), record.u])
-    whole.y = np.vstack([np.full((count, record.y.shape[1]), np.nan), record.y])
+    missing = np.full((count, record.y.shape[1]), np.nan)
+    whole.y = np.vstack([missing, record.y])
+    whole.sigma = None if record.sigma is None else np.vstack([missing, record.sigma])
     whole._rows, whole._locate = range(len(whole.t)), None
     return whole
 
@@ -215,6 +223,25 @@ def _times(values: Any) -> Array:
     if len(t) > 1 and t[0] == t[-1]:
         raise PhysidError("t does not increase at all. For a sampling step, use dt=.")
     return t
+
+
+def _deviations(given: Any, y: Array) -> Array:
+    """Like y. An output may have NaN throughout, if its deviation is not known."""
+    sigma = as_floats(given, "sigma")
+    sigma = sigma[:, None] if sigma.shape == y.shape[:1] != y.shape[1:] else sigma
+    if not y.size or sigma.shape not in ((), y.shape[1:], y.shape, (len(y), 1)):
+        raise PhysidError(
+            f"sigma must be one number, one for each output, or have y's shape, {y.shape}; got "
+            f"{sigma.shape}."
+        )
+    sigma, seen = np.broadcast_to(sigma, y.shape), ~np.isnan(y)
+    usable = (sigma > 0) & (sigma < math.inf)
+    _refuse(
+        seen & ~usable & ~np.isnan(sigma).all(axis=0),
+        "sigma is not a positive number",
+        "Give each measured sample a deviation, or set its y to NaN.",
+    )
+    return np.where(usable, sigma, np.nan)
 
 
 def _start(t0: Any, first: float) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.errors import PhysidError
-from physid.model.fitted import Fitted
+from physid.model.fitted import Doubt, Fitted, Later
+from physid.model.noise import KINDS, Noise
 from physid.model.signature import Parameter, Signature, Term
 from physid.model.start import Start
 from physid.rollout.equations import Equations
@@ -83,7 +84,37 @@ def model_of(content: dict[str, Any]) -> Fitted:
     source = _typed(content["source"], dict)
     weights = _array(content["weights"], len(outputs))
     errors = None if content["errors"] is None else _array(content["errors"], len(outputs))
-    return Fitted(signature, equations, values, dt, starts, ranges, weights, source, errors)
+    noise = _noise(content["noise"], len(outputs)) if content.get("noise") else ()
+    model = Fitted(signature, equations, values, dt, starts, ranges, weights, source, errors, noise)
+    doubt = _doubt(content["doubt"], model) if content.get("doubt") else None
+    return replace(model, doubt=Later(doubt))
+
+
+def _noise(entries: list[dict[str, Any]], count: int) -> tuple[Noise, ...]:
+    noise = tuple(
+        Noise(entry["kind"], *_array([entry[key] for key in Noise._fields[1:]], 3).tolist())
+        for entry in entries
+    )
+    if len(noise) != count or not {each.kind for each in noise} <= set(KINDS):
+        raise ValueError("the noise is not one of a known kind for each output")
+    return noise
+
+
+def _doubt(entry: dict[str, Any], model: Fitted) -> Doubt:
+    size, n = len(model.pruned().signature.free), model.equations.n_states
+    return Doubt(
+        _array(entry["covariance"], size, size) if size else np.zeros((0, 0)),
+        _array(entry["states"], len(model.starts), n, size + n),
+        _noise(entry["noise"], len(model.outputs)),
+        float(_array(entry["freedom"])),
+    )
+
+
+def _deviations(values: Any, count: int) -> Any:
+    array = np.array(values, dtype=np.float64)
+    if len(array) not in (0, count) or not (array > 0).all():
+        raise ValueError(f"{str(values)[:40]!r} are no standard deviations")
+    return tuple(array.tolist())
 
 
 def _typed(value: Any, kind: type) -> Any:
@@ -120,10 +151,12 @@ def _parameter(entry: dict[str, Any], size: int) -> Parameter:
         _typed(entry["log"], bool),
         _typed(entry["per_record"], bool),
         tuple(_typed(entry["delays"], list)),
+        tuple((float(mean), float(sd)) for mean, sd in entry.get("prior", ())),
     )
     if parameter.shape and (parameter.per_record or parameter.delays):
         raise ValueError(f"the parameter {parameter.name!r} must be one number")
     indices = parameter.indices
+    _deviations([sd for _, sd in parameter.prior], len(indices))
     if indices.stop > size or not len(indices) == len(parameter.lower) == len(parameter.upper):
         raise ValueError(f"the parameter {parameter.name!r} does not fit the values")
     return parameter
@@ -154,6 +187,8 @@ def _start(entry: dict[str, Any], equations: Equations) -> Start:
         _typed(entry["head"], str),
         float(_array(entry["time"])),
         tuple(_array(entry["inputs"], equations.n_inputs).tolist()),
+        _deviations(entry.get("prior", ()), n_states),
+        _deviations(entry.get("tether", ()), n_states),
     )
 
 

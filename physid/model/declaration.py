@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from physid.errors import PhysidError, unknown_name
-from physid.model.physics import Param, Physics, arrays_of, declared_in, limits_of
+from physid.model.physics import Param, Physics, arrays_of, declared_in, limits_of, prior_of
 from physid.model.signature import Parameter, Signature
 from physid.rollout.scheme import Scheme
 
@@ -64,6 +64,9 @@ def signature_of(physics: Physics, values: bool = True) -> Signature:
                 key, start, tuple(tensor.shape), lower, upper, str(declared.unit), *kinds, delays
             )
         )
+        if declared.prior_sd is not None and not declared.per_record:
+            pairs = zip(*(each.tolist() for each in prior_of(declared, key)), strict=True)
+            parameters[-1] = replace(parameters[-1], prior=tuple(pairs))
         start += tensor.numel()
     units = {str(key): str(unit) for key, unit in physics.units.items()}
     return Signature(name, states, inputs, outputs or states, tuple(parameters), units=units)

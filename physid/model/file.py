@@ -35,6 +35,7 @@ def write_model(model: Fitted, path: StrPath) -> None:
             "A function in x0 could not be traced, so the file could not hold it. Mend the line "
             "that the fit's warning names."
         )
+    doubt = model.doubt()
     content = as_json(
         {
             **asdict(replace(signature, terms=())),
@@ -48,6 +49,8 @@ def write_model(model: Fitted, path: StrPath) -> None:
             "ranges": model.ranges,
             "weights": model.weights,
             "errors": model.errors,
+            "noise": [noise._asdict() for noise in model.noise],
+            "doubt": doubt and doubt._asdict() | {"noise": [n._asdict() for n in doubt.noise]},
             "source": model.source,
             "timed": equations.timed,
             "ties": [tie._asdict() | {"function": asdict(tie.function)} for tie in equations.ties],  # type: ignore[arg-type]

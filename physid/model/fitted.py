@@ -2,16 +2,17 @@
 
 import hashlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from physid.arrays import Array, as_floats
 from physid.data.record import Record, from_start, require_even
 from physid.errors import PhysidError
+from physid.model.noise import Noise
 from physid.model.signature import Signature
 from physid.model.start import Start
 from physid.rollout.drive import Drive, Plan
@@ -20,6 +21,32 @@ from physid.rollout.equations import Equations
 from physid.rollout.native.planner import MOST_STEPS, STEPS_A_SAMPLE
 
 _HEAD = 3  # samples by which the beginning of a training record is known again
+
+
+class Doubt(NamedTuple):
+    """What limits for predictions need."""
+
+    covariance: Array  # of the free entries of p
+    states: (
+        Array  # (records, n_states, free + n_states) each start's covariance with those and itself
+    )
+    noise: tuple[Noise, ...]  # of a new measurement
+    freedom: float
+
+
+class Later:
+    """A `Doubt` or None. A function for it runs only on demand, since that takes a while."""
+
+    def __init__(self, source: Doubt | Callable[[], Doubt | None] | None = None) -> None:
+        self._source = source
+
+    def __call__(self) -> Doubt | None:
+        if callable(self._source):
+            self._source = self._source()
+        return self._source
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Later, (self(),)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +63,8 @@ class Fitted:
     # The arguments of `read` that suited the training data, as defaults for the command line.
     source: Mapping[str, Any] = field(default_factory=dict)
     errors: Array | None = None  # (n_outputs,) root mean square, in training
+    noise: tuple[Noise, ...] = ()  # of each output, if the fit was by likelihood
+    doubt: Later = field(default_factory=Later)
     # The same model with the dictionary terms that the fit left at zero, for certificates.
     unpruned: "Fitted | None" = None
     # Shared by models of the same equations.

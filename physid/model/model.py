@@ -13,6 +13,7 @@ from physid.export.linear import Linearization, linearize
 from physid.export.plain import Line, plain
 from physid.export.step import Step, exported_step
 from physid.files import StrPath
+from physid.model.band import band_of
 from physid.model.file import read_model, write_model
 from physid.model.fitted import Fitted, root_mean_square, spread_of
 from physid.model.simulation import borrowed, simulation, with_parameters
@@ -93,6 +94,19 @@ class Model:
         """The free run's error over all outputs, leaving out missing and warm-up samples."""
         outputs = self.simulate(record, x0=x0, warmup=warmup, parameters=parameters)
         return root_mean_square((outputs - self._fitted.signature.y(record))[warmup:])
+
+    def band(
+        self,
+        record: Record,
+        *,
+        x0: Any = None,
+        warmup: int | None = None,
+        parameters: Any = None,
+        level: float = 0.95,
+    ) -> tuple[Array, Array]:
+        """The limits (T, n_outputs) between which each new measurement of this run should lie."""
+        run = simulation(self._fitted, record, x0, warmup, parameters).announced()
+        return band_of(self._fitted, record, run, level, warmup)
 
     def equations(self, digits: int | None = None) -> str:
         """The equations that `simulate` runs, in physical units.

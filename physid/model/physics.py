@@ -20,7 +20,8 @@ class Param:
     """A physical parameter: its first guess (a number or an array), bounds and unit.
 
     With `log` it is searched on a log scale. With `per_record` each record has its own value.
-    `delays` names the input, or inputs, of which it is the dead time in seconds.
+    `delays` names the input, or inputs, of which it is the dead time in seconds. `prior_sd` says
+    that it is known beforehand to be `value`, with that standard deviation.
     """
 
     value: Any
@@ -31,6 +32,7 @@ class Param:
     log: bool = field(default=False, kw_only=True)
     per_record: bool = field(default=False, kw_only=True)
     delays: str | Sequence[str] = field(default=(), kw_only=True)
+    prior_sd: Any = field(default=None, kw_only=True)
 
     def __set_name__(self, owner: type, name: str) -> None:
         # A copy, since one Param may serve under several names.
@@ -68,6 +70,18 @@ def limits_of(param: Param, shape: tuple[int, ...], name: str) -> tuple[Any, Any
             "To hold it at one value, use fixed=True."
         )
     return lower, upper
+
+
+def prior_of(param: Param, name: str) -> tuple[Any, Any]:
+    """The prior's mean and standard deviation, flat. With no prior, that is infinite."""
+    mean = as_floats(param.value, f"The first guess of {name}")
+    sd = as_floats(math.inf if param.prior_sd is None else param.prior_sd, f"prior_sd of {name}")
+    if sd.shape not in ((), mean.shape) or not (sd > 0).all():
+        raise PhysidError(
+            f"prior_sd of {name} must be above zero, as one number or of its shape, got "
+            f"{param.prior_sd!r}. For a value that is known exactly, use fixed=True."
+        )
+    return mean.ravel(), np.broadcast_to(sd, mean.shape).ravel()
 
 
 def arrays_of(param: Param, name: str) -> tuple[Any, Any, Any]:

@@ -26,6 +26,8 @@ class Parameter:
     log: bool = field(default=False, repr=False)
     per_record: bool = field(default=False, repr=False)
     delays: tuple[str, ...] = field(default=(), repr=False)
+    # The mean and standard deviation of each entry; empty if it has no prior, or is by record.
+    prior: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     @property
     def indices(self) -> range:
@@ -116,6 +118,31 @@ class Signature:
         for parameter in self.parameters:
             lower[parameter.indices], upper[parameter.indices] = parameter.lower, parameter.upper
         return lower, upper
+
+    def priors(self, size: int) -> Array:
+        """Rows of means and standard deviations, which are infinite where there is no prior."""
+        priors = np.array([np.zeros(size), np.full(size, np.inf)])
+        for parameter in self.parameters:
+            if parameter.prior and not parameter.fixed:
+                priors[:, parameter.indices] = np.transpose(parameter.prior)
+        return priors
+
+    def sigma(self, records: Sequence[Record]) -> Array | None:
+        """The outputs' known deviations, end to end, with NaN where there is none."""
+        if all(record.sigma is None for record in records):
+            return None
+        return np.concatenate(
+            [
+                self._columns(
+                    r,
+                    "output",
+                    r.y * np.nan if r.sigma is None else r.sigma,
+                    r.outputs,
+                    self.outputs,
+                )
+                for r in records
+            ]
+        )
 
     def u(self, record: Record) -> Array:
         """The record's inputs in the model's order."""

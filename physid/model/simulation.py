@@ -28,6 +28,16 @@ from physid.rollout.ties import Tie
 _CLOSE = 1e-3
 # A first sample contradicts a start beyond so many training errors, and this share of its spread.
 _ERRORS, _SHARE = 5, 0.02
+# In half-ranges of training: how far out a warm-up state is in doubt, and the holds then tried.
+_FAR, _HOLDS = 2, (1, 10, 100)
+
+
+class Origin(NamedTuple):
+    state: Array
+    start: int  # the training record that it comes from
+    kept: Array  # which entries are that record's
+    warmed: Array  # which were fitted in the warm-up
+    tie: int
 
 
 class Simulation(NamedTuple):
@@ -37,6 +47,7 @@ class Simulation(NamedTuple):
     outputs: Array
     drive: Drive  # from t0 on
     notices: list[str]
+    origin: Origin
 
     def announced(self) -> "Simulation":
         for notice in self.notices:
@@ -83,12 +94,16 @@ def simulation(
         )
     states, outputs = run.states[-len(record) :], run.outputs[-len(record) :]
     notices = [CHATTER] * run.drive.chatters
+    fixed = np.array([parameter.fixed for parameter in model.signature.carried], dtype=bool)
     if own is None:
-        fixed = np.array([parameter.fixed for parameter in model.signature.carried], dtype=bool)
         notices += borrowed(model, open_ & (fixed | (warmup is None)), repr(record.name))
         if known and x0 is None and warmup is None:
             notices += _contradiction(model, record, outputs)
-    return Simulation(states, outputs, run.drive, notices)
+    n, default = len(model.states), x0 is None and warmup is None
+    warmed = np.append([True] * n, open_ & ~fixed) & (warmup is not None)
+    kept, tie = np.append([default] * n, open_) & ~warmed, start.tie if default else -1
+    origin = Origin(state, model.starts.index(start), kept, warmed, tie)
+    return Simulation(states, outputs, run.drive, notices, origin)
 
 
 def with_parameters(model: Fitted, start: Start, given: Any) -> tuple[Array, Array]:
@@ -164,16 +179,41 @@ def _warm_state(
     u = model.equations.inputs_at(drive, p, [0, 0])
     guesses = matching_states(model.equations, p, guesses, u, filled(y)[[0, 0]])
     engine, best, least = model.engine(), guesses[0], math.inf
-    for state in guesses:
+    usual = np.array(
+        [model.ranges[0, :n] - _FAR * spread[:n], model.ranges[1, :n] + _FAR * spread[:n]]
+    )
+    for guess in guesses:
+        state = guess
         # A growing window, so that a fast or chaotic system does not lose its way.
         for size in sorted({added + min(warmup, 4 * len(state) * 4**i) for i in range(12)}):
             head = drive.window(0, size)
             state = fit_state(engine, p, state, spread, head, y[:size], bounds)
+        if (state[:n] != state[:n].clip(*usual)).any() and model.errors is not None:
+            state = _plausible(model, state, guess, spread, head, y, bounds)
         outputs = engine.rollout(p, state[None], head).outputs
         error = root_mean_square(outputs - y) if np.isfinite(outputs).all() else math.inf
         if error < 0.999 * least:
             best, least = state, error
     return best
+
+
+def _plausible(
+    model: Fitted, state: Array, guess: Array, spread: Array, drive: Drive, y: Array, bounds: Array
+) -> Array:
+    """A state nearer to the guess, if one explains y to within the model's usual errors."""
+    assert model.errors is not None
+    engine, p, errors = model.engine(), model.values, model.errors + 1e-300
+
+    def misfit(state: Array) -> float:
+        misses = (engine.rollout(p, state[None], drive).outputs - y) / errors
+        return float(np.sum(misses[~np.isnan(y)] ** 2))
+
+    with np.errstate(all="ignore"):
+        for hold in _HOLDS:
+            held = fit_state(engine, p, guess, hold * spread, drive, y, bounds, errors)
+            if misfit(held) < misfit(state) + _ERRORS * len(state):
+                return held
+    return state
 
 
 def _contradiction(model: Fitted, record: Record, outputs: Array) -> list[str]:

@@ -30,6 +30,10 @@ class Start:
     head: str = ""  # the fingerprint of the first few samples
     time: float = 0.0  # at which the first state holds
     inputs: tuple[float, ...] = ()  # at that time
+    # Of the first state: the standard deviation of its prior, and of the hold that keeps it
+    # plausible. Each is infinite for a state that has none, and empty if none has.
+    prior: tuple[float, ...] = ()
+    tether: tuple[float, ...] = ()
 
 
 def is_rest(value: Any) -> bool:
@@ -88,24 +92,36 @@ def matching_states(equations: Equations, p: Array, x: Array, u: Array, y: Array
 
 
 def fit_state(
-    engine: Engine, p: Array, guess: Array, spread: Array, drive: Drive, y: Array, bounds: Array
+    engine: Engine,
+    p: Array,
+    guess: Array,
+    spread: Array,
+    drive: Drive,
+    y: Array,
+    bounds: Array,
+    noise: Array | None = None,
 ) -> Array:
     """The initial state that best explains y, by damped Gauss-Newton steps from `guess`.
 
     `spread` is each state's usual range. A direction that y does not reveal stays at the guess.
+    With each output's `noise`, the guess is a prior whose standard deviation is the spread.
     """
     seen = ~np.isnan(y)
     size = np.array([np.abs(c[k]).max(initial=0) or 1.0 for c, k in zip(y.T, seen.T, strict=True)])
+    size = size if noise is None else noise
+    pull = np.eye(len(guess))[(spread > 0) & (noise is not None)]
 
     def errors(x0: Array, drive: Drive) -> tuple[Rollout, Array]:
         run = engine.rollout(p, x0[None], drive)
-        return run, ((run.outputs - y) / size)[seen]
+        away = pull @ ((x0 - guess) / np.where(spread > 0, spread, 1))
+        return run, np.append(((run.outputs - y) / size)[seen], away)
 
     x0, damping = guess, 1e-6
     run, error = errors(x0, drive)
     with np.errstate(all="ignore"):
         for _ in range(100):
             jacobian = (engine.jacobian(p, run.states, run.drive) * spread / size[:, None])[seen]
+            jacobian = np.vstack([jacobian, pull])
             if not (np.isfinite(jacobian).all() and np.isfinite(error).all() and jacobian.any()):
                 break
             left, values, right = np.linalg.svd(jacobian, full_matrices=False)

@@ -17,24 +17,16 @@ from physid.analysis.residuals import ResidualTests
 from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
+from physid.model.band import band_of
 from physid.model.fitted import Fitted, root_mean_square, spread_of
 from physid.model.simulation import Simulation, simulation
 from physid.report.findings import Findings
+from physid.report.profile_figure import profile_figure
+from physid.report.style import LIMITS, MEASURED, MODEL, PHYSICS, STYLE, WIDTH
+from physid.rollout.engine import Rollout
 from physid.rollout.evaluation import evaluate
 
-_STYLE: dict[Any, Any] = {
-    "text.parse_math": False,  # Users' names stay text, dollar signs and all.
-    "text.usetex": False,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.use_mathtext": False,
-    "axes.titlesize": 10,
-    "font.size": 9,
-    "lines.linewidth": 1.2,
-    "legend.frameon": False,
-}
-_MEASURED, _PHYSICS, _MODEL = "#222222", "#0072b2", "#d55e00"
-_WIDTH, _MOST_POINTS, _MOST_RECORDS, _MOST_PANELS = 10, 2000, 4, 6
+_MOST_POINTS, _MOST_RECORDS, _MOST_PANELS = 2000, 4, 6
 
 
 class Figures(dict[str, Figure]):
@@ -49,7 +41,7 @@ class Figures(dict[str, Figure]):
 
 def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    with mpl.rc_context(_STYLE):
+    with mpl.rc_context(STYLE):
         figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
 
@@ -63,12 +55,16 @@ def figures(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
     named = {
         "train" + f"_{i + 1}" * (len(records) > 1): r for i, r in enumerate(records[:_MOST_RECORDS])
     }
-    with mpl.rc_context(_STYLE):
+    with mpl.rc_context(STYLE):
         for name, record in {**named, **tests}.items():
             found[f"fit_{name}"] = _fit(result, name, record, warmup, name in named)
         if result.active_terms:
             found["terms"] = _terms(result)
         found["convergence"] = _convergence(result)
+        if result.profiles:
+            found["profiles"] = profile_figure(
+                [(p.name, p.values, p.rises, p.threshold) for p in result.profiles]
+            )
         if isinstance(tested := result.checks["residual_tests"], ResidualTests):
             found["residual_tests"] = _residual_tests(result.model, tested)
     return found
@@ -93,17 +89,31 @@ def _line(
 
 def _run(
     model: Fitted | None, record: Record, warmup: int | None, training: bool
-) -> Simulation | None:
+) -> Rollout | Simulation | None:
     """The run that the scores are of; None if it diverges, which the warnings tell."""
     try:
         if model and training:
             line = Linearized(model, record)
             line.require_finite()
             rows = slice(-len(record), None)
-            return Simulation(line.run.states[rows], line.run.outputs[rows], line.drive, [])
+            return line.run._replace(states=line.run.states[rows], outputs=line.run.outputs[rows])
         return simulation(model, record, None, warmup) if model else None
     except PhysidError:
         return None
+
+
+def _band(model: Fitted, record: Record, warmup: int | None) -> tuple[Array, Array] | None:
+    """None for a model without error bars, which the warnings tell."""
+    try:
+        return band_of(model, record, simulation(model, record, None, warmup), 0.95, warmup)
+    except PhysidError:
+        return None
+
+
+def _shade(axes: Axes, t: Array, low: Array, high: Array, color: str, label: str) -> None:
+    starts = np.unique(np.linspace(0, len(t), _MOST_POINTS, endpoint=False).astype(int))
+    ends = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+    axes.fill_between(t[starts], *ends, color=color, alpha=0.2, lw=0, label=label)
 
 
 def _fit(result: Findings, name: str, record: Record, warmup: int | None, training: bool) -> Figure:
@@ -115,25 +125,26 @@ def _fit(result: Findings, name: str, record: Record, warmup: int | None, traini
     owners = np.array(model.equations.term_states)
     shown = range(min(len(model.outputs), _MOST_PANELS))
     heights = [2.2] * len(shown) + [1.0] * (1 + bool(len(owners)))
-    figure = Figure((_WIDTH, 0.7 + sum(heights)), layout="constrained")
+    figure = Figure((WIDTH, 0.7 + sum(heights)), layout="constrained")
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     score = "the model diverges"
     if run and not np.isnan(errors := (run.outputs - y)[None if training else warmup :]).all():
         score = f"RMSE {root_mean_square(errors):.4g}"
     figure.suptitle(f"{name}: {record.name}{' (SIMULATED DATA)' * record.simulated}, {score}")
-    band = None
+    band, whole = None, not result.outcome.estimate.cut.length
+    limits = _band(model, record, None if training else warmup) if run and whole else None
     if result.ensemble and run and not training and len(t) <= 2 * _MOST_POINTS:
         band = result.ensemble.band(record, warmup=warmup)
     for i in shown:
-        _line(axes[i], t, y[:, i], _MEASURED, "simulated data" if record.simulated else "measured")
+        _line(axes[i], t, y[:, i], MEASURED, "simulated data" if record.simulated else "measured")
         if physics:
-            _line(axes[i], t, physics.outputs[:, i], _PHYSICS, "physics only", linestyle="--")
+            _line(axes[i], t, physics.outputs[:, i], PHYSICS, "physics only", linestyle="--")
         if run:
             _line(
                 axes[i],
                 t,
                 run.outputs[:, i],
-                _MODEL,
+                MODEL,
                 "physics + residual" if len(owners) else "model",
             )
             single = len(shown) == 1
@@ -141,19 +152,13 @@ def _fit(result: Findings, name: str, record: Record, warmup: int | None, traini
                 axes[len(shown)],
                 t,
                 (run.outputs - y)[:, i],
-                _MODEL if single else f"C{i}",
+                MODEL if single else f"C{i}",
                 None if single else model.outputs[i],
             )
+        if limits:
+            _shade(axes[i], t, limits[0][:, i], limits[1][:, i], LIMITS, "95% of measurements")
         if band:
-            axes[i].fill_between(
-                t,
-                band[0][:, i],
-                band[1][:, i],
-                color=_MODEL,
-                alpha=0.2,
-                lw=0,
-                label="80% of the starts",
-            )
+            _shade(axes[i], t, band[0][:, i], band[1][:, i], MODEL, "80% of the starts")
         axes[i].set_ylabel(_label(model, model.outputs[i]))
     axes[len(shown)].set_ylabel("error")
     if len(owners) and run:
@@ -206,7 +211,7 @@ def _terms(result: Findings) -> Figure:
     count = min(result.active_terms, 4 * _MOST_PANELS)
     columns = min(count, 4)
     height = -(-count // columns)
-    figure = Figure((_WIDTH if columns > 2 else 7, 0.5 + 1.9 * height))
+    figure = Figure((WIDTH if columns > 2 else 7, 0.5 + 1.9 * height))
     figure.subplots_adjust(0.07, 0.25 / height, 0.98, 1 - 0.3 / height, 0.35, 0.75)
     figure.suptitle(
         "Residual terms: on the training run (dots), and with other variables at the median (line)",
@@ -217,7 +222,7 @@ def _terms(result: Findings) -> Figure:
         sweep = np.tile(np.median(points, axis=0), (100, 1))
         sweep[:, variable] = np.linspace(model.ranges[0, variable], model.ranges[1, variable], 100)
         axes.plot(points[:, variable], visited[:, j], ".", color="#999999", markersize=2)
-        axes.plot(sweep[:, variable], values(sweep)[:, j], color=_MODEL)
+        axes.plot(sweep[:, variable], values(sweep)[:, j], color=MODEL)
         label = term.label.split("(")[0] if term.inner else term.label
         axes.set_title(f"{j + 1}. {label} in {model.states[equations.term_states[j]]}"[:44], size=8)
         axes.set_xlabel(_label(model, names[variable]))
@@ -226,11 +231,11 @@ def _terms(result: Findings) -> Figure:
 
 
 def _convergence(result: Findings) -> Figure:
-    figure = Figure((_WIDTH, 2.8), layout="constrained")
+    figure = Figure((WIDTH, 2.8), layout="constrained")
     axes = figure.subplots(1, 1 + bool(result.outcome.path), squeeze=False)[0]
     costs = result.outcome.history[:, 0]
     costs = np.where(np.isfinite(costs), costs, np.nan)
-    axes[0].plot(costs, color=_MODEL, marker="." if len(costs) < 50 else "")
+    axes[0].plot(costs, color=MODEL, marker="." if len(costs) < 50 else "")
     axes[0].set(
         title="Convergence, through every stage that led to this model",
         xlabel="step",
@@ -240,9 +245,9 @@ def _convergence(result: Findings) -> Figure:
         _logarithmic(axes[0])
     if result.outcome.path:
         terms, errors = np.array([(point.terms, point.rmse) for point in result.outcome.path]).T
-        axes[1].plot(terms, errors, "o", color=_PHYSICS, label="candidates")
+        axes[1].plot(terms, errors, "o", color=PHYSICS, label="candidates")
         axes[1].plot(
-            result.active_terms, result.rmse, "*", color=_MODEL, markersize=12, label="final model"
+            result.active_terms, result.rmse, "*", color=MODEL, markersize=12, label="final model"
         )
         axes[1].set(
             title="Error against the number of terms", xlabel="terms", ylabel="training RMSE"
@@ -261,7 +266,7 @@ def _logarithmic(axes: Axes) -> None:
 
 
 def _residual_tests(model: Fitted, tests: ResidualTests) -> Figure:
-    figure = Figure((_WIDTH, 2.6), layout="constrained")
+    figure = Figure((WIDTH, 2.6), layout="constrained")
     axes = figure.subplots(1, 1 + bool(model.inputs), squeeze=False)[0]
     curves = [
         (axes[0], tests.autocorrelation[i], tests.autocorrelation_band[i], name)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +11,20 @@ import numpy as np
 from physid import analysis
 from physid.analysis.after_fit import FAILED, INTERRUPTED
 from physid.analysis.linearized import Check, Linearized
-from physid.analysis.model_notes import SIMULATED, WITHHELD, model_notes
-from physid.analysis.uncertainty import Identifiability
+from physid.analysis.model_notes import SIMULATED, WITHHELD, model_notes, noise_notes
+from physid.analysis.uncertainty import Identifiability, Uncertainty
 from physid.arrays import Array
-from physid.errors import PhysidError
+from physid.errors import PhysidError, unknown_name
 from physid.model.ensemble import Ensemble
-from physid.model.fitted import root_mean_square
+from physid.model.fitted import Doubt, Later, root_mean_square
 from physid.model.model import Model
+from physid.report.profile import Profile
+from physid.search.profile import Profiler
 from physid.training.outcome import Outcome
+from physid.training.posed import one_thread
+
+# Profiles that nobody asked for: how many, and up to what samples × unknowns × states.
+_MOST_PROFILES, _MOST_WORK = 6, 300_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +44,7 @@ class FittedParameter:
 
 class Findings:
     def __init__(self, outcome: Outcome) -> None:
-        self.outcome, self.model = outcome, outcome.model
+        self.outcome, self.model = outcome, replace(outcome.model, doubt=Later(self._doubt))
         self.ensemble = Ensemble(list(map(Model, outcome.members))) if outcome.members else None
         self.active_terms = len(self.model.signature.terms)
 
@@ -65,8 +71,78 @@ class Findings:
         return own | {"cost": cost, "gradient_norm": norm}
 
     @cached_property
+    def _uncertainty(self) -> Uncertainty | Check:
+        """Or else why there is none."""
+        if self.stop_reason == FAILED:
+            return Check(WITHHELD)
+        try:
+            return Uncertainty(Linearized(self.model, self.outcome.records, "all"))
+        except PhysidError as refusal:
+            return Check(str(refusal))
+
+    def _doubt(self) -> Doubt | None:
+        # After a signal nobody will wait for it.
+        if self.outcome.stop_reason == INTERRUPTED or isinstance(self._uncertainty, Check):
+            return None
+        doubt = self._uncertainty.doubt()
+        return doubt if doubt and np.isfinite(doubt.covariance.sum() + doubt.states.sum()) else None
+
+    @cached_property
     def _identifiability(self) -> Check:
-        return self._check(analysis.identifiability)
+        if isinstance(found := self._uncertainty, Check):
+            return found
+        labels = found.names.tolist()
+        return found.check({labels.index(p.name): p.interval for p in self.profiles})
+
+    @cached_property
+    def profiles(self) -> list[Profile]:
+        """Of the parameters whose quadratic interval may mislead, as far as that is cheap."""
+        found, outcome = self._uncertainty, self.outcome
+        if isinstance(found, Check) or not found.scatter.freedom > 0:
+            return []
+        work = len(found.line.y) * found.line.engine.n_columns * len(self.model.states)
+        fitted = len(outcome.history) and outcome.stop_reason != INTERRUPTED
+        if work > _MOST_WORK or not (fitted and outcome.problem and self.model.equations.traced):
+            return []
+        chosen = np.flatnonzero((found.vague | found.stuck)[: found.n_physical])
+        profiles = [self.profile(found.names[i], 0.95, 0) for i in chosen[:_MOST_PROFILES]]
+        if any(np.isinf(profile.interval).any() for profile in profiles):
+            # One that is open bends the others' intervals too.
+            rest = np.setdiff1d(np.flatnonzero(found.errors[: found.n_physical] < np.inf), chosen)
+            room = _MOST_PROFILES - len(profiles)
+            profiles += [self.profile(found.names[i], 0.95, 0) for i in rest[:room]]
+        return profiles
+
+    def profile(self, name: str, level: float, filled: int) -> Profile:
+        found, signature = self._uncertainty, self.model.signature
+        if isinstance(found, Check) or not found.scatter.freedom > 0:
+            raise PhysidError("A fit that has no error bars has no profile. See its warnings.")
+        labels = found.names[: found.n_physical].tolist()
+        if name not in labels:
+            raise unknown_name("free parameter that all records share:", name, labels)
+        if (problem := self.outcome.problem) is None:
+            raise PhysidError(
+                "A profile needs squared errors or a noise model, with no penalties and no price "
+                "on the terms. Fit again without those."
+            )
+        i, outcome = labels.index(name), self.outcome
+        profiler = Profiler(
+            problem, outcome.estimate, signature.physical[i], found.unit(i) or 1e-300
+        )
+        quantile = found.quantile_at(level)
+        with one_thread():
+            walk = profiler.walk(quantile, found.errors[i] or np.inf, filled)
+        return Profile(str(name), walk.values, walk.rises, quantile**2, walk.interval)
+
+    @cached_property
+    def negative_log_likelihood(self) -> float | None:
+        line = self.line
+        if not self.model.noise or self.rmse == math.inf:
+            return None
+        sigma = self.model.signature.sigma(line.records)
+        sigma = np.nan * line.y if sigma is None else sigma
+        columns = zip(self.model.noise, line.run.outputs.T, line.y.T, sigma.T, strict=True)
+        return sum(noise.negative_log_likelihood(*own) for noise, *own in columns)
 
     @cached_property
     def checks(self) -> dict[str, Check]:
@@ -118,11 +194,11 @@ class Findings:
                 error, lower, upper = self.by_record[
                     :, :, signature.all_states.index(parameter.name, len(signature.states))
                 ]
-            known = np.isfinite(error).any()
+            known, bounded = np.isfinite(error).any(), np.isfinite(np.append(lower, upper)).any()
             parameters[parameter.name] = FittedParameter(
                 fitted[parameter.name],
                 error if known else None,
-                (lower, upper) if known else None,
+                (lower, upper) if bounded else None,
                 before.get(parameter.name),
                 parameter.unit,
                 parameter.fixed,
@@ -133,5 +209,8 @@ class Findings:
     def warnings(self) -> list[str]:
         outcome = self.outcome
         simulated = any(record.simulated for record in outcome.records)
-        found = model_notes(self.line, self.stop_reason, self._identifiability, outcome.finer)
+        scatter = None if isinstance(self._uncertainty, Check) else self._uncertainty.scatter
+        checked = self._identifiability, outcome.finer, scatter.noise if scatter else ()
+        found = model_notes(self.line, self.stop_reason, *checked)
+        found += noise_notes(self.line, scatter) if scatter else []
         return [SIMULATED] * simulated + outcome.notes + found

@@ -7,7 +7,10 @@ from warnings import catch_warnings
 
 import numpy as np
 
-from physid.analysis.linearized import Linearized
+from physid.analysis.advice import advice, found_nothing
+from physid.analysis.after_fit import FAILED
+from physid.analysis.linearized import Check, Linearized
+from physid.analysis.uncertainty import Identifiability
 from physid.arrays import as_json
 from physid.data.record import Record
 from physid.errors import PhysidError, PhysidWarning
@@ -16,6 +19,7 @@ from physid.model.model import Model
 from physid.model.text import term_texts
 from physid.report.findings import Findings
 from physid.report.summary import Sheet
+from physid.solve.problem import variance_of
 
 
 def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -> dict[str, Any]:
@@ -47,8 +51,21 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
                 scores[key][name] = None
                 warnings.append(f"{key}.{name} is missing. {error}")
     texts = term_texts(model.signature, model.equations, model.values, model.digits - 2)
+    found, spread = result.checks["identifiability"], np.sqrt(variance_of(result.line.y))
+    misses = {
+        name: float(
+            np.nanmax(
+                np.array(list(scores_by_output(model, by_output[name]).values()), float) / spread
+            )
+        )
+        if name in by_output and result.rmse < np.inf
+        else np.inf
+        for name in scores["rmse"]
+    }
+    verdict = advice(model, result.stop_reason == FAILED, misses, result.checks, warnings)
     return as_json(
         {
+            "verdict": verdict._asdict(),
             "physics": model.signature.name,
             "data_source": "simulated" if any(r.simulated for r in records) else "measured",
             "backend": "compiled" if model.equations.traced else "eager",
@@ -67,6 +84,12 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
             "path": [point._asdict() for point in result.outcome.path],
             "stop_reason": result.stop_reason,
             "parameters": {name: vars(entry) for name, entry in result.parameters.items()},
+            "products": _products(result, found),
+            "noise": {
+                name: noise._asdict()
+                for name, noise in zip(model.outputs, model.noise, strict=False)
+            },
+            "negative_log_likelihood": result.negative_log_likelihood,
             "initial_state": dict(zip(model.states, model.x0, strict=True)),
             "initial_states": [
                 {
@@ -82,7 +105,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
                 name: {
                     f.name: v
                     for f in fields(check)
-                    if not isinstance(v := getattr(check, f.name), np.ndarray)
+                    if not isinstance(v := getattr(check, f.name), np.ndarray | dict)
                 }
                 for name, check in result.checks.items()
             },
@@ -91,6 +114,19 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
         },
         not_finite=lambda _: None,
     )
+
+
+def _products(result: Findings, found: Check) -> dict[str, Any]:
+    before, labels = result.outcome.physics_only, result.model.signature.labels
+    earlier = {label: before.values[i] if before else np.nan for i, label in labels.items()}
+    with np.errstate(all="ignore"):
+        return {
+            name: product._asdict()
+            | {"physics_only": np.prod([earlier[k] ** e for k, e in product.exponents.items()])}
+            for name, product in (
+                found.products if isinstance(found, Identifiability) else {}
+            ).items()
+        }
 
 
 def sheet(result: Findings, found: Mapping[str, Any]) -> Sheet:
@@ -102,4 +138,6 @@ def sheet(result: Findings, found: Mapping[str, Any]) -> Sheet:
             f"{parameter.name}, record {i + 1}" for i in range(len(model.starts))
         ]
     units = {name: model.units.get(name, "") for name in model.outputs}
-    return Sheet(found, Model(model).equations(), labels, units, model.digits)
+    noise = [f"{name}: {own}" for name, own in zip(model.outputs, model.noise, strict=False)]
+    quiet = [name for name, check in result.checks.items() if found_nothing(check)]
+    return Sheet(found, Model(model).equations(), labels, units, model.digits, noise, quiet)

@@ -6,7 +6,16 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined
 
 from physid.report.figures import data_uri
-from physid.report.summary import Sheet, headline, parameter_table, score_table, state_table, title
+from physid.report.summary import (
+    Sheet,
+    headline,
+    likelihood,
+    opening,
+    parameter_table,
+    score_table,
+    state_table,
+    title,
+)
 
 
 def page(sheet: Sheet, images: Mapping[str, bytes]) -> str:
@@ -15,6 +24,8 @@ def page(sheet: Sheet, images: Mapping[str, bytes]) -> str:
     return template.render(
         metrics=sheet.metrics,
         headline=headline(sheet.metrics),
+        opening=opening(sheet.metrics),
+        likelihood=likelihood(sheet),
         parameters=parameter_table(sheet),
         states=state_table(sheet),
         scores=score_table(sheet),

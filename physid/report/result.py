@@ -11,6 +11,7 @@ from physid.files import StrPath, write_atomically
 from physid.model.model import Model
 from physid.report.findings import Findings, FittedParameter
 from physid.report.metrics import metrics, sheet
+from physid.report.profile import Profile
 from physid.report.summary import summary
 from physid.training.outcome import Outcome
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Tests = Record | Mapping[str, Record] | None
+_PROFILE_POINTS = 11
 
 
 class FitResult:
@@ -25,7 +27,7 @@ class FitResult:
 
     def __init__(self, outcome: Outcome) -> None:
         self._findings = findings = Findings(outcome)
-        self.model = Model(outcome.model)
+        self.model = Model(findings.model)
         self.physics_only = Model(outcome.physics_only) if outcome.physics_only else None
         self.ensemble = findings.ensemble
         self.active_terms = findings.active_terms
@@ -70,6 +72,15 @@ class FitResult:
     def warnings(self) -> list[str]:
         """What a user should know before relying on this model, in plain words."""
         return self._findings.warnings
+
+    @property
+    def negative_log_likelihood(self) -> float | None:
+        """Of the training data, constants included and priors not. None without a noise model."""
+        return self._findings.negative_log_likelihood
+
+    def profile(self, name: str, *, level: float = 0.95) -> Profile:
+        """The interval of one parameter, from fits of all the others at each of its values."""
+        return self._findings.profile(name, level, _PROFILE_POINTS)
 
     def metrics(self, test: Tests = None, *, warmup: int | None = None) -> dict[str, Any]:
         """What metrics.json holds. `test` is a record, or several by name; see `Model.simulate`."""

@@ -9,6 +9,8 @@ import numpy as np
 # Rows of text, the first of which holds the headings.
 Table = list[list[str]]
 _WIDTH = 100
+# Checks whose verdict only the report and the metrics give.
+_DETAILS = ("error_bound", "sparsity")
 _SCORES = {
     "rmse": "model",
     "rmse_physics_only": "physics only",
@@ -25,6 +27,8 @@ class Sheet(NamedTuple):
     labels: Mapping[str, list[str]]  # of each parameter's entries
     outputs: Mapping[str, str]  # with their units
     digits: int
+    noise: list[str]  # of each output, if the fit was by likelihood
+    quiet: list[str]  # the checks that found nothing
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -40,21 +44,50 @@ def parameter_table(sheet: Sheet) -> Table:
     rows = [
         ["parameter", "value", "std. error", "95% interval", *["physics only"] * compares, "unit"]
     ]
-    for name, entry in sheet.metrics["parameters"].items():
-        interval, labels = entry["interval"] or (None, None), sheet.labels[name]
+    products = {k: v | {"fixed": False, "unit": ""} for k, v in sheet.metrics["products"].items()}
+    replaced = {label for entry in products.values() for label in entry["exponents"]}
+    for name, entry in (sheet.metrics["parameters"] | products).items():
+        interval, labels = entry["interval"] or (None, None), sheet.labels.get(name, [name])
         columns = entry["value"], entry["std_error"], *interval, entry["physics_only"]
         cells = [np.resize(np.array(column, float), len(labels)) for column in columns]
         for label, value, error, lower, upper, before in zip(labels, *cells, strict=True):
-            bars, digits = ["fixed" if entry["fixed"] else "none", ""], 4
+            if label in replaced and name not in products:
+                continue
+            bars, digits = ["fixed" if entry["fixed"] else "none", _span(lower, upper, 4)], 4
             if np.isfinite(error):
                 # Enough digits to tell the interval's ends apart.
                 digits = (
                     int(np.clip(np.log10(abs(value) / error) + 2, 4, 10)) if error and value else 4
                 )
-                bars = [number(error, 2), f"{number(lower, digits)} to {number(upper, digits)}"]
+                bars = [number(error, 2), _span(lower, upper, digits)]
             now, then = (number(v, max(digits, sheet.digits)) for v in (value, before))
             rows.append([label, now, *bars, *[then] * compares, entry["unit"]])
     return rows
+
+
+def _span(lower: float, upper: float, digits: int) -> str:
+    ends = [number(end, digits) for end in (lower, upper) if np.isfinite(end)]
+    return (
+        " to ".join(ends)
+        if len(ends) != 1
+        else ("over " if np.isfinite(lower) else "under ") + ends[0]
+    )
+
+
+def opening(metrics: Mapping[str, Any]) -> list[str]:
+    verdict = metrics["verdict"]
+    return [
+        f"Trust the predictions? {verdict['predictions']}",
+        f"Trust the parameters? {verdict['parameters']}",
+        f"Try next: {verdict['next']}",
+    ]
+
+
+def likelihood(sheet: Sheet) -> str:
+    if not sheet.noise:
+        return ""
+    value = number(sheet.metrics["negative_log_likelihood"], 7)
+    return f"Negative log-likelihood {value}. Noise of {'; of '.join(sheet.noise)}."
 
 
 def state_table(sheet: Sheet) -> Table:
@@ -106,13 +139,17 @@ def summary(sheet: Sheet) -> str:
     verdicts = [
         f"{title(name)}: {check['verdict']}"
         for name, check in metrics["checks"].items()
-        if check["verdict"] not in metrics["warnings"]
+        if check["verdict"] not in metrics["warnings"] and name not in (*sheet.quiet, *_DETAILS)
     ]
+    if sheet.quiet:
+        verdicts.append(f"Nothing found by: {', '.join(map(title, sheet.quiet)).lower()}.")
     parts = [
+        "\n".join(opening(metrics)),
         headline(metrics),
         as_text(parameter_table(sheet)),
         as_text(state_table(sheet)),
         as_text(score_table(sheet)),
+        textwrap.fill(likelihood(sheet), _WIDTH),
         sheet.equations,
         _bullets("Checks", verdicts),
         _bullets("Warnings", metrics["warnings"]),

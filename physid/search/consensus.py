@@ -50,6 +50,8 @@ def consensus(problem: Problem, settings: Settings, members: list[Estimate]) -> 
         drive=Drive.join([problem.drive, probes]),
         y=np.concatenate([problem.y, median]),
         x0_bounds=np.tile(problem.x0_bounds, (1, 1 + _PROBES, 1)),
+        x0_priors=np.tile(problem.x0_priors, (1, 1 + _PROBES, 1)),
+        sigma=None if problem.sigma is None else np.vstack([problem.sigma, np.nan * median]),
     )
     jobs = [_learn(lessons, settings, member) for member in nearest]
     pupils = yield from side_by_side("towards the median", jobs, long=True)

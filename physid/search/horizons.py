@@ -10,7 +10,7 @@ from physid.analysis.correlation import correlation, correlation_time
 from physid.arrays import Array
 from physid.rollout.drive import Accuracy
 from physid.search.jobs import ROUGH, Job, side_by_side, solve
-from physid.search.restarts import other_delays, scattered, spread
+from physid.search.restarts import hops, other_delays, scattered, spread
 from physid.search.settings import Settings
 from physid.solve.measures import errors_of, growth_of, unexplained
 from physid.solve.objective import Objective
@@ -51,14 +51,19 @@ def usual_length(scale: int) -> int:
     return max(4, 2 * scale)
 
 
-def search(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimate]:
-    """The best fit from `start`. It is a free run, unless the model is too sensitive for one."""
+def search(
+    problem: Problem, settings: Settings, start: Estimate, known: Estimate | None = None
+) -> Job[Estimate]:
+    """The best fit from `start`. It is a free run, unless the model is too sensitive for one.
+
+    `known` is a fit to beat, in place of the plain one.
+    """
     horizon = settings.horizon
     if horizon == "growing":
         return (yield from _grow_head(problem, settings, start))
     plain = start
     if horizon != "shooting":
-        plain = yield from solve("free run", problem, settings, start)
+        plain = known or (yield from solve("free run", problem, settings, start))
         if horizon == "full" or not settings.gauss_newton or is_good(problem, plain):
             return plain
         # On the eager back end the search takes minutes, so it is kept for fits that are poor.
@@ -86,6 +91,10 @@ def search(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimat
         restarts += [solve("free run", part, settings, other, effort=ROUGH) for other in others]
         found += yield from side_by_side("restarts", restarts)
         best = best_of(part, found)
+        if best.cost < math.inf and (others := hops(part, first, best, settings.seed)):
+            moved = [solve("free run", part, settings, other, effort=ROUGH) for other in others]
+            found += yield from side_by_side("hops", moved)
+            best = best_of(part, found)
     if plain.cost < math.inf and best is found[0]:
         return plain
     if best.cost == math.inf:

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 from physid.cost.losses import Loss
 from physid.search.finer import finer_steps
+from physid.search.hidden import tethered
 from physid.search.horizons import search
 from physid.search.jobs import Job, within
+from physid.search.levels import likeliest_fit, settle_levels
 from physid.search.progress import CHECKING, Progress
 from physid.search.residual import finish_narrowed, fit_residual
 from physid.search.settings import Settings
@@ -23,9 +25,21 @@ def recipe(
     if estimate.cost == math.inf:
         return
     progress.best = progress.physics = estimate
+    bare = problem.keeping(())
+    estimate = yield from within("noise", likeliest_fit(bare, settings, estimate, guess))
+    estimate = yield from within("hidden states", tethered(bare, settings, estimate))
+    progress.best = progress.physics = estimate
+    guess = replace(guess, noise=estimate.noise, tether=estimate.tether)
     if problem.signature.terms and settings.max_terms != 0:
         job = fit_residual(problem, settings, progress, estimate, guess)
         progress.best = estimate = yield from within("residual", job)
+        if problem.noise and estimate.support:
+            # A refit would undo the consensus of shaped terms.
+            still = (
+                settings.with_optimizer(max_iterations=0) if problem.signature.inner else settings
+            )
+            job = settle_levels(problem, still, estimate)
+            progress.best = estimate = yield from within("levels", job)
     # Segments would need their links, which L-BFGS does not have.
     if last_loss and not estimate.cut.length:
         progress.stage = "own loss"

@@ -10,7 +10,7 @@ from physid.solve.objective import Objective
 from physid.solve.problem import Estimate, Problem
 
 _DECADES = 4  # each way, for a log-scale parameter with no bound there
-_SCREENED, _BEST, _FIRST = 64, 8, 4
+_SCREENED, _BEST, _FIRST, _HOPS = 64, 8, 4, 16
 _EVEN_DELAYS, _LONGER_DELAYS, _VALLEYS = 160, 48, 3
 
 
@@ -23,12 +23,34 @@ def scattered(problem: Problem, start: Estimate, seed: int, index: int) -> Estim
 
 def spread(problem: Problem, start: Estimate, seed: int) -> list[Estimate]:
     """Guesses all over the bounds, and over the decades of parameters on a log scale."""
+    starts = [start.moved(p=p) for p in _points(problem, start, seed)]
+    order = np.argsort([_promise(problem, each) for each in starts], kind="stable").tolist()
+    # A screen can mislead, so a few are taken unseen.
+    return [starts[i] for i in dict.fromkeys([*order[:_BEST], *range(len(starts))[:_FIRST]])]
+
+
+def hops(problem: Problem, start: Estimate, best: Estimate, seed: int) -> list[Estimate]:
+    """The best fit with some log-scale parameters moved. Often a few lie where they do nothing."""
+    logs, rng = (
+        sorted({*problem.signature.logs} & {*problem.signature.physical}),
+        np.random.default_rng([seed, 2**29]),
+    )
+    starts = []
+    for point in _points(problem, start, seed + 1)[: _HOPS * bool(logs)]:
+        p, chosen = best.p.copy(), rng.permutation(logs)[: rng.integers(1, len(logs) // 2 + 2)]
+        # Where nothing is known, a value near the others is likelier to matter than a far one.
+        p[chosen] = np.sqrt(point[chosen] * np.median(best.p[logs]))
+        starts.append(start.moved(p=np.clip(p, *problem.signature.bounds(len(p)))))
+    return starts
+
+
+def _points(problem: Problem, start: Estimate, seed: int) -> Array:
     signature = problem.signature
     lower, upper = signature.bounds(len(start.p))
     logs = np.isin(np.arange(len(lower)), signature.logs)
     wide = [i for i in signature.physical if logs[i] or math.isfinite(upper[i] - lower[i])]
     if not wide:
-        return []
+        return np.zeros((0, len(lower)))
     guess, logs, lower, upper = start.p[wide], logs[wide], lower[wide], upper[wide]
     lower = np.where(logs & (lower == 0), guess / 10**_DECADES, lower)
     upper = np.where(upper == math.inf, guess * 10**_DECADES, upper)
@@ -41,10 +63,7 @@ def spread(problem: Problem, start: Estimate, seed: int) -> list[Estimate]:
     points = np.tile(start.p, (_SCREENED, 1))
     values = ends[0] + shares * (ends[1] - ends[0])
     points[:, wide] = np.exp(values, out=values, where=logs).clip(lower, upper)
-    starts = [start.moved(p=p) for p in points]
-    order = np.argsort([_promise(problem, each) for each in starts], kind="stable").tolist()
-    # A screen can mislead, so a few are taken unseen.
-    return [starts[i] for i in dict.fromkeys([*order[:_BEST], *range(_FIRST)])]
+    return points
 
 
 def other_delays(problem: Problem, start: Estimate, scale: int) -> list[Estimate]:

@@ -45,6 +45,10 @@ class Settings:
     def with_optimizer(self, **changes: Any) -> "Settings":
         return replace(self, optimizer=replace(self.optimizer, **changes))
 
+    def reseeded(self) -> "Settings":
+        """For a second search, which should not repeat the first one's starts."""
+        return replace(self, seed=self.seed + 2**32)
+
     @property
     def needs_search(self) -> bool:
         """Whether one descent on the whole records cannot do what is asked."""

@@ -42,9 +42,10 @@ def fitted_from(
         _shared_step(timing),
         _starts(objective, records),
         ranges_of(estimate.states, equations.inputs_at(problem.drive, p)),
-        problem.weights,
+        problem.weights_under(estimate.noise),
         source,
         _errors(problem, estimate, p),
+        estimate.noise,
     )
     return model.keeping(
         [j for j, term in enumerate(signature.terms) if j in estimate.support or not term.inner]
@@ -68,9 +69,15 @@ def _starts(objective: Objective, records: Sequence[Record]) -> tuple[Start, ...
                 head_of(problem.signature, record),
                 float(record.t[0] if record.t0 is None else record.t0),
                 tuple(problem.drive.u[start].tolist()),
+                _deviations(problem.x0_priors[1, i]),
+                _deviations(objective.start.tether.width) if objective.start.tether else (),
             )
         )
     return tuple(starts)
+
+
+def _deviations(values: Array) -> tuple[float, ...]:
+    return tuple(values.tolist()) if np.isfinite(values).any() else ()
 
 
 def _errors(problem: Problem, estimate: Estimate, p: Array) -> Array | None:

@@ -11,7 +11,7 @@ from torch import Tensor
 from physid.arrays import Array
 from physid.errors import PhysidError, unknown_name
 from physid.model.binding import Binding
-from physid.model.physics import Param, Physics, arrays_of, declared_in
+from physid.model.physics import Param, Physics, arrays_of, declared_in, prior_of
 from physid.model.start import is_rest
 from physid.rollout.program import Program
 from physid.rollout.ties import Tie
@@ -23,7 +23,7 @@ _Rules = tuple[tuple[tuple[tuple[int, ...], Callable[..., Any]], ...], tuple[int
 def starts_of(
     binding: Binding, x0: Any, count: int, p: Array
 ) -> tuple[Array, tuple[Tie, ...], list[int]]:
-    """Guesses (NaN for none) and bounds as (3, records, states), the ties, and each record's."""
+    """The rows of `_given` as (5, records, states), the ties, and each record's tie."""
     rows, rules = zip(
         *(_given(binding.names.states, one) for one in _listed(x0, count)), strict=True
     )
@@ -52,8 +52,10 @@ def _is_number(entry: Any) -> bool:
 
 
 def _given(names: tuple[str, ...], x0: Any) -> tuple[Array, _Rules]:
-    """Rows of guesses, lower bounds and upper bounds."""
-    rows = np.array([[math.nan], [-math.inf], [math.inf]]).repeat(len(names), axis=1)
+    """Rows of guesses (NaN for none), both bounds, and the priors' means and deviations."""
+    rows = np.array([[math.nan], [-math.inf], [math.inf], [0], [math.inf]]).repeat(
+        len(names), axis=1
+    )
     entries = x0.items() if isinstance(x0, Mapping) else [] if x0 is None else [(None, x0)]
     functions, resting = [], []
     for name, value in entries:
@@ -77,7 +79,8 @@ def _given(names: tuple[str, ...], x0: Any) -> tuple[Array, _Rules]:
                     f"x0 must hold one value for each of {[names[i] for i in columns]}, "
                     f"got {guess}."
                 )
-            rows[:, columns] = [guess] * 3 if param.fixed else [guess, lower, upper]
+            rows[:3, columns] = [guess] * 3 if param.fixed else [guess, lower, upper]
+            rows[3:, columns] = prior_of(param, "x0")
     return rows, (tuple(functions), tuple(resting))
 
 
@@ -97,7 +100,7 @@ def _tie(binding: Binding, rules: _Rules, p: Array) -> Tie:
 
 
 def _by_record(binding: Binding, count: int, p: Array) -> list[Array]:
-    """For each parameter by record, its (3, records) guesses and bounds."""
+    """For each parameter by record, the same rows, with a column for each record."""
     tables = []
     for parameter in binding.names.carried:
         declared = (declared_in(binding.physics) or {})[parameter.name]
@@ -109,5 +112,6 @@ def _by_record(binding: Binding, count: int, p: Array) -> list[Array]:
             )
         guesses = guesses if guesses.ndim else np.full(count, p[parameter.start])
         bounds = [guesses] * 2 if parameter.fixed else [parameter.lower, parameter.upper]
-        tables.append(np.array(np.broadcast_arrays(guesses, *bounds)))
+        prior = prior_of(declared, parameter.name)
+        tables.append(np.array(np.broadcast_arrays(guesses, *bounds, *prior)))
     return tables

@@ -13,6 +13,7 @@ from physid.solve.solver import CONVERGED, DIVERGED, Effort, Solver
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e10
 _SLOW_STEPS, _UNDAMPED = 3, 1e-6
+_CREEPING_STEPS, _TRIFLE = 10, 1e-7
 
 
 class LevenbergMarquardt(Solver):
@@ -69,9 +70,19 @@ class LevenbergMarquardt(Solver):
                 # With next to no damping, a small gain is the end rather than a short step.
                 if self.slow >= (1 if self.damping < _UNDAMPED else _SLOW_STEPS):
                     break
+                if self._creeps():
+                    break
                 return
             self.damping, growth = self.damping * growth, 2 * growth
         self.stop_reason = CONVERGED
+
+    def _creeps(self) -> bool:
+        """On a log scale, a parameter that no longer matters can gain a trifle for ever."""
+        if self.objective.coordinates.plain or len(self.history) <= _CREEPING_STEPS:
+            return False
+        # Finer steps may have raised the cost meanwhile.
+        costs = [row[0] for row in self.history[-_CREEPING_STEPS:]] + [self.best.cost]
+        return bool(np.ptp(costs) < _TRIFLE * abs(self.best.cost))
 
     def _within_limits(self, normal: Normal, v: Array, movable: Array) -> tuple[Array, Array]:
         """The damped step's target within the bounds, and which unknowns they held back."""

@@ -9,11 +9,15 @@ from physid.solve.objective import Objective
 from physid.solve.problem import Cut, Estimate, Problem
 
 
-def errors_of(problem: Problem, estimate: Estimate) -> Array:
-    """Simulated less measured outputs under the estimate's cut, as shares of their spread."""
+def outputs_of(problem: Problem, estimate: Estimate) -> Array:
+    """Simulated under the estimate's cut."""
     objective = Objective(problem, estimate, Cut(length=estimate.cut.length))
-    outputs = objective.evaluate(objective.v0).run.outputs[:, : problem.y.shape[1]]
-    return (outputs - problem.y) / np.sqrt(problem.variance)
+    return objective.evaluate(objective.v0).run.outputs[:, : problem.y.shape[1]]
+
+
+def errors_of(problem: Problem, estimate: Estimate) -> Array:
+    """Simulated less measured outputs, as shares of their spread."""
+    return (outputs_of(problem, estimate) - problem.y) / np.sqrt(problem.variance)
 
 
 def unexplained(problem: Problem, estimate: Estimate) -> float:

@@ -3,15 +3,17 @@
 import math
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from physid.arrays import Array
+from physid.cost.likelihood import loss_under
 from physid.cost.losses import Part
 from physid.cost.sparsity import smooth_l1, weight_decay
+from physid.model.noise import variances
 from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Rollout
 from physid.rollout.function import MemoryMatrix, Unrolling
@@ -29,18 +31,19 @@ class Evaluation(NamedTuple):
     terms: dict[str, float]
     slope: Array  # by the outputs, summed rather than averaged over the samples
     curvature: Array
-    prices: list[tuple[slice, Part]]  # of the residual's unknowns
+    prices: list[tuple[Any, Part]]  # of the priors and the residual's unknowns, by place in v
     anchor: Array  # the v at which the run's steps were chosen
 
     @property
     def misfit(self) -> float:
-        return self.cost - sum(part.value for _, part in self.prices)
+        return self.cost - (self.terms.get("sparsity", 0) + self.terms.get("decay", 0))
 
 
 class Objective:
     """A problem under one cut. Terms outside the start's support stay at zero.
 
-    With `states_only`, so does every change of p. Segments of one record are tied by a price on
+    With `states_only`, so does every change of p, and with `held` that of one entry.
+    Segments of one record are tied by a price on
     the jump between them. Without `logs`, no unknown is put on a log scale.
     """
 
@@ -51,6 +54,7 @@ class Objective:
         cut: Cut = WHOLE,
         states_only: bool = False,
         logs: bool = True,
+        held: int | None = None,
     ) -> None:
         self.problem, self.start, self.cut = problem, start, cut
         self.engine, signature = problem.engine, problem.signature
@@ -62,6 +66,11 @@ class Objective:
         self.link_weights: Array | None = None
 
         self.y, self.weights = problem.y[self.rows], problem.weights[None]
+        self.cost = problem.cost
+        if start.noise:
+            self.cost = replace(self.cost, loss=loss_under(start.noise))
+            self.weights = 1 / variances(start.noise, problem.y, problem.sigma)[self.rows]
+        self.priors = problem.priors(start.tether, self.firsts)
         if (missing := np.isnan(self.y)).any():
             self.y, self.weights = np.where(missing, 0, self.y), np.where(missing, 0, self.weights)
 
@@ -74,6 +83,8 @@ class Objective:
             if j not in start.support:
                 unknowns = [term.coefficient, *term.inner]
                 self.p[unknowns] = lower[unknowns] = upper[unknowns] = 0.0
+        if held is not None:
+            lower[held] = upper[held] = self.p[held]
         if states_only:
             lower = upper = self.p
         x0 = start.states[self.rows][self.drive.bounds[:-1]]
@@ -114,6 +125,11 @@ class Objective:
         if not finer or self.cut.head is not None:
             return None
         scale = np.where(self.weights > 0, self.problem.variance**-0.5, np.nan)
+        if known := self.start.noise:
+            # A sample with less noise than usual needs finer steps.
+            sigma = self.problem.sigma
+            own = variances(known, at.run.outputs, None if sigma is None else sigma[self.rows])
+            scale = scale / np.sqrt(own * self.problem.weights_under(known))
         used = ~np.isnan(scale).all(axis=0)
         noise = refinement.noise_of((at.run.outputs[:, :count] - self.y) * scale)
         if not (used.any() and refinement.worth_checking(accuracy, noise[used], always)):
@@ -196,12 +212,16 @@ class Objective:
         return np.where(self.linked[:, None], run.ends[:-1] - following, 0)
 
     def _price(self, v: Array, p: Array, run: Rollout, anchor: Array) -> Evaluation:
-        sums, slope, curvature = self.problem.cost(run.outputs, self.y, self.weights)
+        sums, slope, curvature = self.cost(run.outputs, self.y, self.weights)
         terms = {name: value / len(self.drive) for name, value in sums.items()}
         if self.link_weights is not None:
             terms["jumps"] = float(np.sum(self._jumps(v, run) ** 2 @ self.link_weights))
         weight, decay, sharpness = self.start.sparsity
-        prices = []
+        prices: list[tuple[Any, Part]] = []
+        for prior in self.priors:
+            values, slopes = self.coordinates.values(v), self.coordinates.slopes(v)
+            prices.append((prior.places, prior.price(values, slopes, len(self.drive))))
+            terms["prior"] = terms.get("prior", 0.0) + prices[-1][1].value
         if weight:
             prices.append((self.coefficients, smooth_l1(v[self.coefficients], weight, sharpness)))
             terms["sparsity"] = prices[-1][1].value

@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from physid.arrays import Array
+from physid.cost.likelihood import Prior
 from physid.cost.sparsity import NO_SPARSITY, Sparsity
 from physid.cost.total import Cost
+from physid.model.noise import Noise, variances
 from physid.model.signature import Signature
 from physid.model.start import filled, matching_states
 from physid.rollout.drive import Accuracy, Drive
@@ -31,6 +33,14 @@ class Cut(NamedTuple):
 WHOLE = Cut()
 
 
+class Tether(NamedTuple):
+    """Holds initial states that the data barely sees near their usual values."""
+
+    centre: Array  # (n_states,)
+    width: Array  # a standard deviation; infinite for a state that is not held
+    unit: float  # of the cost, summed over samples, that one such deviation is worth
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Values for all unknowns, and how they fared."""
@@ -45,6 +55,8 @@ class Estimate:
     stop_reason: str = "not started"
     history: tuple[Array, ...] = ()  # of the solves that led here; see Solver.history
     accuracy: Accuracy = COARSEST  # of the integration, as far as the noise has called for it
+    noise: tuple[Noise, ...] = ()  # of each output, if the cost is a likelihood
+    tether: "Tether | None" = None
 
     def moved(self, **changes: object) -> "Estimate":
         return replace(self, cost=np.inf, misfit=np.inf, **changes)  # type: ignore[arg-type]
@@ -64,6 +76,9 @@ class Problem:
     guess: Array  # the user's p
     # The physics' own guess of the state from rows of y and u, if it has one.
     suggest: Callable[[Array, Array], Array] | None
+    x0_priors: Array  # (2, records, n_states) means and standard deviations
+    noise: tuple[str, ...] = ()  # the kind asked for each output, if the cost is a likelihood
+    sigma: Array | None = None  # like y
 
     @cached_property
     def engine(self) -> Engine:
@@ -83,6 +98,12 @@ class Problem:
         bounds = self.x0_bounds.copy()
         bounds[:, :, : len(self.signature.states)] = [[[-np.inf]], [[np.inf]]]
         return bounds
+
+    def weights_under(self, noise: tuple[Noise, ...]) -> Array:
+        """Of each output. Under a noise model, the inverse of its mean variance."""
+        if not noise:
+            return self.weights
+        return 1 / np.nanmean(variances(noise, self.y, self.sigma) + 0 * self.y, axis=0)
 
     def rmse(self, errors: Array) -> float:
         """In the data's units, of errors that are shares of the outputs' spread."""
@@ -108,6 +129,23 @@ class Problem:
             states = np.hstack([self.suggest(y, u), states[:, len(self.signature.states) :]])
         return matching_states(self.equations, estimate.p, states, u, y)
 
+    def priors(self, tether: Tether | None, firsts: Array) -> list[Prior]:
+        """On the free entries of p, then the segments' states. Records begin with `firsts`."""
+        signature, n = self.signature, self.equations.n_states
+        own = signature.priors(len(self.guess))[:, signature.physical]
+        states = (len(signature.free) + n * firsts[:, None] + np.arange(n)).ravel()
+        tables: list[Any] = [
+            (np.arange(own.shape[1]), *own, 1.0),
+            (states, *self.x0_priors.reshape(2, -1), 1.0),
+        ]
+        if tether:
+            tables.append((states, *np.tile(tether[:2], len(firsts)), tether.unit))
+        return [
+            Prior(places[held], mean[held], unit / sd[held] ** 2)
+            for places, mean, sd, unit in tables
+            if (held := sd < np.inf).any()
+        ]
+
     def keeping(self, kept: Sequence[int]) -> "Problem":
         """With the listed residual terms alone; p keeps its layout."""
         signature, equations = self.signature.keeping(kept), self.equations.keeping(kept)
@@ -123,7 +161,7 @@ class Problem:
         total, bounds = len(self.drive), self.drive.bounds
         if total <= budget:
             return self, slice(None)
-        windows, limits, later = [], [], self.later_bounds
+        windows, limits, priors, later = [], [], [], self.later_bounds
         for record, (start, stop) in enumerate(pairwise(bounds)):
             share = max(budget * (stop - start) // total, min(stop - start, 32))
             count = int(np.clip(share // _SHORTEST_WINDOW, 1, _WINDOWS))
@@ -132,9 +170,12 @@ class Problem:
             for first in (start + places * (stop - share // count - start)).astype(int):
                 windows.append((first, first + share // count))
                 limits.append((self.x0_bounds if first == start else later)[:, record])
+                priors.append(self.x0_priors[:, record] + [[0], [0 if first == start else np.inf]])
         rows = np.concatenate([np.arange(*window) for window in windows])
         drive = self.drive.take(rows, np.append(0, np.cumsum(np.diff(windows))))
-        return replace(self, drive=drive, y=self.y[rows], x0_bounds=np.stack(limits, 1)), rows
+        part = replace(self, drive=drive, y=self.y[rows], x0_bounds=np.stack(limits, 1))
+        sigma = None if self.sigma is None else self.sigma[rows]
+        return replace(part, x0_priors=np.stack(priors, 1), sigma=sigma), rows
 
     def restored(self, estimate: Estimate, rows: Array | slice, states: Array) -> Estimate:
         """An estimate made on an excerpt, with `states` for the samples that it left out."""

@@ -1,5 +1,6 @@
 """From what the user passed to a problem and a first estimate."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from physid.arrays import Array, as_floats
+from physid.cost.likelihood import kinds_of, likeliest
 from physid.cost.losses import loss_of
 from physid.cost.penalties import Penalty, penalised
 from physid.cost.total import Cost
@@ -14,6 +16,7 @@ from physid.data.record import Record, from_start
 from physid.errors import PhysidError
 from physid.model.binding import Binding
 from physid.model.fitted import drive_of
+from physid.model.noise import CONSTANT, KNOWN, Noise
 from physid.model.physics import Physics
 from physid.model.signature import Signature
 from physid.rollout.drive import Drive
@@ -28,7 +31,13 @@ _LARGEST = 1e100  # Its square must not overflow.
 
 
 def pose(
-    binding: Binding, records: Sequence[Record], x0: Any, loss: Any, weights: Any, penalties: Any
+    binding: Binding,
+    records: Sequence[Record],
+    x0: Any,
+    loss: Any,
+    weights: Any,
+    penalties: Any,
+    noise: Any = None,
 ) -> tuple[Problem, Estimate]:
     signature, equations = binding.signature(), binding.announce()
     p = binding.values()
@@ -65,12 +74,32 @@ def pose(
         replace(Drive.join(drives), accuracy=COARSEST),
         y,
         _weights(signature, weights, y),
-        given[1:],
+        given[1:3],
         p,
         _suggestion(binding, signature),
+        given[3:],
+        sigma=signature.sigma([from_start(record) for record in records]),
     )
+    priors = problem.priors(None, np.arange(len(records)))
+    if noise is not None or problem.sigma is not None or priors:
+        if weights is not None or loss != "squared":
+            raise PhysidError(
+                "With noise=, sigma= or prior_sd=, the cost is the likelihood. Leave weights= and "
+                "loss= out: sigma= weighs outputs and samples, and NaN takes an outlier out."
+            )
+        problem = replace(problem, noise=kinds_of(noise, signature.outputs, y, problem.sigma))
     guess, bounds = first_estimate(problem.keeping(()), given[0], [r.name for r in records])
-    return replace(problem, x0_bounds=bounds), guess
+    return replace(problem, x0_bounds=bounds), replace(guess, noise=_first_noise(problem))
+
+
+def _first_noise(problem: Problem) -> tuple[Noise, ...]:
+    """Where no level is known, one as large as the output's spread: that is least squares."""
+    noise, sigma = [], problem.sigma
+    for i, (kind, y) in enumerate(zip(problem.noise, problem.y.T, strict=False)):
+        own = likeliest(KNOWN, y, y, None if sigma is None else sigma[:, i])
+        level = math.sqrt(problem.variance[i]) / own.usual
+        noise.append(own if kind == KNOWN else Noise(CONSTANT, level, usual=own.usual))
+    return tuple(noise)
 
 
 def _with_penalties(

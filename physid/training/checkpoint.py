@@ -47,6 +47,10 @@ def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
     # Only where they are in use, so that older checkpoints keep their fingerprints.
     if more := [*signature.logs, *equations.delays, *equations.carried]:
         digest.update(repr(more).encode())
+    if problem.noise:
+        known = problem.sigma, problem.x0_priors, signature.priors(len(guess.p))
+        digest.update(repr(problem.noise).encode())
+        digest.update(b"".join(each.tobytes() for each in known if each is not None))
     if drive.source:
         ties = [(tie.given, tie.resting) for tie in equations.ties]
         traced = [tie.function for tie in equations.ties if isinstance(tie.function, Program)]

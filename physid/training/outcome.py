@@ -9,13 +9,14 @@ from physid.analysis.after_fit import FAILED, INTERRUPTED, judged
 from physid.analysis.before_fit import failure
 from physid.analysis.integration import FinerSteps
 from physid.arrays import Array
+from physid.cost.losses import squared
 from physid.data.record import Record
 from physid.errors import warn
 from physid.model.fitted import Fitted
 from physid.search.criterion import PathPoint
 from physid.search.progress import Progress
 from physid.solve.answer import fitted_from
-from physid.solve.problem import WHOLE, Estimate
+from physid.solve.problem import WHOLE, Estimate, Problem
 from physid.training.posed import Posed
 
 
@@ -34,6 +35,9 @@ class Outcome:
     notes: list[str]
     seconds: float
     overhead_seconds: float  # of those, in Lightning, logging and checkpoints
+    # With the model's own terms alone. None unless the cost is a plain likelihood.
+    problem: Problem | None
+    estimate: Estimate
 
 
 def outcome_of(
@@ -59,6 +63,9 @@ def outcome_of(
         for member in reached.members:
             start = replace(template.starts[0], states=member.states[:1].copy())
             members.append(replace(template, values=member.p, starts=(start,), errors=None))
+    narrow, estimate = problem.narrowed(best)
+    cost = posed.problem.cost
+    plain = cost.loss is squared and not (cost.penalties or best.sparsity.weight)
     return Outcome(
         posed.records,
         model_of(best).pruned(),
@@ -73,4 +80,6 @@ def outcome_of(
         notes + posed.notes if reason == FAILED else posed.notes + notes,
         seconds,
         seconds - own_seconds,
+        replace(narrow, suggest=None) if plain else None,
+        estimate,
     )

@@ -39,7 +39,7 @@ class Posed:
 
 
 def posed(cell: PhysicsCell, records: list[Record], settings: Settings, **objective: Any) -> Posed:
-    """`objective` holds x0, loss, weights and penalties."""
+    """`objective` holds x0, loss, weights, penalties and noise."""
     binding = binding_of(cell)
     with one_thread(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PhysidWarning)

@@ -40,6 +40,7 @@ class Unknowns:
         states = np.repeat(x0, np.diff(problem.drive.bounds), axis=0)
         p, terms = self._posed.binding.values(), self.terms
         start = Estimate(p, states, terms.support, terms.sparsity, accuracy=Accuracy())
+        start = replace(start, noise=terms.noise, tether=terms.tether)
         return Objective(problem, start, logs=False)
 
     def vector(self, objective: Objective) -> Tensor:

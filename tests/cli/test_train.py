@@ -275,3 +275,13 @@ def test_starts_dead_times_and_values_by_record_are_set_from_the_command_line(
         assert physid_command(f"{command}{k}")[0] == 0
         scores = json.loads(Path("pipe_predictions.scores.json").read_text())
         assert (scores["rmse"] < 1e-3) == close
+
+
+def test_noise_deviations_and_priors_are_set_from_the_command_line(train):
+    settings = "physics=oven.py:Oven data.train=oven.csv data.time=t residual=none"
+    estimated = train(f"{settings} cost.noise=constant", "estimated")
+    level = estimated["noise"]["sensor"]["level"]
+    assert level == pytest.approx(estimated["rmse"]["train"], rel=1e-3)
+    known = train(f"{settings} data.sigma={level} +parameters.room={{value:20,prior_sd:1e3}}")
+    assert known["negative_log_likelihood"] == pytest.approx(estimated["negative_log_likelihood"])
+    assert "Negative log-likelihood" in known["output"]

@@ -82,7 +82,11 @@ def test_metrics_are_strict_json_and_the_summary_shows_them(rig_fit, rig):
     assert metrics["data_source"] == "simulated"
     assert metrics["parameters"]["k1"]["std_error"] is None
     summary = re.sub(r"\s+", " ", str(rig_fit))
-    assert all(check["verdict"] in summary for check in metrics["checks"].values())
+    assert metrics["checks"]["identifiability"]["verdict"] in summary
+    assert "Nothing found by: gradient stability" in summary
+    opening = [line.split()[:3] for line in str(rig_fit).splitlines()[:3]]
+    assert opening[:2] == [["Trust", "the", "predictions?"], ["Trust", "the", "parameters?"]]
+    assert opening[2] == ["Try", "next:", "Fix"]
 
 
 def test_a_test_record_on_which_the_model_diverges_costs_only_its_own_score(tmp_path):

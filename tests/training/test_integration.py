@@ -26,6 +26,10 @@ def noisy(system, noise=0.01, seed=0):
     return physid.Record(system.u if system.hold else None, y, t=system.t)
 
 
+# By the last word of a field problem's quantity.
+CLOSE = {"squares": 1e-5, "log-likelihood": 1e-4, "(K)": 0.01}
+
+
 def lag_record(rate=1.5, noise=0.0):
     rng, y = np.random.default_rng(0), [0.0]
     u = rng.normal(size=100)
@@ -167,4 +171,4 @@ def test_the_field_problems_reach_their_references(name):
     if not (folder / "field").is_dir():
         pytest.skip("needs the field problems in PHYSID_DATA_DIR")
     for quantity, ours, reference in PROBLEMS[name](folder):
-        assert ours == pytest.approx(reference, rel=1e-5 if "squares" in quantity else 1e-3)
+        assert ours == pytest.approx(reference, rel=CLOSE.get(quantity.split()[-1], 1e-3))

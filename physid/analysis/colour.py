@@ -1,22 +1,31 @@
 """An autoregressive model of simulation errors, which are rarely white."""
 
 import math
+from typing import Any
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.signal import lfilter
 
 from physid.analysis.correlation import correlation
-from physid.analysis.linearized import Linearized
+from physid.analysis.linearized import Linearized, unit_columns
 from physid.arrays import Array
 
 _HIGHEST_ORDER = 30
 _TAIL = 256
+_FEWEST, _FEW = 10, 400
+_MEMORIES = np.linspace(0, 0.92, 24)
+# Twice the log-likelihood ratio at which few errors count as coloured. Missing that costs more
+# than a false alarm does.
+_EVIDENCE = 2.0
 
 
 def autoregression(errors: Array) -> tuple[Array, float]:
     """The whitening filter of the order that BIC prefers, and the variance share that it leaves."""
     seen = ~np.isnan(errors)
     count = int(seen.sum())
+    if not count:
+        return np.ones(1), 1.0
     lags = min(_HIGHEST_ORDER, count // 10)
     # Gaps thin out the pairs at every lag but zero.
     pairs = np.array([np.mean(seen[lag:] & seen[: len(seen) - lag]) for lag in range(lags + 1)])
@@ -86,33 +95,93 @@ class _Noise:
         return abs(float(share.trace()))
 
 
-def projected_covariance(line: Linearized, basis: Array, unknowns: int) -> tuple[Array, float]:
-    """UᵀΣU for the orthonormal U = J·basis and the errors' covariance Σ; degrees of freedom."""
-    weights, size = line.model.weights, basis.shape[1]
-    errors, counts = line.errors * np.sqrt(weights), line.seen.sum(axis=0) * (weights > 0)
+def filtered_covariance(
+    line: Linearized, basis: Array, errors: Array, sizes: Array, unknowns: int
+) -> tuple[Array, float, float]:
+    """UᵀΣU for U = J·basis, its degrees of freedom, and the errors' true variance over the seen.
+
+    The weighted errors are `errors` times `sizes`, and Σ is their covariance.
+    """
+    size, counts = basis.shape[1], np.sum(~np.isnan(errors), axis=0)
     # An output that is seldom measured runs on a clock of its own.
     often = counts > counts.max() / 2
     groups = [np.flatnonzero(often), *np.flatnonzero(~often & (counts > 0))[:, None]]
     noises = [_Noise(errors, columns) for columns in groups]
-    total, count, turn = np.zeros((size, size)), int(counts.sum()), None
-    for rows, columns, block in line.own_blocks(weights):
+    total, plain, count, turn = np.zeros((size, size)), 0.0, int(counts.sum()), None
+    for rows, columns, block in line.own_blocks(line.weights):
         if rows.start in line.record_bounds:
             # One of many records spans only a few of the directions.
             own = basis[columns[:-1]]
             turn, own = np.linalg.qr(own.T) if len(own) < size else (None, own.T)
             for noise in noises:
                 noise.start_record(len(own))
+        scaled = block[:, :, :-1] @ own.T * sizes[rows, :, None]
+        plain += np.vdot(scaled, scaled)
         for noise in noises:
-            noise.take(rows, block[:, :, :-1] @ own.T)
+            noise.take(rows, scaled)
         if rows.stop in line.record_bounds:
             share = np.sum([noise.end_record() for noise in noises], axis=0)
             total += share if turn is None else turn @ share @ turn.T
 
     # The fit absorbs a share of the errors: more of it where they are slow, as its columns are.
     if not any(noise.coloured for noise in noises):
-        return total * count / max(count - unknowns, 1), count - unknowns
+        larger = count / max(count - unknowns, 1)
+        return total * larger, count - unknowns, larger
     variance = np.concatenate([noise.variances for noise in noises]).mean()
-    each = max(total.trace() / (size * variance), 1.0)
+    each = max(total.trace() / (plain * variance or 1.0), 1.0)
     absorbed = min(unknowns * each / count, 0.8)
     # Coloured errors lose both variance and persistence by it.
-    return total / (1 - absorbed) ** 2, max(count / each - unknowns, min(2, count - unknowns))
+    freedom = max(count / each - unknowns, min(2, count - unknowns))
+    return total / (1 - absorbed) ** 2, freedom, 1 / (1 - absorbed)
+
+
+def restricted_covariance(
+    line: Linearized, whole: Array, basis: Array, errors: Array, sizes: Array
+) -> tuple[Array, float, float] | None:
+    """The same for few samples, from the `whole` Jacobian; None if they show no memory.
+
+    There a fit absorbs most of the errors' slow part. The restricted likelihood allows for that,
+    and the result is averaged over all first-order memories, since it pins none down.
+    """
+    outputs, rows = np.nonzero(~np.isnan(errors.T))
+    count = len(rows)
+    if not _FEWEST < count <= _FEW or line.n_projected:
+        return None
+    levels = np.sqrt(
+        np.nansum(errors**2, 0) / np.bincount(outputs, minlength=errors.shape[1]).clip(1)
+    )
+    if not levels[outputs].all():
+        return None
+    scale, jacobian = (sizes[rows, outputs] * levels[outputs])[:, None], whole[rows, outputs]
+    fitted = orth(unit_columns(jacobian / scale)[0], rcond=1e-10)
+    table = np.column_stack([fitted, errors[rows, outputs] / levels[outputs]])
+    series = outputs * len(line.y) + line.record_bounds.searchsorted(rows, "right")
+    follows, freedom = np.append(False, np.diff(series) == 0), count - fitted.shape[1]
+    if freedom < _FEWEST:
+        return None
+    variances, logs = np.zeros((2, len(_MEMORIES)))
+    for i, memory in enumerate(_MEMORIES):
+        news = (table - memory * np.roll(table, 1, axis=0)) / math.sqrt(1 - memory**2)
+        factor: Any = np.linalg.qr(np.where(follows[:, None], news, table), mode="r")
+        diagonal = factor.diagonal() ** 2 + 1e-300
+        variances[i] = diagonal[-1] / freedom
+        logs[i] = freedom * np.log(diagonal[-1]) + np.log(diagonal[:-1]).sum()
+        logs[i] += follows.sum() * math.log(1 - memory**2)
+    longer = max(len(autoregression(column)[0]) for column in errors.T) > 2 and count > 100
+    if longer or not logs[0] - logs.min() > min(math.log(count), max(_EVIDENCE, count / 25)):
+        return None
+    weights = np.exp((logs.min() - logs) / 2)
+    weights /= weights.sum()
+    own, apart = jacobian @ basis * scale, np.abs(np.arange(count)[:, None] - np.arange(count))
+    together = series[:, None] == series
+    totals = np.array(
+        [
+            v * own.T @ ((m ** np.arange(count))[apart] * together) @ own
+            for m, v in zip(_MEMORIES, variances, strict=True)
+        ]
+    )
+    # The mean and the spread of the logarithm make a t distribution.
+    traces = np.log(totals.trace(axis1=1, axis2=2) + 1e-300)
+    spread = 2 / freedom + weights @ (traces - weights @ traces) ** 2
+    total = np.tensordot(weights * np.exp(weights @ traces - traces), totals, 1)
+    return total, 2 / spread, float(np.interp(weights @ _MEMORIES, _MEMORIES, variances))

@@ -1,0 +1,60 @@
+"""Limits for new measurements, from the doubt about the unknowns and from the noise."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+
+from physid.arrays import Array
+from physid.data.record import Record
+from physid.errors import PhysidError
+from physid.model.fitted import Fitted
+from physid.model.noise import POISSON, variances
+from physid.model.simulation import Simulation
+
+
+def band_of(
+    model: Fitted, record: Record, run: Simulation, level: float, warmup: int | None
+) -> tuple[Array, Array]:
+    if not 0 < level < 1:
+        raise PhysidError(f"level must lie between 0 and 1, got {level!r}.")
+    if (doubt := model.doubt()) is None:
+        raise PhysidError(
+            "This model has no error bars to make a band from. Use the model of a fit that has "
+            "them; one from a version 1 file must be fitted again."
+        )
+    free, origin, added = model.signature.free, run.origin, len(run.drive) - len(record)
+    engine, size, n = model.engine(free), len(free), model.equations.n_states
+    again = engine.rollout(model.values, origin.state[None], model.drive(record, origin.tie))
+    sigma = model.signature.sigma([record]) if model.signature.fits(record) else None
+    noise = variances(doubt.noise, run.outputs, sigma)
+
+    # The state is the fitted one where it is kept, and else exact, or found in the warm-up.
+    own = doubt.states[origin.start] * origin.kept[:, None]
+    own[:, size:] *= origin.kept
+    covariance: Any = np.block([[doubt.covariance, own[:, :size].T], [own]])
+    if warmup is not None:
+        rows = engine.jacobian(
+            model.values, again.states[: added + warmup], again.drive.window(0, added + warmup)
+        )
+        seen = ~np.isnan(model.signature.y(record)[:warmup])
+        rows = (rows[added:] / np.sqrt(noise[:warmup, :, None] + 1e-300))[seen]
+        # What the warm-up does not show is about as uncertain as the state's usual range.
+        scale = model.spread * origin.warmed
+        by_state = rows[:, size:] * scale
+        inverse = scale[:, None] * np.linalg.pinv(by_state.T @ by_state + np.eye(n), 1e-15)
+        follows = np.eye(size + n)
+        follows[size:] -= inverse @ by_state.T @ rows
+        covariance = follows @ covariance @ follows.T
+        covariance[size:, size:] += inverse * scale
+    spread = np.empty_like(again.outputs)
+    for samples, block in engine.jacobian_blocks(model.values, again.states, again.drive):
+        spread[samples] = np.sum(block @ covariance * block, axis=2)
+    reach = stdtrit(max(doubt.freedom, 1), (1 + level) / 2) * np.sqrt(
+        spread[added:].clip(0) + noise
+    )
+    if not np.isfinite(reach).all():
+        raise PhysidError(f"The band of {record.name!r} grows beyond all limits. Cut the record.")
+    counted = [own.kind == POISSON for own in model.noise] or False
+    low = run.outputs - reach
+    return np.where(counted, low.clip(0), low), run.outputs + reach

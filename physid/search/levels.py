@@ -1,0 +1,62 @@
+"""Maximum likelihood under a noise model: its levels and the fit, each in turn."""
+
+import math
+
+import numpy as np
+
+from physid.cost.likelihood import likeliest
+from physid.model.noise import KNOWN
+from physid.search.horizons import best_of, search
+from physid.search.jobs import Job, solve, within
+from physid.search.settings import Settings
+from physid.solve.measures import outputs_of
+from physid.solve.problem import Estimate, Problem
+from physid.solve.solver import Effort
+
+_ROUNDS, _SETTLED = 40, 1e-4
+_EFFORT = Effort(25, 1e-7, 1e-4)
+
+
+def with_levels(problem: Problem, estimate: Estimate) -> Estimate:
+    """With the noise that is likeliest for its errors."""
+    outputs, sigma = outputs_of(problem, estimate), problem.sigma
+    noise = [
+        likeliest(kind, outputs[:, i], problem.y[:, i], None if sigma is None else sigma[:, i])
+        for i, kind in enumerate(problem.noise)
+    ]
+    return estimate.moved(noise=tuple(noise))
+
+
+def settle_levels(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
+    if set(problem.noise) <= {KNOWN}:
+        return estimate
+    for i in range(_ROUNDS):
+        start = with_levels(problem, estimate)
+        pairs = zip(start.noise, estimate.noise, strict=True)
+        last = i == _ROUNDS - 1 or all(
+            a.kind == b.kind and np.allclose(a[1:3], b[1:3], _SETTLED, 0) for a, b in pairs
+        )
+        effort = Effort(100, 1e-10, 1e-4, checked=True) if last else _EFFORT
+        found = yield from solve(f"round {i}", problem, settings, start, start.cut, effort)
+        if found.cost == math.inf:
+            break
+        estimate = found
+        if last:
+            break
+    return estimate
+
+
+def likeliest_fit(
+    problem: Problem, settings: Settings, estimate: Estimate, guess: Estimate
+) -> Job[Estimate]:
+    """From a least-squares fit, whose best valley need not be the likeliest."""
+    if set(problem.noise) <= {KNOWN}:
+        return estimate
+    first = yield from within("levels", settle_levels(problem, settings, estimate))
+    if settings.horizon != "auto" or not settings.gauss_newton:
+        return first
+    start = guess.moved(noise=first.noise)
+    other = yield from within("search", search(problem, settings.reseeded(), start, first))
+    if best_of(problem, [first, other]) is first:
+        return first
+    return (yield from within("levels again", settle_levels(problem, settings, other)))
