@@ -49,7 +49,9 @@ def advice(
             _mend(wraps[0]) if wraps else _CHECK_THE_PHYSICS,
         )
     unexplained = isinstance(tested, ResidualTests) and not noisy
-    worse = bool(tests) and max(tests) > max(_WORSE * train, _NOTICEABLE)
+    worse = bool(tests) and max(tests) > min(
+        max(_WORSE * train, _NOTICEABLE), max(POOR, 1.2 * train)
+    )
     steps = [
         *_for_the_undetermined(model, found),
         *["Score the test record with warmup=, and keep its inputs in the training range."] * worse,

@@ -71,7 +71,7 @@ def residual_tests(model: Model, records: Records, *, lags: int = 25) -> Residua
     if driven.any():
         names = listed([name for name, bad in zip(model.inputs, driven, strict=True) if bad])
         verdict += f" They follow the input {names}, so the model misses a part of its effect."
-    elif model.inputs:
+    elif np.ptp(line.drive.u, axis=0).any():
         verdict += " They show no correlation with the inputs."
     bands = _BAND / np.sqrt(counts), _BAND * np.sqrt(variances)
     return ResidualTests(

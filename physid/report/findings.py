@@ -20,6 +20,7 @@ from physid.model.fitted import Doubt, Later, root_mean_square
 from physid.model.model import Model
 from physid.report.profile import Profile
 from physid.search.profile import Profiler
+from physid.solve.solver import CONVERGED
 from physid.training.outcome import Outcome
 from physid.training.posed import one_thread
 
@@ -101,7 +102,7 @@ class Findings:
         if isinstance(found, Check) or not found.scatter.freedom > 0:
             return []
         work = len(found.line.y) * found.line.engine.n_columns * len(self.model.states)
-        fitted = len(outcome.history) and outcome.stop_reason != INTERRUPTED
+        fitted = outcome.stop_reason == CONVERGED
         if work > _MOST_WORK or not (fitted and outcome.problem and self.model.equations.traced):
             return []
         chosen = np.flatnonzero((found.vague | found.stuck)[: found.n_physical])

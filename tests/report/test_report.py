@@ -101,3 +101,17 @@ def test_a_test_record_on_which_the_model_diverges_costs_only_its_own_score(tmp_
 def test_a_result_survives_pickling(rig_fit):
     summary = str(rig_fit)
     assert str(pickle.loads(pickle.dumps(rig_fit))) == summary
+
+
+def test_the_opening_lines_follow_the_test_error_and_the_errors_colour():
+    result = physid.fit(Lag(), lag_record(noise=0.01))
+    assert result.metrics()["verdict"]["predictions"].startswith("Not tested")
+    good = result.metrics(lag_record(seed=1, noise=0.01))["verdict"]
+    assert [line.split()[0] for line in good.values()] == ["Yes,", "Yes,", "Nothing:"]
+    other = result.metrics(lag_record(seed=1, gain=0.9))["verdict"]
+    assert other["predictions"].startswith("Not on new data")
+    bent = lag_record(noise=0.01)
+    bent.y += 0.03 * bent.y**2
+    verdict = physid.fit(Lag(), bent).metrics()["verdict"]
+    assert "missing physics" in verdict["parameters"]
+    assert "residual=" in verdict["next"]
