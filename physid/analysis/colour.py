@@ -13,7 +13,7 @@ from physid.arrays import Array
 
 _HIGHEST_ORDER = 30
 _TAIL = 256
-_FEWEST, _FEW = 10, 400
+_FEWEST, _SHORT, _FEW = 10, 100, 400
 _MEMORIES = np.linspace(0, 0.92, 24)
 # Twice the log-likelihood ratio at which few errors count as coloured. Missing that costs more
 # than a false alarm does.
@@ -41,7 +41,9 @@ def autoregression(errors: Array) -> tuple[Array, float]:
         criterion = count * math.log(left) + order * math.log(count)
         if criterion < least:
             best, least = (polynomial, left), criterion
-    return best
+    # On few samples the fit itself makes errors alternate, which would narrow the error bars.
+    narrows = best[0].sum() ** 2 > best[1]
+    return (np.ones(1), 1.0) if narrows and count <= _SHORT else best
 
 
 class _Noise:
@@ -167,7 +169,7 @@ def restricted_covariance(
         variances[i] = diagonal[-1] / freedom
         logs[i] = freedom * np.log(diagonal[-1]) + np.log(diagonal[:-1]).sum()
         logs[i] += follows.sum() * math.log(1 - memory**2)
-    longer = max(len(autoregression(column)[0]) for column in errors.T) > 2 and count > 100
+    longer = max(len(autoregression(column)[0]) for column in errors.T) > 2 and count > _SHORT
     if longer or not logs[0] - logs.min() > min(math.log(count), max(_EVIDENCE, count / 25)):
         return None
     weights = np.exp((logs.min() - logs) / 2)

@@ -44,7 +44,12 @@ def scatter_of(line: Linearized, basis: Array, unknowns: int) -> Scatter:
         whole = np.concatenate([block[:, :, :-1] for _, block in line.blocks(line.weights)])
     noise, sizes, errors, shaped = _levels(line, errors, whole)
     sizes = sizes * np.column_stack([_stretches(column) for column in (errors / sizes).T])
-    errors, unknowns = errors / sizes, unknowns + shaped
+    # A fitted floor is one more unknown, and the doubt about the weights that it sets is another.
+    floors = sum(own.kind == PROPORTIONAL for own in stated)
+    errors, unknowns = (
+        errors / sizes,
+        unknowns + shaped + 2 * floors * (count > unknowns + 4 * floors),
+    )
     found = None if whole is None else restricted_covariance(line, whole, basis, errors, sizes)
     total, freedom, larger = found or filtered_covariance(line, basis, errors, sizes, unknowns)
     typical = np.sqrt(larger * _mean_squares(errors))
