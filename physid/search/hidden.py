@@ -9,13 +9,13 @@ from physid.analysis.correlation import correlation_time
 from physid.arrays import Array
 from physid.search.jobs import Job, solve
 from physid.search.settings import Settings
-from physid.solve.measures import errors_of
+from physid.solve.measures import errors_of, unexplained
 from physid.solve.objective import Objective
 from physid.solve.problem import Cut, Estimate, Problem, Tether
 
 # In widths of a state's usual range: how far out it has run off, and the holds that are tried.
-_FAR, _HOLDS = 3, (1, 10, 100)
-_FALSE_ALARMS = 1e-3
+_FAR, _HOLDS, _LOOSENINGS = 3, (1, 10, 100), 5
+_FALSE_ALARMS, _POOR = 1e-3, 0.25
 
 
 def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
@@ -28,7 +28,8 @@ def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Es
     far = np.abs(x0 - centre) / np.where(width > 0, width, np.inf)
     if not (free & (far > _FAR)).any() or not settings.gauss_newton or estimate.cut.length:
         return estimate
-    if settings.optimizer.max_iterations == 0:
+    # A fit that misses the data sees nothing well, whatever the reason.
+    if settings.optimizer.max_iterations == 0 or unexplained(problem, estimate) > _POOR:
         return estimate
     errors = errors_of(problem, estimate)
     worth = sum(np.sum(~np.isnan(column)) / correlation_time(column) for column in errors.T)
@@ -49,6 +50,22 @@ def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Es
             unseen.sum(), _FALSE_ALARMS
         ):
             return held
+    return estimate
+
+
+def loosened(
+    problem: Problem, settings: Settings, estimate: Estimate, physics: Estimate
+) -> Job[Estimate]:
+    """Terms have made the errors smaller, and the hold must not outweigh them."""
+    for i in range(_LOOSENINGS if physics.tether else 0):
+        assert physics.tether is not None
+        assert estimate.tether is not None
+        unit = physics.tether.unit * abs(estimate.misfit / physics.misfit)
+        if unit > estimate.tether.unit / 2:
+            break
+        start = estimate.moved(tether=estimate.tether._replace(unit=unit))
+        found = yield from solve(f"looser {i}", problem, settings, start, start.cut)
+        estimate = found if found.cost < math.inf else estimate
     return estimate
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from physid.cost.losses import Loss
 from physid.search.finer import finer_steps
-from physid.search.hidden import tethered
+from physid.search.hidden import loosened, tethered
 from physid.search.horizons import search
 from physid.search.jobs import Job, within
 from physid.search.levels import likeliest_fit, settle_levels
@@ -33,6 +33,9 @@ def recipe(
     if problem.signature.terms and settings.max_terms != 0:
         job = fit_residual(problem, settings, progress, estimate, guess)
         progress.best = estimate = yield from within("residual", job)
+        if not problem.signature.inner:
+            job = loosened(problem, settings, estimate, progress.physics)
+            progress.best = estimate = yield from within("hold", job)
         if problem.noise and estimate.support:
             # A refit would undo the consensus of shaped terms.
             still = (

@@ -56,6 +56,14 @@ class Normal:
             return self.dense.diagonal()
         return np.append(self.dense.diagonal(), self.chain.own.diagonal(axis1=1, axis2=2))
 
+    def add_to_diagonal(self, values: Array) -> None:
+        size = len(self.dense)
+        np.einsum("ii->i", self.dense)[:] += values[:size]
+        if self.chain is not None:
+            np.einsum("sii->si", self.chain.own)[:] += values[size:].reshape(
+                len(self.chain.own), -1
+            )
+
     def times(self, step: Array) -> Array:
         if self.chain is None:
             return self.dense @ step

@@ -177,10 +177,12 @@ class Objective:
         normal = self._single(at) if len(self.drive.bounds) == 2 else self._several(at)
         if not self.coordinates.plain:
             normal = normal.scaled(self.coordinates.slopes(at.v))
-        diagonal = normal.dense.ravel()[:: len(normal.dense) + 1]
-        for where, part in at.prices:
-            normal.gradient[where] += part.slope
-            diagonal[where] += part.curvature
+        if at.prices:
+            curvature = np.zeros(len(at.v))
+            for where, part in at.prices:
+                normal.gradient[where] += part.slope
+                curvature[where] += part.curvature
+            normal.add_to_diagonal(curvature)
         return normal
 
     def weigh_links(self) -> None:

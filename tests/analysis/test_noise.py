@@ -243,3 +243,25 @@ def test_a_short_record_can_make_the_gradient_explode():
 def test_a_noise_that_cannot_be_is_refused(record, options, message):
     with pytest.raises(physid.PhysidError, match=message):
         physid.fit(Decay(), Record(y=drawn("constant"), t=T, **record), **options)
+
+
+def test_priors_on_many_records_states_are_each_one_more_measurement():
+    physics = physics_of(lambda s, x, u: 0 * x, 1, 0)
+    records = [Record(y=[i, i + 1.0], dt=1, sigma=1.0) for i in range(60)]
+    model = physid.fit(physics, records, x0=Param([5.0], prior_sd=0.5)).model
+    np.testing.assert_allclose(model.initial_states[:, 0], (2 * np.arange(60) + 21) / 6, rtol=1e-5)
+
+
+def test_the_hold_on_hidden_states_gives_way_once_a_term_explains_the_errors():
+    def bent(self, x, u):
+        return self.k * (torch.cat([u + 0.2 * u**2, x[:-1]]) - x)
+
+    truth, rng = type("Bent", (type(chain(6)),), {"dynamics": bent})(), np.random.default_rng(0)
+    u = rng.normal(size=30).repeat(10)
+    y = physid.PhysicsCell(truth, dt=1).unroll([1.0, 0, -1, 0, 1, 0], u)[1].detach().numpy()
+    record = Record(u, y + 1e-4 * rng.normal(size=y.shape), dt=1)
+    square = physid.SparseResidual.dictionary({"u**2": lambda x, u: u[0] ** 2}, equations=["x0"])
+    result = physid.fit(chain(6), record, square, horizon="full")
+    assert np.abs(result.physics_only.x0).max() < 5
+    assert result.rmse < 1.2e-4
+    np.testing.assert_allclose(result.model.x0, [1, 0, -1, 0, 1, 0], atol=0.2)
