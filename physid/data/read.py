@@ -78,6 +78,11 @@ def read(
     if len(deviations) not in (0, 1, len(output_keys)):
         raise PhysidError(f"sigma needs one entry for each of the outputs {list(output_keys)}.")
     sigma_keys = as_keys([k for k in deviations if not isinstance(k, float | None)], "sigma")
+    if any(isinstance(k, int) for k in sigma_keys) and all(isinstance(k, str) for k in output_keys):
+        raise PhysidError(
+            f"sigma={sigma!r} may be a column's position or a deviation. Name the column, or write "
+            "the deviation with a decimal point."
+        )
     sampled = (*time_keys, *input_keys, *output_keys, *sigma_keys)
     if not sampled:
         raise PhysidError(f"Name the columns to read from {path} with inputs= and outputs=.")

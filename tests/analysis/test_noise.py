@@ -38,6 +38,8 @@ def test_known_deviations_give_scipys_absolute_errors_and_likelihood(tmp_path):
     assert (k.value, k.std_error) == pytest.approx((values[0], covariance[0, 0] ** 0.5), rel=1e-4)
     expected = -stats.norm.logpdf(y, decay(T, *values), sigma).sum()
     assert result.negative_log_likelihood == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(physid.PhysidError, match="decimal point"):
+        physid.read(tmp_path / "a.csv", outputs="a", sigma=1, time="t")
     np.testing.assert_allclose(record[5:].sigma[:, 0], sigma[5:])
 
     boastful = physid.fit(Decay(), Record(y=y, t=T, sigma=sigma / 4))
