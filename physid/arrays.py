@@ -24,6 +24,11 @@ def as_floats(value: Any, what: str) -> Array:
         raise PhysidError(f"{what} must hold real numbers only ({error}).") from error
 
 
+def mean_squares(errors: Array) -> Array:
+    """Of each column, without its NaNs; zero for one that has nothing else."""
+    return np.nansum(errors**2, axis=0) / np.sum(~np.isnan(errors), axis=0).clip(1)
+
+
 def as_json(value: Any, not_finite: Callable[[float], Any]) -> Any:
     """As strict JSON holds it: lists for arrays, and `not_finite(number)` for NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):

@@ -15,7 +15,6 @@ from physid.errors import PhysidError, require_number
 from physid.files import StrPath
 from physid.model.cell import cell_on_a_copy
 from physid.model.declaration import scheme_of
-from physid.model.noise import KNOWN
 from physid.model.physics import Physics
 from physid.model.residual import SparseResidual
 from physid.model.signature import as_records
@@ -103,7 +102,7 @@ class Identification(Training):
                     cell.physics.integrator = "rk4"
             objective = {"loss": loss, "weights": weights, "penalties": penalties, "noise": noise}
             fit = posed(cell, training, settings, x0=x0, **objective)
-            searches = searches or not set(fit.problem.noise) <= {KNOWN}
+            searches = searches or fit.problem.has_levels
             search = Search(fit, workers, self._in_slices) if searches else None
             if search and stored:
                 search.resume(stored)

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from physid.analysis.correlation import correlation
 from physid.analysis.linearized import Linearized, unit_columns
-from physid.arrays import Array
+from physid.arrays import Array, mean_squares
 
 _HIGHEST_ORDER = 30
 _TAIL = 256
@@ -149,9 +149,7 @@ def restricted_covariance(
     count = len(rows)
     if not _FEWEST < count <= _FEW or line.n_projected:
         return None
-    levels = np.sqrt(
-        np.nansum(errors**2, 0) / np.bincount(outputs, minlength=errors.shape[1]).clip(1)
-    )
+    levels = np.sqrt(mean_squares(errors))
     if not levels[outputs].all():
         return None
     scale, jacobian = (sizes[rows, outputs] * levels[outputs])[:, None], whole[rows, outputs]

@@ -28,3 +28,8 @@ def correlation_time(signal: Array) -> float:
     values = correlation(known, known, len(known) // 2)[1:]
     faded = np.flatnonzero(values < 2 / np.sqrt(max(len(known), 1)))
     return 1 + 2 * float(values[: faded[0] if len(faded) else None].sum())
+
+
+def independent_samples(errors: Array) -> float:
+    """How many the columns are worth together."""
+    return float(sum(np.sum(~np.isnan(column)) / correlation_time(column) for column in errors.T))

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.linalg import orth
 
-from physid.analysis.correlation import correlation_time
+from physid.analysis.correlation import independent_samples
 from physid.arrays import Array
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError
@@ -64,15 +64,10 @@ class Linearized:
         self.drive, self.errors = self.run.drive, self.run.outputs - self.y
         self.x0 = self.run.states[self.drive.bounds[:-1]]
 
-        # (segment, state) of each initial-state column.
-        segments = self.drive.bounds.searchsorted(joined.bounds[:-1])
-        self.state_columns = [
-            (int(segment), int(i))
-            for segment, start in zip(segments, starts, strict=True)
-            for i in np.flatnonzero(~start.fixed)
-        ]
-        # (record, state) of the same.
+        # Of each initial-state column: (record, state), and (segment, state).
         self.origins = [(r, int(i)) for r, s in enumerate(starts) for i in np.flatnonzero(~s.fixed)]
+        segments = self.drive.bounds.searchsorted(joined.bounds[:-1])
+        self.state_columns = [(int(segments[record]), i) for record, i in self.origins]
         names = [f"{name}(0)" for name in model.states] + [p.name for p in signature.carried]
         self.state_labels = [
             names[i] + f" of record {record + 1}" * (len(starts) > 1) for record, i in self.origins
@@ -90,8 +85,7 @@ class Linearized:
     @cached_property
     def unit(self) -> float:
         """The sum of weighted squared errors for each independent sample."""
-        worth = sum(np.sum(~np.isnan(e)) / correlation_time(e) for e in self.errors.T)
-        return float(np.nansum(self.errors**2 * self.weights) / worth)
+        return float(np.nansum(self.errors**2 * self.weights) / independent_samples(self.errors))
 
     @property
     def has_priors(self) -> bool:

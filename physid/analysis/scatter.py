@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from physid.analysis.colour import autoregression, filtered_covariance, restricted_covariance
 from physid.analysis.correlation import correlation_time
 from physid.analysis.linearized import Linearized, unit_columns
-from physid.arrays import Array
+from physid.arrays import Array, mean_squares
 from physid.cost.likelihood import is_counted, with_floor
 from physid.model.noise import CONSTANT, KNOWN, POISSON, PROPORTIONAL, Noise
 
@@ -52,20 +52,16 @@ def scatter_of(line: Linearized, basis: Array, unknowns: int) -> Scatter:
     )
     found = None if whole is None else restricted_covariance(line, whole, basis, errors, sizes)
     total, freedom, larger = found or filtered_covariance(line, basis, errors, sizes, unknowns)
-    typical = np.sqrt(larger * _mean_squares(errors))
+    typical = np.sqrt(larger * mean_squares(errors))
     noise = tuple(
         own._replace(level=own.level * factor, floor=own.floor * factor)
         if factor
         else Noise(CONSTANT, missed)  # It had no weight in the fit.
         for own, factor, missed in zip(
-            noise, typical.tolist(), np.sqrt(_mean_squares(line.errors)).tolist(), strict=True
+            noise, typical.tolist(), np.sqrt(mean_squares(line.errors)).tolist(), strict=True
         )
     )
     return Scatter(total + known, freedom, noise, excess)
-
-
-def _mean_squares(errors: Array) -> Array:
-    return np.nansum(errors**2, axis=0) / np.maximum(np.sum(~np.isnan(errors), axis=0), 1)
 
 
 def _excess(line: Linearized, errors: Array, freedom: int) -> float:

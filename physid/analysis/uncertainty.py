@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import orth, qr
 from scipy.sparse.csgraph import connected_components
-from scipy.special import stdtrit
 
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.products import product_name, products
 from physid.analysis.scatter import scatter_of
 from physid.arrays import Array
-from physid.errors import PhysidError, listed
+from physid.errors import listed
 from physid.model.fitted import Doubt
 from physid.model.model import Model
+from physid.model.noise import quantile_of
 
 # Of the column-scaled Jacobian. An exact symmetry lies far below this, near rounding.
 NULL = 1e-8
@@ -90,7 +90,7 @@ class Uncertainty:
         self._basis = np.linalg.pinv(factor * unstuck, rcond=NULL / 1000) @ directions
         self._basis /= self._lengths[:, None]
         self.scatter = scatter_of(line, self._basis, directions.shape[1] + line.n_projected)
-        self.quantile = self.quantile_at(level)
+        self.quantile = quantile_of(level, self.scatter.freedom)
         self._gain = np.zeros((len(self._own), rank))
         self._gain[~self.stuck] = (
             right[:rank].T / self._singular[:rank] / self._lengths[moving, None]
@@ -108,12 +108,6 @@ class Uncertainty:
     def errors(self) -> Array:
         errors = np.sqrt(self._covariance.diagonal())
         return np.where(self.stuck | self.loose | np.isnan(errors), np.inf, errors)
-
-    def quantile_at(self, level: float) -> float:
-        """How many standard errors an interval reaches each way."""
-        if not 0 < level < 1:
-            raise PhysidError(f"level must lie between 0 and 1, got {level!r}.")
-        return float(stdtrit(min(max(self.scatter.freedom, 1), 1e9), (1 + level) / 2))
 
     def unit(self, i: int) -> float:
         """By how much the summed cost rises, one standard error from the least along unknown i."""

@@ -42,13 +42,13 @@ def simulate(options: argparse.Namespace) -> None:
     names, columns = ["time", *model.outputs], [record.t[:, None], predicted]
     scores = None
     if record.y.shape[1]:
-        measured = fitted_of(model).signature.y(record)
+        measured = fitted.signature.y(record)
         names, columns = (
             names + [f"{name} measured" for name in model.outputs],
             [*columns, measured],
         )
         errors = (predicted - measured)[options.warmup :]
-        by_output = scores_by_output(fitted_of(model), errors)
+        by_output = scores_by_output(fitted, errors)
         scores = {"rmse": root_mean_square(errors), "rmse_by_output": by_output}
     write_atomically(target, _csv(names, np.hstack(columns)))
     print(f"Wrote {target}")

@@ -3,26 +3,24 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
 from physid.model.fitted import Fitted
-from physid.model.noise import POISSON, variances
+from physid.model.noise import POISSON, quantile_of, variances
 from physid.model.simulation import Simulation
 
 
 def band_of(
     model: Fitted, record: Record, run: Simulation, level: float, warmup: int | None
 ) -> tuple[Array, Array]:
-    if not 0 < level < 1:
-        raise PhysidError(f"level must lie between 0 and 1, got {level!r}.")
     if (doubt := model.doubt()) is None:
         raise PhysidError(
             "This model has no error bars to make a band from. Use the model of a fit that has "
             "them; one from a version 1 file must be fitted again."
         )
+    quantile = quantile_of(level, doubt.freedom)
     free, origin, added = model.signature.free, run.origin, len(run.drive) - len(record)
     engine, size, n = model.engine(free), len(free), model.equations.n_states
     again = engine.rollout(model.values, origin.state[None], model.drive(record, origin.tie))
@@ -50,9 +48,7 @@ def band_of(
     spread = np.empty_like(again.outputs)
     for samples, block in engine.jacobian_blocks(model.values, again.states, again.drive):
         spread[samples] = np.sum(block @ covariance * block, axis=2)
-    reach = stdtrit(max(doubt.freedom, 1), (1 + level) / 2) * np.sqrt(
-        spread[added:].clip(0) + noise
-    )
+    reach = quantile * np.sqrt(spread[added:].clip(0) + noise)
     if not np.isfinite(reach).all():
         raise PhysidError(f"The band of {record.name!r} grows beyond all limits. Cut the record.")
     counted = [own.kind == POISSON for own in model.noise] or False

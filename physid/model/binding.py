@@ -36,6 +36,7 @@ class Binding:
         self.physics, self.terms, self.twin = physics, terms, twin
         self.names, self.scheme = signature_of(physics, values=False), scheme_of(physics)
         self.timed = takes_time(physics.dynamics) or takes_time(physics.observe)
+        self.clocked = bool(self.timed or self.names.delays)  # whether its drives need the times
         self.term_states = tuple(term.state for term in terms.candidates) if terms else ()
         self._terms_start = sum(tensor.numel() for tensor in tensors_of(physics).values())
         self._places = places_of(physics) + (places_of(terms) if terms else [])
@@ -67,8 +68,7 @@ class Binding:
             tensor.detach().copy_(tensor.new_tensor(values).reshape(tensor.shape))
 
     def drive(self, u: Array, steps: Array | float, start: float) -> Drive:
-        timed = self.timed or self.names.delays
-        return self.untraced.drive(u, steps, start) if timed else self.scheme.drive(u, steps)
+        return self.untraced.drive(u, steps, start) if self.clocked else self.scheme.drive(u, steps)
 
     def signature(self, p: Array | None = None) -> Signature:
         """With the terms' labels for the scaling in p, or else in the tensors."""

@@ -74,8 +74,9 @@ class PhysicsCell(nn.Module):
 
     def forward(self, x: Tensor, u: Tensor, t: float | None = None) -> Tensor:
         """The next state in plain PyTorch, with the input held. `t` is the time at `x`."""
-        binding, dt = binding_of(self), float(self._clocks(None, 0)[0][0])
-        if binding.timed or binding.names.delays:
+        binding = binding_of(self)
+        dt = float(self._clocks(binding, None, 0)[0][0])
+        if binding.clocked:
             return self._timed_step(binding, x, u, t, dt)
         scheme, shares, sizes = binding.scheme, None, None
 
@@ -166,11 +167,10 @@ class PhysicsCell(nn.Module):
         other._twins = self._twins or [self.physics]
         return other
 
-    def _clocks(self, t: Any, length: int) -> list[tuple[Array | float, float]]:
+    def _clocks(self, binding: Binding, t: Any, length: int) -> list[tuple[Array | float, float]]:
         """The sample time, or the gaps between samples, and the first time, for each row of t."""
         if not self.physics.continuous:
-            binding = binding_of(self)
-            if not (binding.timed or binding.names.delays):
+            if not binding.clocked:
                 return [(1.0, 0.0)]
             if t is None:
                 return [(float(self.dt or 1.0), 0.0)]
@@ -210,7 +210,7 @@ class PhysicsCell(nn.Module):
                 f", with a column for each of {list(inputs)} and at least one step, got "
                 f"{tuple(u.shape)}."
             )
-        steps = self._clocks(t, u.shape[-2])
+        steps = self._clocks(binding, t, u.shape[-2])
         if x0.ndim > 1 or u.ndim > 2 or len(steps) > 1:
             sizes = {*x0.shape[:-1], *u.shape[:-2], len(steps)}
             if not batches or len(sizes - {1}) > 1 or 0 in sizes:

@@ -27,9 +27,8 @@ class Doubt(NamedTuple):
     """What limits for predictions need."""
 
     covariance: Array  # of the free entries of p
-    states: (
-        Array  # (records, n_states, free + n_states) each start's covariance with those and itself
-    )
+    # Each start's covariance with those and with itself: (records, n_states, free + n_states).
+    states: Array
     noise: tuple[Noise, ...]  # of a new measurement
     freedom: float
 

@@ -4,9 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, stdtrit
 
 from physid.arrays import Array
+from physid.errors import PhysidError
 
 KNOWN, CONSTANT, PROPORTIONAL, POISSON = KINDS = "known", "constant", "proportional", "poisson"
 # A Poisson mean is never taken to be less.
@@ -61,3 +62,10 @@ def variances(noise: tuple[Noise, ...], predicted: Array, sigma: Array | None) -
             for i, own in enumerate(noise)
         ]
     )
+
+
+def quantile_of(level: float, freedom: float) -> float:
+    """How many standard errors an interval of this level reaches each way."""
+    if not 0 < level < 1:
+        raise PhysidError(f"level must lie between 0 and 1, got {level!r}.")
+    return float(stdtrit(min(max(freedom, 1), 1e9), (1 + level) / 2))

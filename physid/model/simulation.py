@@ -209,9 +209,10 @@ def _plausible(
         return float(np.sum(misses[~np.isnan(y)] ** 2))
 
     with np.errstate(all="ignore"):
+        allowed = misfit(state) + _ERRORS * len(state)
         for hold in _HOLDS:
             held = fit_state(engine, p, guess, hold * spread, drive, y, bounds, errors)
-            if misfit(held) < misfit(state) + _ERRORS * len(state):
+            if misfit(held) < allowed:
                 return held
     return state
 

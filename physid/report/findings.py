@@ -18,6 +18,7 @@ from physid.errors import PhysidError, unknown_name
 from physid.model.ensemble import Ensemble
 from physid.model.fitted import Doubt, Later, root_mean_square
 from physid.model.model import Model
+from physid.model.noise import quantile_of
 from physid.report.profile import Profile
 from physid.search.profile import Profiler
 from physid.solve.solver import CONVERGED
@@ -130,7 +131,7 @@ class Findings:
         profiler = Profiler(
             problem, outcome.estimate, signature.physical[i], found.unit(i) or 1e-300
         )
-        quantile = found.quantile_at(level)
+        quantile = quantile_of(level, found.scatter.freedom)
         with one_thread():
             walk = profiler.walk(quantile, found.errors[i] or np.inf, filled)
         return Profile(str(name), walk.values, walk.rises, quantile**2, walk.interval)

@@ -25,7 +25,10 @@ class _Inner(NamedTuple):
 
     run: Rollout
     pieces: Pieces
-    plan: Plan | None
+
+    @property
+    def plan(self) -> Plan | None:
+        return self.run.drive.plan
 
 
 class TimedEngine(Engine):
@@ -83,7 +86,7 @@ class TimedEngine(Engine):
             k = int(first.searchsorted(failure.sample, "right") - 1)
             elapsed = failure.elapsed + pieces.elapsed[failure.sample]
             failure = failure._replace(sample=k, elapsed=elapsed, state=failure.state[:n])
-        own = _Inner(run, pieces, run.drive.plan)
+        own = _Inner(run, pieces)
         drive = replace(drive, accuracy=run.drive.accuracy, inner=own)
         rows = first[:-1]
         return Rollout(run.states[rows, :n], run.outputs[rows], run.ends[:, :n], drive, failure)

@@ -4,9 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from physid.analysis.correlation import correlation_time
+from physid.analysis.correlation import independent_samples
 from physid.solve.measures import errors_of
 from physid.solve.problem import Estimate, Problem
 
@@ -31,7 +29,7 @@ def criteria(problem: Problem, estimates: Sequence[Estimate]) -> list[float]:
     """
     closest = min(estimates, key=lambda estimate: estimate.misfit)
     errors = errors_of(problem, closest)
-    count = sum(np.sum(~np.isnan(column)) / correlation_time(column) for column in errors.T)
+    count = independent_samples(errors)
     if closest.cut.length:
         count *= max(0.1, 1 - problem.equations.n_states / (closest.cut.length * errors.shape[1]))
     count = max(float(count), 4.0)

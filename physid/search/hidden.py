@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy.special import chdtri
 
-from physid.analysis.correlation import correlation_time
+from physid.analysis.correlation import independent_samples
 from physid.arrays import Array
 from physid.search.jobs import Job, solve
 from physid.search.settings import Settings
-from physid.solve.measures import errors_of, unexplained
+from physid.solve.measures import errors_of
 from physid.solve.objective import Objective
 from physid.solve.problem import Cut, Estimate, Problem, Tether
 
@@ -28,11 +28,11 @@ def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Es
     far = np.abs(x0 - centre) / np.where(width > 0, width, np.inf)
     if not (free & (far > _FAR)).any() or not settings.gauss_newton or estimate.cut.length:
         return estimate
-    # A fit that misses the data sees nothing well, whatever the reason.
-    if settings.optimizer.max_iterations == 0 or unexplained(problem, estimate) > _POOR:
-        return estimate
     errors = errors_of(problem, estimate)
-    worth = sum(np.sum(~np.isnan(column)) / correlation_time(column) for column in errors.T)
+    # A fit that misses the data sees nothing well, whatever the reason.
+    if settings.optimizer.max_iterations == 0 or np.nanmean(errors**2) > _POOR:
+        return estimate
+    worth = independent_samples(errors)
     # The summed cost that one independent sample's noise makes.
     unit = abs(estimate.misfit) * len(errors) / max(worth - free.sum(), worth / 2)
     unseen = free & (_doubts(problem, estimate, np.where(free, width, 0), unit) > 1)

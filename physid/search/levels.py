@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from physid.cost.likelihood import likeliest
-from physid.model.noise import KNOWN
 from physid.search.horizons import best_of, search
 from physid.search.jobs import Job, solve, within
 from physid.search.settings import Settings
@@ -28,7 +27,7 @@ def with_levels(problem: Problem, estimate: Estimate) -> Estimate:
 
 
 def settle_levels(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
-    if set(problem.noise) <= {KNOWN}:
+    if not problem.has_levels:
         return estimate
     for i in range(_ROUNDS):
         start = with_levels(problem, estimate)
@@ -50,7 +49,7 @@ def likeliest_fit(
     problem: Problem, settings: Settings, estimate: Estimate, guess: Estimate
 ) -> Job[Estimate]:
     """From a least-squares fit, whose best valley need not be the likeliest."""
-    if set(problem.noise) <= {KNOWN}:
+    if not problem.has_levels:
         return estimate
     first = yield from within("levels", settle_levels(problem, settings, estimate))
     if settings.horizon != "auto" or not settings.gauss_newton:

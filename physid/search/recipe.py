@@ -20,12 +20,11 @@ def recipe(
     problem: Problem, settings: Settings, progress: Progress, last_loss: Loss | None
 ) -> Job[None]:
     """`last_loss` is a loss that is not least squares, to finish on by L-BFGS."""
-    guess, squared = progress.best, problem
-    estimate = yield from within("physics", search(problem.keeping(()), settings, guess))
+    guess, squared, bare = progress.best, problem, problem.keeping(())
+    estimate = yield from within("physics", search(bare, settings, guess))
     if estimate.cost == math.inf:
         return
     progress.best = progress.physics = estimate
-    bare = problem.keeping(())
     estimate = yield from within("noise", likeliest_fit(bare, settings, estimate, guess))
     estimate = yield from within("hidden states", tethered(bare, settings, estimate))
     progress.best = progress.physics = estimate

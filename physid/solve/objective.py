@@ -43,8 +43,8 @@ class Objective:
     """A problem under one cut. Terms outside the start's support stay at zero.
 
     With `states_only`, so does every change of p, and with `held` that of one entry.
-    Segments of one record are tied by a price on
-    the jump between them. Without `logs`, no unknown is put on a log scale.
+    Segments of one record are tied by a price on the jump between them.
+    Without `logs`, no unknown is put on a log scale.
     """
 
     def __init__(

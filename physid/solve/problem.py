@@ -12,7 +12,7 @@ from physid.arrays import Array
 from physid.cost.likelihood import Prior
 from physid.cost.sparsity import NO_SPARSITY, Sparsity
 from physid.cost.total import Cost
-from physid.model.noise import Noise, variances
+from physid.model.noise import KNOWN, Noise, variances
 from physid.model.signature import Signature
 from physid.model.start import filled, matching_states
 from physid.rollout.drive import Accuracy, Drive
@@ -91,6 +91,11 @@ class Problem:
     @property
     def longest(self) -> int:
         return int(np.diff(self.drive.bounds).max())
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the noise of some output is to be estimated."""
+        return any(kind != KNOWN for kind in self.noise)
 
     @property
     def later_bounds(self) -> Array:

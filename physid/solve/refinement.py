@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from physid.arrays import Array
+from physid.arrays import Array, mean_squares
 from physid.rollout.drive import Accuracy
 
 # Where every fit starts. Each refinement halves all steps, which cuts their error 16-fold.
@@ -29,9 +29,7 @@ def refined(accuracy: Accuracy, excess: float = _GAIN) -> Accuracy | None:
 
 def noise_of(errors: Array) -> Array:
     """Of each output, from errors that are shares of its spread and NaN where missing."""
-    seen = ~np.isnan(errors)
-    squares = np.square(errors, where=seen, out=np.zeros_like(errors))
-    return np.maximum(np.sqrt(squares.sum(axis=0) / seen.sum(axis=0).clip(1)), _LEAST_NOISE)
+    return np.maximum(np.sqrt(mean_squares(errors)), _LEAST_NOISE)
 
 
 def worth_checking(accuracy: Accuracy, noise: Array, always: bool) -> bool:
