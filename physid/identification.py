@@ -50,12 +50,13 @@ class Identification(Training):
         loss: Any = "squared",
         weights: Any = None,
         noise: Any = None,
+        process_noise: Any = None,
         penalties: Any = (),
         sparsity_weight: float | None = None,
         weight_decay: float | None = None,
         max_terms: int | None = None,
         optimizer: str | Optimizer | Mapping[str, Any] = "lm",
-        horizon: str = "auto",
+        horizon: str | int = "auto",
         staged: bool = True,
         starts: int | None = None,
         folds: int = 0,
@@ -101,7 +102,7 @@ class Identification(Training):
                 if stored.version == 1 and scheme_of(cell.physics).integrator == "auto":
                     cell.physics.integrator = "rk4"
             objective = {"loss": loss, "weights": weights, "penalties": penalties, "noise": noise}
-            fit = posed(cell, training, settings, x0=x0, **objective)
+            fit = posed(cell, training, settings, x0=x0, process_noise=process_noise, **objective)
             searches = searches or fit.problem.has_levels
             search = Search(fit, workers, self._in_slices) if searches else None
             if search and stored:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from physid.analysis.after_fit import POOR
+from physid.analysis.drift import DRIFTS
 from physid.analysis.linearized import Check
 from physid.analysis.model_notes import SIMULATED
 from physid.analysis.residuals import ResidualTests
@@ -33,6 +34,7 @@ def advice(
     misses: Mapping[str, float],
     checks: Mapping[str, Check],
     warnings: Sequence[str],
+    steps_ahead: int | None,
 ) -> Advice:
     """`misses` is each record's RMSE as a share of the spread, of its worst output."""
     train, tests = misses["train"], [share for name, share in misses.items() if name != "train"]
@@ -42,11 +44,11 @@ def advice(
         return Advice("No: the fit failed.", "No: the fit failed.", _CHECK_THE_PHYSICS)
     noisy = isinstance(tested, ResidualTests) and tested.white and tested.independent_of_inputs
     if train > POOR and not noisy:
-        wraps = [note for note in notes if "numpy.unwrap" in note]
+        causes = [note for note in notes if "numpy.unwrap" in note or note.startswith(DRIFTS)]
         return Advice(
             f"No: the training error is {train:.0%} of an output's spread.",
             "No: they belong to a model that does not follow the data.",
-            _mend(wraps[0]) if wraps else _CHECK_THE_PHYSICS,
+            _mend(causes[0]) if causes else _CHECK_THE_PHYSICS,
         )
     unexplained = isinstance(tested, ResidualTests) and not noisy
     worse = bool(tests) and max(tests) > min(
@@ -64,7 +66,7 @@ def advice(
         else "Look at the errors in the fit figure for what the model still misses.",
     ]
     return Advice(
-        _predictions(model, train, tests, worse),
+        _predictions(model, train, tests, worse, steps_ahead),
         _parameters(model, found, unexplained, bool(notes)),
         steps[0],
     )
@@ -83,14 +85,19 @@ def found_nothing(check: Check) -> bool:
     return False
 
 
-def _predictions(model: Fitted, train: float, tests: list[float], worse: bool) -> str:
-    if any(len(start.samples) > 1 for start in model.starts):
+def _predictions(
+    model: Fitted, train: float, tests: list[float], worse: bool, steps: int | None
+) -> str:
+    ahead = f" {steps} step(s) ahead" * bool(steps)
+    if not steps and any(len(start.samples) > 1 for start in model.starts):
         return "Only a short way ahead: no free run follows a whole record."
     if not tests:
-        return f"Not tested yet. In training, the error is {_share(train)} of the outputs' spread."
+        error = f"the error{ahead} is {_share(train)} of the outputs' spread."
+        return f"Not tested yet. In training, {error}"
     if max(tests) == math.inf:
         return "No: a test record could not be simulated."
-    error = f"the test error is {_share(max(tests))} of the spread ({_share(train)} in training)."
+    error = f"the test error{ahead} is {_share(max(tests))} of the spread"
+    error += f" ({_share(train)} in training)."
     return f"Not on new data: {error}" if worse else f"Yes, on inputs like these: {error}"
 
 

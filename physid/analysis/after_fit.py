@@ -29,13 +29,18 @@ def judged(problem: Problem, guess: Estimate, best: Estimate) -> tuple[str, list
         notes.append(
             f"The fit failed: its error is {missed:.3g} times the outputs' spread, so their means "
             "would do better. The parameters mean nothing, and get no error bars. Check the "
-            "physics, the units, the first guesses and x0."
+            "physics, the units, the first guesses and x0"
+            + ("." if problem.signature.levels else "; with disturbances, fit with process_noise=.")
         )
-    if missed < POOR and (where := divergence(problem.keeping(()), guess)):
+    if (
+        missed < POOR
+        and not (problem.signature.levels or best.cut.loose)
+        and (where := divergence(problem.keeping(()), guess))
+    ):
         notes.append(
             f"The first guess diverges: {where}. The fit recovered by way of short horizons."
         )
-    if best.cut.length:
+    if best.cut.length and not best.cut.loose:
         notes.append(_segments_note(*narrow))
     if problem.cost.penalties and best.cost < math.inf:
         notes += _penalty_notes(*narrow)
@@ -83,7 +88,7 @@ def _segments_note(problem: Problem, estimate: Estimate) -> str:
             cause = f"The equations are stable, but their integration is not ({scheme}). {MEND}"
     return (
         f"{cause} It was fitted on segments of {estimate.cut.length} samples, and the training "
-        "error is theirs."
+        "error is theirs. If disturbances push it, as in a closed loop, fit with process_noise=."
     )
 
 

@@ -57,6 +57,7 @@ def hessian_test(model: Model, records: Records) -> HessianTest:
 def physical_line(model: Model, records: Records) -> Linearized:
     """By θ and x0, with the residual held as fitted."""
     line = Linearized(model, records, "physical")
+    line.require_free_run("The theory of the Hessian test and the error bound")
     if not len(line.values):
         raise PhysidError("The model has no free parameter or initial state to check.")
     return line

@@ -39,6 +39,7 @@ class Linearized:
 
     A record that was fitted in segments runs in the same segments, and the later segments' states
     are projected out. Any other record starts from the model's own initial state.
+    With process noise the run is the filter's, and the errors are those of its predictions.
     """
 
     def __init__(self, given: Model | Fitted, records: Records, by: Columns = "states") -> None:
@@ -46,7 +47,7 @@ class Linearized:
         model = (model.unpruned or model) if by == "candidates" else model
         self.model, signature, listed = model, model.signature, as_records(records)
         self.free = {"states": [], "physical": signature.physical}.get(by, signature.free)
-        self.engine = model.engine(self.free)
+        self.engine = model.filter(self.free) if signature.levels else model.engine(self.free)
         starts = [model.start_of(record) or _borrowed(model, record) for record in listed]
         joined = Drive.join([model.drive(r, s.tie) for r, s in zip(listed, starts, strict=True)])
         self.starts, self.records = starts, [from_start(record) for record in listed]
@@ -60,7 +61,11 @@ class Linearized:
         self.seen = ~np.isnan(self.y)
         if not self.seen.any():
             raise PhysidError("The records have no measured output to check the model against.")
-        self.run = self.engine.rollout(model.values, self.x0, self.drive)
+        if signature.levels:
+            self.drive = self.drive.measuring(self.y, signature.sigma(self.records))
+        run = self.engine.rollout(model.values, self.x0, self.drive)
+        outputs, self._variances = np.split(run.outputs, [self.y.shape[1]], axis=1)
+        self.run = run._replace(outputs=outputs)
         self.drive, self.errors = self.run.drive, self.run.outputs - self.y
         self.x0 = self.run.states[self.drive.bounds[:-1]]
 
@@ -78,6 +83,8 @@ class Linearized:
     def weights(self) -> Array:
         """Of the squared errors in the fit: by output or, under a noise model, by sample."""
         model = self.model
+        if model.signature.levels:
+            return 1 / self._variances
         if not model.noise:
             return model.weights
         return 1 / variances(model.noise, self.run.outputs, model.signature.sigma(self.records))
@@ -124,6 +131,13 @@ class Linearized:
         """Of the columns' unknowns."""
         return np.append(self.model.values[self.free], [self.x0[at] for at in self.state_columns])
 
+    def require_free_run(self, what: str) -> None:
+        if self.model.signature.levels:
+            raise PhysidError(
+                f"{what} holds for a free run, and this model was fitted with process noise. Rely "
+                "on its error bars and residual tests."
+            )
+
     def require_finite(self) -> None:
         if where := escape(self.run, self.model.signature):
             raise PhysidError(
@@ -133,7 +147,8 @@ class Linearized:
     def blocks(self, weights: Array) -> Iterator[tuple[slice, Array]]:
         """Samples and their (samples, outputs, columns + 1) block of [J, errors], times √weights.
 
-        Missing samples have rows of zeros.
+        Missing samples have rows of zeros. A filter has rows for its variances too, whose errors
+        are against the squared errors: JᵀJ is then Fisher's information.
         """
         for rows, columns, own in self.own_blocks(weights):
             block = np.zeros((*own.shape[:2], len(self.free) + len(self.state_columns) + 1))
@@ -145,6 +160,10 @@ class Linearized:
         self.require_finite()
         size, p = len(self.free), self.model.values
         owners, states = np.array(self.origins, dtype=int).reshape(-1, 2).T
+        errors, roots = np.nan_to_num(self.errors), self.seen * np.sqrt(weights)
+        if self.model.signature.levels:
+            errors = np.hstack([errors, self._variances - errors**2])
+            roots = np.hstack([roots, roots**2 / np.sqrt(2)])
         for start, stop in pairwise(self.drive.bounds):
             arguments = p, self.run.states[start:stop], self.drive.window(start, stop)
             later = start not in self.record_bounds
@@ -158,15 +177,10 @@ class Linearized:
             for rows, jacobian in parts:
                 rows = slice(start + rows.start, start + rows.stop)
                 block = np.zeros((*jacobian.shape[:2], len(columns)))
-                block[:, :, :size], block[:, :, -1] = (
-                    jacobian[:, :, :size],
-                    np.nan_to_num(self.errors[rows]),
-                )
+                block[:, :, :size], block[:, :, -1] = jacobian[:, :, :size], errors[rows]
                 if not later:
                     block[:, :, size:-1] = jacobian[:, :, size + states[own]]
-                factor = (
-                    self.seen[rows] * np.sqrt(weights[rows] if weights.ndim > 1 else weights)
-                )[:, :, None]
+                factor = roots[rows, :, None]
                 block *= factor
                 if not np.isfinite(block).all():
                     raise PhysidError(

@@ -25,9 +25,17 @@ _SLOW = 0.4  # correlation of neighbouring errors
 
 
 def model_notes(
-    line: Linearized, stop_reason: str, found: Check, finer: FinerSteps, noise: tuple[Noise, ...]
+    line: Linearized,
+    stop_reason: str,
+    found: Check,
+    finer: FinerSteps,
+    noise: tuple[Noise, ...],
+    drift: str,
 ) -> list[str]:
-    """`found` is the identifiability check, or its refusal, and `noise` what that saw."""
+    """`found` is the identifiability check, or its refusal, and `noise` what that saw.
+
+    `drift` is the note of a fit on short horizons, which then explains a poor free run.
+    """
     model, failed, notes = line.model, stop_reason == FAILED, []
     known = found if isinstance(found, Identifiability) else None
     if stop_reason == INTERRUPTED:
@@ -45,8 +53,12 @@ def model_notes(
         if noise
         else line.errors
     )
-    for name, *own in zip(model.outputs, line.errors.T, line.y.T, alike.T, strict=True):
-        notes += wrapping(name, *own[:2]) or ([] if failed else _quality(name, *own))
+    if model.signature.levels:
+        alike = line.errors * np.sqrt(line.weights)
+    for name, errors, y, own in zip(model.outputs, line.errors.T, line.y.T, alike.T, strict=True):
+        quality = [] if failed else _quality(name, errors, y, own, bool(drift))
+        notes += wrapping(name, errors, y) or quality
+    notes += filter(None, [drift])
     rows = np.linspace(0, len(line.y) - 1, 500 if model.equations.traced else 30).astype(int)
     # A failed fit has no check that could have ruled any parameter out.
     alone = [group[0] for group in known.entangled if len(group) == 1] if known else []
@@ -95,7 +107,7 @@ def noise_notes(line: Linearized, scatter: Scatter) -> list[str]:
     return notes
 
 
-def _quality(name: str, errors: Array, y: Array, alike: Array) -> list[str]:
+def _quality(name: str, errors: Array, y: Array, alike: Array, drifts: bool) -> list[str]:
     """`alike` are the errors, each as a share of its own noise level."""
     missed, spread = np.sqrt(np.nanmean(errors**2)), np.nanstd(y)
     # Without the largest twentieth of the errors, so that spikes are told from a poor fit.
@@ -106,7 +118,7 @@ def _quality(name: str, errors: Array, y: Array, alike: Array) -> list[str]:
             f"{np.nanargmax(np.abs(errors))}, and they inflate the RMSE and the error bars. "
             "If they are outliers, set them to NaN."
         ]
-    if missed > POOR * spread > 0:
+    if missed > POOR * spread > 0 and not drifts:
         return [
             f"The fit of {name} is poor: its error is {missed / spread:.0%} of its spread. "
             "Check the physics, the units and the first guesses."

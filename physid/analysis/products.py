@@ -1,5 +1,6 @@
 """Products of parameters that the data determines, though a scaling entangles their factors."""
 
+from dataclasses import replace
 from fractions import Fraction
 from itertools import combinations, islice
 from math import lcm
@@ -9,6 +10,7 @@ from scipy.linalg import null_space, orth
 
 from physid.analysis.linearized import Linearized
 from physid.arrays import Array
+from physid.rollout.drive import Accuracy
 
 _MOST_CHOICES, _STEP, _UNCHANGED = 500, 0.2, 1e-5
 _POWERS = {1: "", 2: "²", 3: "³"}
@@ -62,10 +64,14 @@ def _whole(row: Array) -> Array:
 def _unseen(line: Linearized, columns: Array, scaling: Array) -> bool:
     """Whether the physics' outputs stay as they are under this scaling, by a finite factor."""
     model, values = line.model, line.values
-    engine = model.keeping(()).engine() if model.signature.terms else line.engine
+    engine, drive = line.engine, line.drive
+    if model.signature.terms or model.signature.levels:
+        engine = model.keeping(()).engine()
+    if model.signature.levels:
+        drive = replace(drive, inner=None, accuracy=Accuracy())
     values[columns] *= np.exp(_STEP * scaling)
     before, after = (
-        engine.rollout(*line.moved(each), line.drive).outputs for each in (line.values, values)
+        engine.rollout(*line.moved(each), drive).outputs for each in (line.values, values)
     )
     return bool(
         (np.abs(after - before).max(axis=0) <= _UNCHANGED * np.abs(before).max(axis=0)).all()

@@ -65,6 +65,11 @@ def residual_tests(model: Model, records: Records, *, lags: int = 25) -> Residua
             f"The errors of {names} are not white. If that is slow noise, the error bars count it. "
             "If physics is missing, the parameters may be off by far more than their error bars."
         )
+        if line.model.signature.levels:
+            verdict = (
+                f"The one-step errors of {names} are not white, as the error bars assume. Physics "
+                "is missing, or process_noise= leaves out a state that is disturbed."
+            )
     if not tested.all():
         names = listed([name for name, ok in zip(model.outputs, tested, strict=True) if not ok])
         verdict += f" Those of {names} are too few to test."

@@ -34,6 +34,8 @@ def scatter_of(line: Linearized, basis: Array, unknowns: int) -> Scatter:
     count, excess = int(np.sum(~np.isnan(errors))), 1.0
     rows, variances = line.prior_rows
     known = (rows @ basis).T @ (variances[:, None] * (rows @ basis))
+    if line.model.signature.levels:
+        return _of_a_filter(line, basis, count - unknowns)
     if stated and all(noise.kind in (KNOWN, POISSON) for noise in stated):
         excess = _excess(line, errors, count - unknowns)
         if excess == 1 and all(len(autoregression(column)[0]) == 1 for column in errors.T):
@@ -62,6 +64,12 @@ def scatter_of(line: Linearized, basis: Array, unknowns: int) -> Scatter:
         )
     )
     return Scatter(total + known, freedom, noise, excess)
+
+
+def _of_a_filter(line: Linearized, basis: Array, freedom: int) -> Scatter:
+    """Its errors are independent, and it knows their sizes."""
+    larger = line.seen.sum() / max(freedom, 1)
+    return Scatter(larger * np.eye(basis.shape[1]), freedom, line.model.noise)
 
 
 def _excess(line: Linearized, errors: Array, freedom: int) -> float:

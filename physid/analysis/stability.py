@@ -29,6 +29,7 @@ class Stability(Check):
 def gradient_stability(model: Model, records: Records) -> Stability:
     """The paper's summed condition and the memory matrix's growth, over one free run a record."""
     line = Linearized(model, records, "physical")
+    line.require_free_run("The test of the gradient's stability")
     drive = replace(line.drive, bounds=line.record_bounds)
     x0 = line.x0[line.drive.bounds.searchsorted(drive.bounds[:-1])]
     run = line.engine.rollout(line.model.values, x0, drive)

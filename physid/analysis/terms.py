@@ -34,6 +34,7 @@ def certify_terms(
     With `single_step`, it bounds the one-step errors, and every state must be measured.
     """
     line = Linearized(model, records, "candidates")
+    line.require_free_run("The certificate")
     whole, signature = line.model, line.model.signature
     if not signature.terms:
         raise PhysidError("The model has no residual, so there are no terms to certify.")

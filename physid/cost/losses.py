@@ -41,7 +41,7 @@ class Huber:
 
 def _huber(threshold: Any, measured: Array) -> Loss:
     if threshold is None:
-        limit = np.array([1.345 * _noise(column) for column in measured.T])
+        limit = np.array([1.345 * roughness(column) for column in measured.T])
     else:
         limit = np.atleast_1d(threshold)
         for value in limit.tolist():
@@ -60,7 +60,8 @@ def _huber(threshold: Any, measured: Array) -> Loss:
     return huber
 
 
-def _noise(column: Array) -> float:
+def roughness(column: Array) -> float:
+    """The deviation of white noise that would give these second differences."""
     known = column[~np.isnan(column)]
     bends = np.abs(np.diff(known, 2)) if len(known) > 2 else np.zeros(1)
     spread = np.median(np.abs(known - np.median(known)))

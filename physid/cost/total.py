@@ -1,5 +1,6 @@
 """The cost of a rollout: the loss on its outputs and the price of its constraints."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,3 +39,32 @@ class Cost:
             start += count
         curvatures = [np.broadcast_to(part.curvature, part.slope.shape) for part in parts]
         return RolloutCost(terms, np.hstack([part.slope for part in parts]), np.hstack(curvatures))
+
+    def as_squares(self, misfit: float, n_outputs: int) -> float:
+        """The misfit on a scale like that of a mean squared error, where ratios mean something."""
+        return misfit
+
+
+@dataclass(frozen=True)
+class Innovations(Cost):
+    """Twice the negative log-likelihood of a filter's predictions, whose variances come last.
+
+    The weights only set a constant: an output costs 1 where they are its inverse variances.
+    """
+
+    # The samples and outputs that a free initial state can match. Their variance is not priced,
+    # or a measurement noise of zero would be infinitely likely.
+    absorbed: tuple[Array, ...] = ()
+
+    def __call__(self, outputs: Array, measured: Array, weights: Array) -> RolloutCost:
+        count, seen = measured.shape[1], np.broadcast_to(weights, measured.shape) > 0
+        inverse, priced = seen / outputs[:, -count:], seen.copy()
+        terms, slope, curvature = super().__call__(outputs[:, :-count], measured, inverse)
+        priced[self.absorbed] = False
+        terms["loss"] += float(np.log((outputs[:, -count:] * weights)[priced]).sum())
+        by_variance = inverse * (priced - inverse * (outputs[:, :count] - measured) ** 2)
+        curvatures = [curvature, inverse**2]  # Fisher's
+        return RolloutCost(terms, np.hstack([slope, by_variance]), np.hstack(curvatures))
+
+    def as_squares(self, misfit: float, n_outputs: int) -> float:
+        return n_outputs * math.exp(min(misfit / n_outputs - 1, 600))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from physid.arrays import Array
-from physid.data.record import Record
+from physid.data.record import Record, from_start
 from physid.errors import PhysidError
 from physid.model.fitted import Fitted
 from physid.model.noise import POISSON, quantile_of, variances
@@ -25,7 +25,13 @@ def band_of(
     engine, size, n = model.engine(free), len(free), model.equations.n_states
     again = engine.rollout(model.values, origin.state[None], model.drive(record, origin.tie))
     sigma = model.signature.sigma([record]) if model.signature.fits(record) else None
-    noise = variances(doubt.noise, run.outputs, sigma)
+    noise = pushed = variances(doubt.noise, run.outputs, sigma)
+    if model.signature.levels:
+        # A filter that is given no measurement adds up what the disturbances do.
+        whole = model.signature.sigma([from_start(record)]) if sigma is not None else None
+        blind = model.drive(record, origin.tie).measuring(np.nan * again.outputs, whole)
+        outputs = model.filter().rollout(model.values, origin.state[None], blind).outputs
+        pushed = outputs[added:, len(model.outputs) :]
 
     # The state is the fitted one where it is kept, and else exact, or found in the warm-up.
     own = doubt.states[origin.start] * origin.kept[:, None]
@@ -48,7 +54,7 @@ def band_of(
     spread = np.empty_like(again.outputs)
     for samples, block in engine.jacobian_blocks(model.values, again.states, again.drive):
         spread[samples] = np.sum(block @ covariance * block, axis=2)
-    reach = quantile * np.sqrt(spread[added:].clip(0) + noise)
+    reach = quantile * np.sqrt(spread[added:].clip(0) + pushed)
     if not np.isfinite(reach).all():
         raise PhysidError(f"The band of {record.name!r} grows beyond all limits. Cut the record.")
     counted = [own.kind == POISSON for own in model.noise] or False

@@ -9,9 +9,10 @@ from physid.arrays import Array
 from physid.errors import PhysidError
 from physid.model.fitted import Doubt, Fitted, Later
 from physid.model.noise import KINDS, Noise
-from physid.model.signature import Parameter, Signature, Term
+from physid.model.signature import Levels, Parameter, Signature, Term
 from physid.model.start import Start
 from physid.rollout.equations import Equations
+from physid.rollout.filter import MOST_STATES
 from physid.rollout.operations import ARITY
 from physid.rollout.program import Program
 from physid.rollout.rewire import Function
@@ -59,6 +60,8 @@ def model_of(content: dict[str, Any]) -> Fitted:
         terms,
         {key: _typed(unit, str) for key, unit in content["units"].items()},
     )
+    if content.get("levels"):
+        signature = _with_levels(signature, content["levels"], len(values))
     n, delays = len(signature.all_states), signature.delays
     if len(dict(delays)) < len(delays):
         raise ValueError("an input has two dead times")
@@ -85,9 +88,20 @@ def model_of(content: dict[str, Any]) -> Fitted:
     weights = _array(content["weights"], len(outputs))
     errors = None if content["errors"] is None else _array(content["errors"], len(outputs))
     noise = _noise(content["noise"], len(outputs)) if content.get("noise") else ()
+    if signature.levels and not noise:
+        raise ValueError("it has process noise but no measurement noise")
     model = Fitted(signature, equations, values, dt, starts, ranges, weights, source, errors, noise)
     doubt = _doubt(content["doubt"], model) if content.get("doubt") else None
     return replace(model, doubt=Later(doubt))
+
+
+def _with_levels(signature: Signature, entry: dict[str, Any], size: int) -> Signature:
+    free = tuple(_index(i, size) for i in entry["free"])
+    least = tuple(_array(entry["least"], len(free)).tolist())
+    signature = replace(signature, levels=Levels(_index(entry["start"], size), free, least))
+    if signature.places.counted.stop != size or len(signature.all_states) > MOST_STATES:
+        raise ValueError("the noise levels do not fit the values")
+    return signature
 
 
 def _noise(entries: list[dict[str, Any]], count: int) -> tuple[Noise, ...]:

@@ -18,6 +18,7 @@ from physid.model.start import Start
 from physid.rollout.drive import Drive, Plan
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
+from physid.rollout.filtered import FilteredEngine
 from physid.rollout.native.planner import MOST_STEPS, STEPS_A_SAMPLE
 
 _HEAD = 3  # samples by which the beginning of a training record is known again
@@ -67,7 +68,7 @@ class Fitted:
     # The same model with the dictionary terms that the fit left at zero, for certificates.
     unpruned: "Fitted | None" = None
     # Shared by models of the same equations.
-    engines: dict[tuple[int, ...], Engine] = field(default_factory=dict)
+    engines: dict[tuple[Any, ...], Engine] = field(default_factory=dict)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -94,6 +95,12 @@ class Fitted:
         return shared | {p.name: v for p, v in zip(self.signature.carried, by_record, strict=True)}
 
     @property
+    def process_noise(self) -> dict[str, float]:
+        places = self.signature.places.process if self.signature.levels else ()
+        pairs = zip(self.states, places, strict=False)
+        return {name: float(self.values[i]) for name, i in pairs if self.values[i]}
+
+    @property
     def initial_states(self) -> Array:
         """A row for each training record, with its parameters by record."""
         return np.array([start.states[0] for start in self.starts])
@@ -113,6 +120,12 @@ class Fitted:
         key = tuple(free)
         if key not in self.engines:
             self.engines[key] = self.equations.engine(key)
+        return self.engines[key]
+
+    def filter(self, free: Any = ()) -> Engine:
+        """Of a model with process noise."""
+        if (key := ("filter", *free)) not in self.engines:
+            self.engines[key] = FilteredEngine(self.equations, self.signature.places, free)
         return self.engines[key]
 
     def keeping(self, kept: Sequence[int]) -> "Fitted":
@@ -194,7 +207,7 @@ def root_mean_square(errors: Array) -> float:
     if not known.size:
         raise PhysidError("No measured output is left to score. Use a shorter warmup.")
     size = float(np.abs(known).max()) or 1.0
-    return size * math.sqrt(np.mean(np.square(known / size)))
+    return size if size == math.inf else size * math.sqrt(np.mean(np.square(known / size)))
 
 
 def scores_by_output(model: Fitted, errors: Array) -> dict[str, float | None]:

@@ -14,6 +14,7 @@ from physid.export.plain import Line, plain
 from physid.export.step import Step, exported_step
 from physid.files import StrPath
 from physid.model.band import band_of
+from physid.model.estimator import Estimator
 from physid.model.file import read_model, write_model
 from physid.model.fitted import Fitted, root_mean_square, spread_of
 from physid.model.simulation import borrowed, simulation, with_parameters
@@ -70,6 +71,11 @@ class Model:
     def dt(self) -> float | None:
         return self._fitted.dt
 
+    @property
+    def process_noise(self) -> dict[str, float]:
+        """Of each disturbed state: how far it is pushed in a second or, if discrete, in a step."""
+        return self._fitted.process_noise
+
     def simulate(
         self, record: Record, *, x0: Any = None, warmup: int | None = None, parameters: Any = None
     ) -> Array:
@@ -94,6 +100,19 @@ class Model:
         """The free run's error over all outputs, leaving out missing and warm-up samples."""
         outputs = self.simulate(record, x0=x0, warmup=warmup, parameters=parameters)
         return root_mean_square((outputs - self._fitted.signature.y(record))[warmup:])
+
+    def predict(
+        self, record: Record, steps: int = 1, *, x0: Any = None, parameters: Any = None
+    ) -> Array:
+        """The outputs (T, n_outputs), each row k from the measured outputs up to k - steps."""
+        return Estimator(self._fitted, record, x0, parameters).predicted(steps)
+
+    def estimate_states(
+        self, record: Record, *, smooth: bool = False, x0: Any = None, parameters: Any = None
+    ) -> Array:
+        """The states (T, n_states), each row from the outputs up to it or, if `smooth`, all."""
+        estimator = Estimator(self._fitted, record, x0, parameters)
+        return (estimator.smoothed() if smooth else estimator.filtered())[:, : len(self.states)]
 
     def band(
         self,

@@ -9,6 +9,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
+from physid.rollout.filter import Places
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,15 @@ class Term:
 
 
 @dataclass(frozen=True)
+class Levels:
+    """With process noise, the levels of all noise close p, as the filter's `Places` say."""
+
+    start: int
+    free: tuple[int, ...]  # the entries that a fit estimates
+    least: tuple[float, ...]  # of each of those
+
+
+@dataclass(frozen=True)
 class Signature:
     name: str
     states: tuple[str, ...]
@@ -63,6 +73,16 @@ class Signature:
     parameters: tuple[Parameter, ...] = ()
     terms: tuple[Term, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
+    levels: Levels | None = None
+
+    @property
+    def places(self) -> Places:
+        assert self.levels is not None
+        return Places.at(self.levels.start, len(self.all_states), len(self.outputs))
+
+    @property
+    def noise_levels(self) -> list[int]:
+        return list(self.levels.free) if self.levels else []
 
     @property
     def labels(self) -> dict[int, str]:
@@ -107,8 +127,8 @@ class Signature:
 
     @property
     def free(self) -> list[int]:
-        """Every entry of p that a fit estimates: θ, then Ω, then W and B."""
-        return self.physical + self.coefficients + self.inner
+        """Every entry of p that a fit estimates: θ, then Ω, then W and B, then noise levels."""
+        return self.physical + self.coefficients + self.inner + self.noise_levels
 
     def keeping(self, kept: Sequence[int]) -> "Signature":
         return replace(self, terms=tuple(self.terms[j] for j in kept))
@@ -117,6 +137,8 @@ class Signature:
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         for parameter in self.parameters:
             lower[parameter.indices], upper[parameter.indices] = parameter.lower, parameter.upper
+        if self.levels:
+            lower[self.noise_levels] = self.levels.least
         return lower, upper
 
     def priors(self, size: int) -> Array:

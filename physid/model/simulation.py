@@ -58,26 +58,12 @@ class Simulation(NamedTuple):
 def simulation(
     model: Fitted, record: Record, x0: Any = None, warmup: int | None = None, parameters: Any = None
 ) -> Simulation:
-    if not isinstance(record, Record):
-        raise PhysidError(
-            f"Expected a Record, got {type(record).__name__}. For a bare input, pass "
-            "physid.Record(u=u, dt=dt)."
-        )
+    require_record(record)
     if x0 is not None and warmup is not None:
         raise PhysidError("Give x0= or warmup=, not both: each sets the initial state.")
     drive = model.drive(record)
-    # With no choice of a start to make, a record may hold any outputs.
-    known = model.signature.fits(record) or (len(model.starts) > 1 and x0 is None)
-    own = model.beginning_of(record) if known else None
+    state, own, open_ = first_state(model, record, drive, x0, parameters, warmup)
     start = own or model.starts[0]
-    state, open_ = with_parameters(model, start, parameters)
-    if warmup is not None:
-        state = _warm_state(model, record, drive, warmup, state, open_)
-    elif x0 is not None:
-        state = _given_state(model, record, drive, x0, state)
-    elif start.tie >= 0 and (own is None or parameters):
-        state = tied_state(model, model.equations.ties[start.tie], record, drive, state)
-
     run = model.engine().rollout(model.values, state[None], drive)
     if model.dt is None and model.equations.scheme.fixed and model.start_of(record) is None:
         finer = model.under_control()
@@ -97,13 +83,39 @@ def simulation(
     fixed = np.array([parameter.fixed for parameter in model.signature.carried], dtype=bool)
     if own is None:
         notices += borrowed(model, open_ & (fixed | (warmup is None)), repr(record.name))
-        if known and x0 is None and warmup is None:
+        if x0 is None and warmup is None and model.signature.fits(record):
             notices += _contradiction(model, record, outputs)
     n, default = len(model.states), x0 is None and warmup is None
     warmed = np.append([True] * n, open_ & ~fixed) & (warmup is not None)
     kept, tie = np.append([default] * n, open_) & ~warmed, start.tie if default else -1
     origin = Origin(state, model.starts.index(start), kept, warmed, tie)
     return Simulation(states, outputs, run.drive, notices, origin)
+
+
+def require_record(record: Any) -> None:
+    if not isinstance(record, Record):
+        raise PhysidError(
+            f"Expected a Record, got {type(record).__name__}. For a bare input, pass "
+            "physid.Record(u=u, dt=dt)."
+        )
+
+
+def first_state(
+    model: Fitted, record: Record, drive: Drive, x0: Any, parameters: Any, warmup: int | None = None
+) -> tuple[Array, Start | None, Array]:
+    """With it come the record's own start, if it has one, and the parameters not given."""
+    # With no choice of a start to make, a record may hold any outputs.
+    known = model.signature.fits(record) or (len(model.starts) > 1 and x0 is None)
+    own = model.beginning_of(record) if known else None
+    start = own or model.starts[0]
+    state, open_ = with_parameters(model, start, parameters)
+    if warmup is not None:
+        state = _warm_state(model, record, drive, warmup, state, open_)
+    elif x0 is not None:
+        state = _given_state(model, record, drive, x0, state)
+    elif start.tie >= 0 and (own is None or parameters):
+        state = tied_state(model, model.equations.ties[start.tie], record, drive, state)
+    return state, own, open_
 
 
 def with_parameters(model: Fitted, start: Start, given: Any) -> tuple[Array, Array]:

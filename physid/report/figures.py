@@ -18,15 +18,18 @@ from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
 from physid.model.band import band_of
+from physid.model.estimator import Estimator
 from physid.model.fitted import Fitted, root_mean_square, spread_of
 from physid.model.simulation import Simulation, simulation
 from physid.report.findings import Findings
+from physid.report.horizon_figure import horizon_figure
 from physid.report.profile_figure import profile_figure
 from physid.report.style import LIMITS, MEASURED, MODEL, PHYSICS, STYLE, WIDTH
 from physid.rollout.engine import Rollout
 from physid.rollout.evaluation import evaluate
 
 _MOST_POINTS, _MOST_RECORDS, _MOST_PANELS = 2000, 4, 6
+_MOST_STATES = 30  # for predictions that nobody asked for
 
 
 class Figures(dict[str, Figure]):
@@ -58,6 +61,9 @@ def figures(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
     with mpl.rc_context(STYLE):
         for name, record in {**named, **tests}.items():
             found[f"fit_{name}"] = _fit(result, name, record, warmup, name in named)
+        model = result.model
+        if model.equations.traced and len(model.states) <= _MOST_STATES and result.rmse < np.inf:
+            found["horizon"] = horizon_figure(model, *next(iter((tests or named).items())))
         if result.active_terms:
             found["terms"] = _terms(result)
         found["convergence"] = _convergence(result)
@@ -88,15 +94,19 @@ def _line(
 
 
 def _run(
-    model: Fitted | None, record: Record, warmup: int | None, training: bool
+    model: Fitted | None, record: Record, warmup: int | None, training: bool, steps: int | None
 ) -> Rollout | Simulation | None:
     """The run that the scores are of; None if it diverges, which the warnings tell."""
     try:
-        if model and training:
+        if model and training and not steps:
             line = Linearized(model, record)
             line.require_finite()
             rows = slice(-len(record), None)
             return line.run._replace(states=line.run.states[rows], outputs=line.run.outputs[rows])
+        if model and steps:
+            estimator = Estimator(model, record)
+            states = estimator.filtered()
+            return Rollout(states, estimator.predicted(steps), states[-1:], model.drive(record))
         return simulation(model, record, None, warmup) if model else None
     except PhysidError:
         return None
@@ -117,23 +127,25 @@ def _shade(axes: Axes, t: Array, low: Array, high: Array, color: str, label: str
 
 
 def _fit(result: Findings, name: str, record: Record, warmup: int | None, training: bool) -> Figure:
-    model, t = result.model, record.t
-    y, run = model.signature.y(record), _run(model, record, warmup, training)
+    model, t, steps = result.model, record.t, result.outcome.steps_ahead
+    y, run = model.signature.y(record), _run(model, record, warmup, training, steps)
     physics = (
-        _run(result.outcome.physics_only, record, warmup, training) if result.active_terms else None
+        _run(result.outcome.physics_only, record, warmup, training, steps)
+        if result.active_terms
+        else None
     )
     owners = np.array(model.equations.term_states)
     shown = range(min(len(model.outputs), _MOST_PANELS))
     heights = [2.2] * len(shown) + [1.0] * (1 + bool(len(owners)))
     figure = Figure((WIDTH, 0.7 + sum(heights)), layout="constrained")
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    score = "the model diverges"
-    if run and not np.isnan(errors := (run.outputs - y)[None if training else warmup :]).all():
-        score = f"RMSE {root_mean_square(errors):.4g}"
+    score, skip = "the model diverges", None if training else result.unscored(warmup)
+    if run and not np.isnan(errors := (run.outputs - y)[skip:]).all():
+        score = f"RMSE {root_mean_square(errors):.4g}" + f", {steps} ahead" * bool(steps)
     figure.suptitle(f"{name}: {record.name}{' (SIMULATED DATA)' * record.simulated}, {score}")
-    band, whole = None, not result.outcome.estimate.cut.length
+    band, whole = None, not (steps or result.outcome.estimate.cut.length)
     limits = _band(model, record, None if training else warmup) if run and whole else None
-    if result.ensemble and run and not training and len(t) <= 2 * _MOST_POINTS:
+    if result.ensemble and run and not (training or steps) and len(t) <= 2 * _MOST_POINTS:
         band = result.ensemble.band(record, warmup=warmup)
     for i in shown:
         _line(axes[i], t, y[:, i], MEASURED, "simulated data" if record.simulated else "measured")

@@ -10,23 +10,29 @@ import numpy as np
 
 from physid import analysis
 from physid.analysis.after_fit import FAILED, INTERRUPTED
+from physid.analysis.drift import drift_note
 from physid.analysis.linearized import Check, Linearized
 from physid.analysis.model_notes import SIMULATED, WITHHELD, model_notes, noise_notes
 from physid.analysis.uncertainty import Identifiability, Uncertainty
 from physid.arrays import Array
 from physid.errors import PhysidError, unknown_name
 from physid.model.ensemble import Ensemble
-from physid.model.fitted import Doubt, Later, root_mean_square
+from physid.model.estimator import Estimator
+from physid.model.fitted import Doubt, Fitted, Later, root_mean_square
 from physid.model.model import Model
 from physid.model.noise import quantile_of
 from physid.report.profile import Profile
+from physid.search.ahead import short_horizon
 from physid.search.profile import Profiler
+from physid.solve.optimizer import Optimizer
 from physid.solve.solver import CONVERGED
 from physid.training.outcome import Outcome
 from physid.training.posed import one_thread
+from physid.training.scheduler import run_to_end
 
 # Profiles that nobody asked for: how many, and up to what samples × unknowns × states.
 _MOST_PROFILES, _MOST_WORK = 6, 300_000
+_MOST_STATES = 30  # for a second fit on short horizons
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +66,30 @@ class Findings:
         lost = self.outcome.stop_reason != INTERRUPTED and self.rmse == math.inf
         return FAILED if lost else self.outcome.stop_reason
 
-    @property
+    @cached_property
+    def errors(self) -> Array:
+        return self.errors_of(self.model)
+
+    def errors_of(self, model: Fitted) -> Array:
+        """In training, as far ahead as the fit looked. They are infinite where a run diverges."""
+        records, steps = self.outcome.records, self.outcome.steps_ahead
+        if not steps:
+            line = self.line if model is self.model else Linearized(model, records)
+            return np.where(np.isfinite(line.run.outputs), line.errors, np.inf)
+        try:
+            errors = [Estimator(model, r).predicted(steps) - model.signature.y(r) for r in records]
+        except PhysidError:
+            return np.full_like(self.line.y, np.inf)
+        return np.concatenate(errors)
+
+    @cached_property
     def rmse(self) -> float:
-        finite = np.isfinite(self.line.run.outputs).all()
-        return root_mean_square(self.line.errors) if finite else math.inf
+        return math.inf if np.isinf(self.errors).any() else root_mean_square(self.errors)
+
+    def unscored(self, warmup: int | None) -> int | None:
+        """The first samples of a test record. A prediction needs some to find the state, too."""
+        steps = self.outcome.steps_ahead
+        return steps + (warmup or len(self.model.states)) if steps else warmup
 
     @property
     def history(self) -> dict[str, Array]:
@@ -141,6 +167,9 @@ class Findings:
         line = self.line
         if not self.model.noise or self.rmse == math.inf:
             return None
+        if self.model.signature.levels:
+            each = line.errors**2 * line.weights + np.log(2 * math.pi / line.weights)
+            return float(each[line.seen].sum()) / 2
         sigma = self.model.signature.sigma(line.records)
         sigma = np.nan * line.y if sigma is None else sigma
         columns = zip(self.model.noise, line.run.outputs.T, line.y.T, sigma.T, strict=True)
@@ -148,15 +177,15 @@ class Findings:
 
     @cached_property
     def checks(self) -> dict[str, Check]:
-        checks = {
-            "identifiability": self._identifiability,
-            "gradient_stability": self._check(analysis.gradient_stability),
-            "error_bound": self._check(analysis.error_bound),
-            "residual_tests": self._check(analysis.residual_tests),
+        functions: dict[str, Callable[..., Check]] = {
+            "gradient_stability": analysis.gradient_stability,
+            "error_bound": analysis.error_bound,
+            "residual_tests": analysis.residual_tests,
         }
         if (self.model.unpruned or self.model).signature.terms:
-            checks["sparsity"] = self._check(analysis.certify_terms)
-        return checks
+            functions["sparsity"] = analysis.certify_terms
+        checks = {name: self._check(function) for name, function in functions.items()}
+        return {"identifiability": self._identifiability} | checks
 
     def _check(self, function: Callable[..., Check]) -> Check:
         if self.stop_reason == FAILED:
@@ -207,12 +236,31 @@ class Findings:
             )
         return parameters
 
+    def _drift(self) -> str:
+        outcome, found = self.outcome, self._identifiability
+        free_run = not (outcome.steps_ahead or outcome.estimate.cut.length)
+        cheap = self.model.equations.traced and len(self.model.states) <= _MOST_STATES
+        if not (outcome.problem and free_run and cheap and isinstance(found, Identifiability)):
+            return ""
+        bars = found.std_errors[: len(self.model.signature.physical)]
+        if outcome.stop_reason == INTERRUPTED or not np.isfinite(bars).any():
+            return ""
+        settings = replace(outcome.settings, optimizer=Optimizer())
+        with one_thread():
+            short = run_to_end(short_horizon(outcome.problem, settings, outcome.estimate))
+        return drift_note(self.model, bars, short) if short else ""
+
     @cached_property
     def warnings(self) -> list[str]:
         outcome = self.outcome
         simulated = any(record.simulated for record in outcome.records)
         scatter = None if isinstance(self._uncertainty, Check) else self._uncertainty.scatter
-        checked = self._identifiability, outcome.finer, scatter.noise if scatter else ()
+        checked = (
+            self._identifiability,
+            outcome.finer,
+            scatter.noise if scatter else (),
+            self._drift(),
+        )
         found = model_notes(self.line, self.stop_reason, *checked)
         found += noise_notes(self.line, scatter) if scatter else []
         return [SIMULATED] * simulated + outcome.notes + found

@@ -9,7 +9,7 @@ import numpy as np
 
 from physid.analysis.advice import advice, found_nothing
 from physid.analysis.after_fit import FAILED
-from physid.analysis.linearized import Check, Linearized
+from physid.analysis.linearized import Check
 from physid.analysis.uncertainty import Identifiability
 from physid.arrays import as_json
 from physid.data.record import Record
@@ -26,23 +26,30 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
     model, outcome, warnings = result.model, result.outcome, list(result.warnings)
     records = outcome.records
     scores: dict[str, dict[str, Any]] = {"rmse": {"train": result.rmse}}
-    by_output = {"train": result.line.errors}
+    by_output = {"train": result.errors}
     rivals: dict[str, Any] = {"rmse": Model(model)}
     if result.active_terms and result.outcome.physics_only:
-        errors = Linearized(result.outcome.physics_only, records).errors
+        errors = result.errors_of(result.outcome.physics_only)
         rivals["rmse_physics_only"] = Model(result.outcome.physics_only)
         scores["rmse_physics_only"] = {"train": root_mean_square(errors)}
-    if result.ensemble:
+    steps = outcome.steps_ahead
+    if result.ensemble and not steps:
         rivals["rmse_ensemble"], scores["rmse_ensemble"] = result.ensemble, {}
-    scored = {"train": records[0]} if result.ensemble and len(records) == 1 else {}
+    scored = {"train": records[0]} if "rmse_ensemble" in rivals and len(records) == 1 else {}
     for name, record in {**scored, **tests}.items():
         measured, skip = model.signature.y(record), None if name == "train" else warmup
+        skip = result.unscored(skip)
         for key, rival in rivals.items():
             if name in scores[key]:
                 continue
             try:
                 with catch_warnings(record=True, action="always", category=PhysidWarning) as caught:
-                    errors = (rival.simulate(record, warmup=skip) - measured)[skip:]
+                    outputs = (
+                        rival.predict(record, steps)
+                        if steps
+                        else rival.simulate(record, warmup=skip)
+                    )
+                errors = (outputs - measured)[skip:]
                 scores[key][name] = root_mean_square(errors)
                 if key == "rmse":
                     by_output[name] = errors
@@ -62,7 +69,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
         else np.inf
         for name in scores["rmse"]
     }
-    verdict = advice(model, result.stop_reason == FAILED, misses, result.checks, warnings)
+    verdict = advice(model, result.stop_reason == FAILED, misses, result.checks, warnings, steps)
     return as_json(
         {
             "verdict": verdict._asdict(),
@@ -72,6 +79,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
             **scores,
             "rmse_by_output": {k: scores_by_output(model, e) for k, e in by_output.items()},
             "warmup": warmup,
+            "steps_ahead": steps,
             "validation_rmse": result.outcome.validation_rmse,
             "active_terms": result.active_terms,
             "terms": [
@@ -89,6 +97,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
                 name: noise._asdict()
                 for name, noise in zip(model.outputs, model.noise, strict=False)
             },
+            "process_noise": model.process_noise,
             "negative_log_likelihood": result.negative_log_likelihood,
             "initial_state": dict(zip(model.states, model.x0, strict=True)),
             "initial_states": [
@@ -139,5 +148,7 @@ def sheet(result: Findings, found: Mapping[str, Any]) -> Sheet:
         ]
     units = {name: model.units.get(name, "") for name in model.outputs}
     noise = [f"{name}: {own}" for name, own in zip(model.outputs, model.noise, strict=False)]
+    per = "in a second" if model.equations.scheme.continuous else "a step"
+    noise += [f"the state {name}: {own:.4g} {per}" for name, own in model.process_noise.items()]
     quiet = [name for name, check in result.checks.items() if found_nothing(check)]
     return Sheet(found, Model(model).equations(), labels, units, model.digits, noise, quiet)

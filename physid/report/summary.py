@@ -110,7 +110,8 @@ def score_table(sheet: Sheet) -> Table:
     unit = shared.pop() if len(shared) == 1 else ""
     keys = [key for key in _SCORES if key in metrics]
     each = outputs if len(outputs) > 1 else []
-    rows = [["RMSE" + f" ({unit})" * bool(unit), *(_SCORES[key] for key in keys), *each]]
+    ahead = f", {metrics['steps_ahead']} ahead" * bool(metrics["steps_ahead"])
+    rows = [["RMSE" + f" ({unit})" * bool(unit) + ahead, *(_SCORES[key] for key in keys), *each]]
     for name in metrics["rmse"]:
         own = [metrics["rmse_by_output"].get(name, {}).get(output) for output in each]
         rows.append([name, *(number(v) for v in [*(metrics[key].get(name) for key in keys), *own])])
@@ -136,10 +137,12 @@ def as_text(table: Table) -> str:
 
 def summary(sheet: Sheet) -> str:
     metrics = sheet.metrics
+    # The stability of a free run says nothing of a fit that made none.
+    hidden = *sheet.quiet, *_DETAILS, *["gradient_stability"] * bool(metrics["steps_ahead"])
     verdicts = [
         f"{title(name)}: {check['verdict']}"
         for name, check in metrics["checks"].items()
-        if check["verdict"] not in metrics["warnings"] and name not in (*sheet.quiet, *_DETAILS)
+        if check["verdict"] not in metrics["warnings"] and name not in hidden
     ]
     if sheet.quiet:
         verdicts.append(f"Nothing found by: {', '.join(map(title, sheet.quiet)).lower()}.")

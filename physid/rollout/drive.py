@@ -65,7 +65,8 @@ class Drive:
     plan: Plan | None = None  # without one, the scheme decides
     source: Source | None = None
     rows: Array | None = None  # (T,) of the source
-    inner: Any = None  # the run of an engine that works on samples of its own
+    inner: Any = None  # the run of an engine that works on samples or states of its own
+    measured: tuple[Array, Array | None] | None = None  # for a filter: y, and any known deviations
 
     @classmethod
     def of(cls, u: Array, steps: Array | float, degree: int, beyond: bool = True) -> "Drive":
@@ -115,7 +116,11 @@ class Drive:
         """These samples in these segments, with no plan."""
         own = None if self.rows is None else self.rows[rows]
         arrays = self.steps[rows], self.coefficients[rows], bounds
-        return Drive(*arrays, self.accuracy, None, self.source, own)
+        part = Drive(*arrays, self.accuracy, None, self.source, own)
+        return part.measuring(*self.measured, rows) if self.measured else part
+
+    def measuring(self, y: Array, sigma: Array | None, rows: Any = slice(None)) -> "Drive":
+        return replace(self, measured=(y[rows], None if sigma is None else sigma[rows]))
 
     def window(self, start: int, stop: int) -> "Drive":
         """These samples, as one segment."""

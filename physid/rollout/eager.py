@@ -33,6 +33,7 @@ class EagerEngine(Engine):
         n_outputs: int,
         free: tuple[int, ...],
         device: Any = "cpu",
+        resets: bool = False,
     ) -> None:
         super().__init__(scheme, n_states, n_outputs, free)
         self._traced = isinstance(field, Program)
@@ -42,9 +43,10 @@ class EagerEngine(Engine):
         else:
             seen, called = Ramped(Graph().program([0] * n_states), scheme.controlled), self._called
         self._field, self._outputs, self._device = in_torch(field), in_torch(outputs), device
-        self._planner = (
-            Planner(seen, Program(), scheme, n_inputs, called) if scheme.planned else None
-        )
+        self._resets, self._planner = resets, None
+        if scheme.planned:
+            reset = self._reset if resets else False
+            self._planner = Planner(seen, Program(), scheme, n_inputs, called, reset)
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.tensor(array, device=self._device)
@@ -62,19 +64,22 @@ class EagerEngine(Engine):
                 raise
             return np.full(len(x) * (1 + len(x) * with_jacobian), np.nan)
 
+    def _reset(self, x: Array, u: Array, p: Array) -> Array:
+        return self._outputs(*map(self._tensor, (x, u, p)))[self.n_outputs :].numpy(force=True)
+
     def _sample(self, p: Tensor, x: Tensor, coefficients: Tensor, drive: Drive, k: int) -> Tensor:
         """The state after sample k, followed by that sample's outputs."""
-        sizes = drive.accuracy.sizes
+        sizes, outputs = drive.accuracy.sizes, self._outputs(x, coefficients[0], p)
         following = advance(
             self.scheme,
             lambda x, u: self._field(x, u, p, *[sizes] * self._traced),
-            x,
+            outputs[self.n_outputs :] if self._resets else x,
             coefficients.unbind(),
             float(drive.steps[k]),
             drive.plan.of(k) if drive.plan else None,
             sizes,
         )
-        return torch.cat([following, self._outputs(x, coefficients[0], p)])
+        return torch.cat([following, outputs[: self.n_outputs]])
 
     @torch.no_grad()
     def _rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
@@ -84,7 +89,8 @@ class EagerEngine(Engine):
             rows = np.full((len(drive), self.n_outputs), np.nan)
             for k in range(run.failure.sample + 1 if run.failure else len(drive)):
                 x = self._tensor(run.states[k])
-                rows[k] = self._outputs(x, coefficients[k, 0], values).numpy(force=True)
+                outputs_k = self._outputs(x, coefficients[k, 0], values)
+                rows[k] = outputs_k[: self.n_outputs].numpy(force=True)
             return run._replace(outputs=rows)
         states, outputs, ends = [], [], []
         for x, (start, stop) in zip(

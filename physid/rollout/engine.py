@@ -148,7 +148,7 @@ class Engine(ABC):
     def initial_memory(self, p: Array, states: Array, drive: Drive) -> Array:
         memory = self.identity(len(drive.bounds) - 1)
         for segments, own, _ in self._tied_starts(p, states, drive):
-            memory[segments, :, : self.n_columns] = own
+            memory[segments, : self.n_states, : self.n_columns] = own
         return memory
 
     def jacobian_blocks(
@@ -185,7 +185,7 @@ class Engine(ABC):
         memory = self.initial_memory(p, states, drive)
         for _ in self.jacobian_blocks(p, states, drive, memory):
             pass
-        return memory[:, :, : self.n_columns]
+        return memory[:, : self.n_states, : self.n_columns]
 
     def jacobian_from(self, p: Array, x0: Array, drive: Drive) -> Array:
         """The output Jacobian of the one-segment run from x0, for callers with no rollout.

@@ -24,6 +24,7 @@ class Equations:
 
     If they are `timed`, the functions find the time after the inputs. The last states may be
     `carried`: entries of p that differ by record, and so are held as states that never move.
+    With `resets`, `outputs` ends with the state to go on from after each sample, as in a filter.
     """
 
     scheme: Scheme
@@ -38,6 +39,7 @@ class Equations:
     delays: tuple[Delay, ...] = ()
     carried: tuple[int, ...] = ()
     ties: tuple[Tie, ...] = ()
+    resets: bool = False
 
     @property
     def traced(self) -> bool:
@@ -152,18 +154,19 @@ class Equations:
             if not eager and isinstance(field, Program) and isinstance(outputs, Program):
                 from physid.rollout.native import NativeEngine
 
-                return NativeEngine(field, outputs, scheme, n_inputs, columns)
+                return NativeEngine(field, outputs, scheme, n_inputs, columns, self.resets)
             from physid.rollout.eager import EagerEngine
 
             sizes = n_states, n_inputs, self.n_outputs
-            return EagerEngine(field, outputs, scheme, *sizes, columns, device)
+            return EagerEngine(field, outputs, scheme, *sizes, columns, device, self.resets)
 
         functions, sizes = (
             (self.field, self.outputs),
             (self.n_states, self.n_inputs, self.n_outputs),
         )
         if self.timed or self.delays:
-            engine: Engine = TimedEngine(build, functions, sizes, scheme, self.timed, self.delays)
+            ways = self.timed, self.delays, self.resets
+            engine: Engine = TimedEngine(build, functions, sizes, scheme, *ways)
         else:
             engine = build(*functions, *sizes[:2])
         engine.ties = [self.tied(tie) for tie in self.ties]

@@ -42,11 +42,13 @@ class TimedEngine(Engine):
         scheme: Scheme,
         timed: bool,
         delays: tuple[Delay, ...],
+        resets: bool,
     ) -> None:
         n, m, n_outputs = sizes
         self._delays, self._timed, self._clock = delays, timed, timed and scheme.continuous
         self._sloped = bool(delays) and (scheme.degree > 0 or not scheme.continuous)
-        width = m + 2 * timed + len(delays) * (2 + m * self._sloped)
+        self._resets = resets
+        width = m + 2 * timed + len(delays) * (2 + m * self._sloped) + resets
         g = Graph()
         x, columns = g.leaves("x", n + self._clock), iter(g.leaves("u", width))
         u = [next(columns) for _ in range(m)]
@@ -60,7 +62,10 @@ class TimedEngine(Engine):
         slopes = [g("mul", slope, pace) for slope in slopes] if scheme.continuous else slopes
         time = g("add", x[-1], origin) if self._clock else sample_time
         field = rewired(functions[0], g, x[:n], u + [time] * timed, {}, slopes)
-        seen = g.leaves("seed", n_outputs)
+        seen = g.leaves("seed", n_outputs + n * resets)
+        if resets:  # At the true samples alone.
+            opens, pairs = next(columns), zip(seen[n_outputs:], x, strict=False)
+            seen[n_outputs:] = [g("where", opens, *pair) for pair in pairs] + x[n:]
         outputs = rewired(functions[1], g, x[:n], u + [sample_time] * timed, {}, seen)
         self._engine = build(field, outputs, len(x), width)
         super().__init__(scheme, n, n_outputs, self._engine.free)
@@ -76,6 +81,8 @@ class TimedEngine(Engine):
             pace = np.divide(stretch, pieces.steps, out=0 * stretch, where=stretch != 0)
             columns += [self._held(p[index], pieces), self._held(pace, pieces)]
             columns += [slopes] * self._sloped
+        if self._resets:
+            columns.append(self._held(np.isin(np.arange(first[-1]), first), pieces))
         steps, plan = (pieces.steps, self._plan(drive, pieces))
         inner = Drive(steps, np.concatenate(columns, 2), first[drive.bounds], drive.accuracy, plan)
         x0 = np.reshape(x0, (-1, self.n_states))

@@ -26,7 +26,7 @@ _EFFORT = Effort(60, 1e-4)
 def consensus(problem: Problem, settings: Settings, members: list[Estimate]) -> Job[Estimate]:
     """Refit the starts nearest the median to the training data and the median's probe runs."""
     cheapest = min(members, key=lambda member: member.cost)
-    comparable = all(member.cut.length is None for member in members)
+    comparable = not (problem.signature.levels or any(member.cut.length for member in members))
     if len(members) < _FEWEST_MEMBERS or not comparable or not problem.drive.u.std(axis=0).any():
         return (yield from prune(problem, settings, cheapest))
     probes, outputs = _probes(problem, settings.seed), problem.y.shape[1]

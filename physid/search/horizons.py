@@ -107,7 +107,7 @@ def finish(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimat
     """Converge on the whole problem from an estimate that may have seen only a part of it."""
     if start.cut.length and len(problem.drive) > _SEARCH_SAMPLES:
         short = yield from first_shot(problem, settings, start, max(2, start.cut.length // 4))
-        start = short if short.cost < math.inf else start
+        start = replace(short, cut=start.cut) if short.cost < math.inf else start
     return (yield from solve("finish", problem, settings, start, start.cut))
 
 

@@ -52,7 +52,7 @@ def likeliest_fit(
     if not problem.has_levels:
         return estimate
     first = yield from within("levels", settle_levels(problem, settings, estimate))
-    if settings.horizon != "auto" or not settings.gauss_newton:
+    if settings.horizon != "auto" or not settings.gauss_newton or problem.signature.levels:
         return first
     start = guess.moved(noise=first.noise)
     other = yield from within("search", search(problem, settings.reseeded(), start, first))

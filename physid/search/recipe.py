@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 
 from physid.cost.losses import Loss
+from physid.search.ahead import search_ahead
+from physid.search.filtering import search_filtered
 from physid.search.finer import finer_steps
 from physid.search.hidden import loosened, tethered
 from physid.search.horizons import search
@@ -21,7 +23,10 @@ def recipe(
 ) -> Job[None]:
     """`last_loss` is a loss that is not least squares, to finish on by L-BFGS."""
     guess, squared, bare = progress.best, problem, problem.keeping(())
-    estimate = yield from within("physics", search(bare, settings, guess))
+    first = (
+        search_filtered if problem.signature.levels else search_ahead if settings.ahead else search
+    )
+    estimate = yield from within("physics", first(bare, settings, guess))
     if estimate.cost == math.inf:
         return
     progress.best = progress.physics = estimate

@@ -27,7 +27,8 @@ def select_terms(
     base = yield from solve("no terms", problem, settings, physics, physics.cut, _REFIT)
     others = []
     if (
-        settings.horizon != "full"
+        isinstance(settings.horizon, str)
+        and settings.horizon != "full"
         and unexplained(problem, base) > 0.01
         and not is_good(problem, base)
     ):

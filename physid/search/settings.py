@@ -14,7 +14,7 @@ class Settings:
     """All that steers the recipe. The same settings on the same problem give the same model."""
 
     optimizer: Optimizer
-    horizon: str
+    horizon: str | int
     staged: bool
     sparsity_weight: float | None
     weight_decay: float | None
@@ -24,12 +24,16 @@ class Settings:
     seed: int
 
     def __post_init__(self) -> None:
-        if self.horizon not in HORIZONS:
+        if not isinstance(self.horizon, str):
+            require_number("horizon, if it is no name,", self.horizon, 1, whole=True)
+            object.__setattr__(self, "horizon", int(self.horizon))
+        elif self.horizon not in HORIZONS:
             raise unknown_name("horizon", self.horizon, HORIZONS)
         require_number("seed", self.seed, whole=True)
         require_number("folds", self.folds, 2 if self.folds else 0, whole=True)
-        if self.horizon == "shooting" and not self.gauss_newton:
-            raise PhysidError('horizon="shooting" needs optimizer="lm". Try horizon="growing".')
+        if (self.horizon == "shooting" or self.ahead) and not self.gauss_newton:
+            horizon = self.ahead or '"shooting"'
+            raise PhysidError(f'horizon={horizon} needs optimizer="lm". Try horizon="growing".')
         for name, least, whole in (
             ("sparsity_weight", 0, False),
             ("weight_decay", 0, False),
@@ -39,11 +43,19 @@ class Settings:
             if getattr(self, name) is not None:
                 require_number(name, getattr(self, name), least, whole=whole)
 
+    @property
+    def ahead(self) -> int | None:
+        """The horizon, if it is a number of samples."""
+        return self.horizon if isinstance(self.horizon, int) else None
+
     def allows(self, terms: int) -> bool:
         return self.max_terms is None or terms <= self.max_terms
 
     def with_optimizer(self, **changes: Any) -> "Settings":
         return replace(self, optimizer=replace(self.optimizer, **changes))
+
+    def on_horizon(self, horizon: str) -> "Settings":
+        return replace(self, horizon=horizon)
 
     def reseeded(self) -> "Settings":
         """For a second search, which should not repeat the first one's starts."""

@@ -14,6 +14,7 @@ from physid.model.fitted import Fitted, fingerprint_of, head_of, ranges_of, root
 from physid.model.signature import Signature
 from physid.model.start import Start
 from physid.rollout.evaluation import evaluate
+from physid.solve.disturbed import sensor_noise
 from physid.solve.objective import Objective
 from physid.solve.problem import Estimate, Problem
 
@@ -25,7 +26,7 @@ def fitted_from(
 ) -> Fitted:
     """With the terms in use and the rest of the dictionary. An idle shaped term has no shape."""
     objective = Objective(problem, estimate, estimate.cut._replace(head=None))
-    signature = binding.signature(estimate.p)
+    signature = replace(binding.signature(estimate.p), levels=problem.signature.levels)
     # Weight decay leaves weights such as 1e-50, which only clutter the equations.
     p, inner = objective.p, signature.inner
     p[inner] = np.where(np.abs(p[inner]) < 1e-12, 0.0, p[inner])
@@ -45,7 +46,7 @@ def fitted_from(
         problem.weights_under(estimate.noise),
         source,
         _errors(problem, estimate, p),
-        estimate.noise,
+        sensor_noise(problem, p) if signature.levels else estimate.noise,
     )
     return model.keeping(
         [j for j, term in enumerate(signature.terms) if j in estimate.support or not term.inner]

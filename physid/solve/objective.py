@@ -13,6 +13,7 @@ from physid.arrays import Array
 from physid.cost.likelihood import loss_under
 from physid.cost.losses import Part
 from physid.cost.sparsity import smooth_l1, weight_decay
+from physid.cost.total import Innovations
 from physid.model.noise import variances
 from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Rollout
@@ -21,6 +22,8 @@ from physid.solve import refinement
 from physid.solve.coordinates import Coordinates
 from physid.solve.normal import Chain, Normal
 from physid.solve.problem import WHOLE, Cut, Estimate, Problem
+
+_LOOSE = 1e-3  # of the usual price on a jump between segments
 
 
 class Evaluation(NamedTuple):
@@ -70,13 +73,17 @@ class Objective:
         if start.noise:
             self.cost = replace(self.cost, loss=loss_under(start.noise))
             self.weights = 1 / variances(start.noise, problem.y, problem.sigma)[self.rows]
+        if signature.levels:
+            self.drive = self.drive.measuring(problem.y, problem.sigma, self.rows)
+            spared = problem.absorbed(start, self.drive.bounds[self.firsts])
+            self.cost = Innovations(self.cost.loss, self.cost.penalties, spared)
         self.priors = problem.priors(start.tether, self.firsts)
         if (missing := np.isnan(self.y)).any():
             self.y, self.weights = np.where(missing, 0, self.y), np.where(missing, 0, self.weights)
 
         self.n_physical = len(signature.physical)
         self.coefficients = slice(self.n_physical, self.n_physical + len(signature.terms))
-        self.inner = slice(self.coefficients.stop, self.n_free)
+        self.inner = slice(self.coefficients.stop, self.n_free - len(signature.noise_levels))
         self.p = start.p.copy()
         lower, upper = signature.bounds(len(self.p))
         for j, term in enumerate(signature.terms):
@@ -94,7 +101,7 @@ class Objective:
         sizes = np.append(np.abs(problem.guess[self.free]), np.zeros(x0.size))
         sizes[self.n_physical : self.n_free] = 1.0
         logged = np.zeros(len(sizes), dtype=bool)
-        if logs and (entries := signature.logs):
+        if logs and (entries := signature.logs + signature.noise_levels):
             carried = [False] * len(signature.states) + [p.log for p in signature.carried]
             logged = np.append(np.isin(self.free, entries), np.tile(carried, len(x0)))
         bounds = np.append(lower[self.free], limits[0]), np.append(upper[self.free], limits[1])
@@ -191,6 +198,8 @@ class Objective:
             normal = self._several(self.evaluate(self.v0))
             curvatures = normal.diagonal()[self.n_free :].reshape(-1, self.engine.n_states)
             self.link_weights = np.median(np.nan_to_num(curvatures), axis=0) / 2
+            if self.cut.loose:
+                self.link_weights[: len(self.problem.signature.states)] *= _LOOSE
 
     def estimate(self, at: Evaluation, stop_reason: str, history: Array) -> Estimate:
         states = at.run.states
@@ -203,7 +212,9 @@ class Objective:
             states=states,
             cut=self.cut,
             cost=at.cost,
-            misfit=at.misfit if at.cost < math.inf else math.inf,
+            misfit=self.cost.as_squares(at.misfit, self.y.shape[1])
+            if at.cost < math.inf
+            else math.inf,
             stop_reason=stop_reason,
             history=(*self.start.history, history),
             accuracy=at.run.drive.accuracy if at.cost < math.inf else self.start.accuracy,

@@ -18,6 +18,8 @@ from physid.model.start import filled, matching_states
 from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
+from physid.rollout.evaluation import slopes
+from physid.rollout.filtered import FilteredEngine
 from physid.solve.refinement import COARSEST
 
 _WINDOWS, _SHORTEST_WINDOW, _GOLDEN = 4, 250, 0.618
@@ -28,6 +30,9 @@ class Cut(NamedTuple):
 
     head: int | None = None
     length: int | None = None
+    loose: bool = (
+        False  # whether a segment is all but free to start where the one before did not end
+    )
 
 
 WHOLE = Cut()
@@ -82,6 +87,8 @@ class Problem:
 
     @cached_property
     def engine(self) -> Engine:
+        if self.signature.levels:
+            return FilteredEngine(self.equations, self.signature.places, self.signature.free)
         return self.equations.engine(self.signature.free)
 
     @cached_property
@@ -125,6 +132,22 @@ class Problem:
         steps = self.drive.steps.copy()
         steps[self.drive.bounds[1:] - 1] = 0
         return replace(self, equations=equations, drive=replace(self.drive, steps=steps))
+
+    def undisturbed(self) -> "Problem":
+        """As a free run, with no process noise; p keeps its layout."""
+        return replace(self, signature=replace(self.signature, levels=None))
+
+    def absorbed(self, estimate: Estimate, firsts: Array) -> tuple[Array, ...]:
+        """The samples among `firsts`, and their outputs, that free initial states can match."""
+        starts, count = self.drive.bounds[:-1], self.y.shape[1]
+        u = self.equations.inputs_at(self.drive, estimate.p, starts)
+        effects = slopes(self.equations.outputs, estimate.states[starts], u, estimate.p)
+        free = (self.x0_bounds[0] < self.x0_bounds[1]) & (self.x0_priors[1] == np.inf)
+        moved = (effects[:, :count, : free.shape[1]] != 0) & free[:, None]
+        matched = moved.any(axis=2) & ~np.isnan(self.y[starts])
+        matched &= matched.cumsum(axis=1) <= moved.any(axis=1).sum(axis=1, keepdims=True)
+        records, outputs = np.nonzero(matched)
+        return firsts[records], outputs
 
     def states_at(self, samples: Array, estimate: Estimate) -> Array:
         """Guesses from the measured outputs, with hidden states from the physics or estimate."""

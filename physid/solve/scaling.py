@@ -25,10 +25,10 @@ def scaled(problem: Problem, estimate: Estimate) -> Estimate:
     ranges = ranges_of(x[:, :n], u[:, : equations.n_inputs])
     spread = spread_of(ranges)
 
-    # The buffers close p, in the order in which ResidualTerms registers them.
-    p = estimate.p.copy()
+    # The buffers follow the terms' unknowns, in the order in which ResidualTerms registers them.
+    p, first = estimate.p.copy(), 1 + max(problem.signature.coefficients + problem.signature.inner)
     size, middle = len(spread), ranges.mean(axis=0)
-    buffers = np.split(p[-3 * size - len(terms) :], [size, 2 * size, 3 * size])
+    buffers = np.split(p[first : first + 3 * size + len(terms)], [size, 2 * size, 3 * size])
     origin, center, inverse_spread, gain = buffers
     center[:], inverse_spread[:], gain[:] = middle, 1 / spread, 1.0
     # Powers of a variable that stays far from zero all look alike, so it gets a round origin.

@@ -22,6 +22,7 @@ from physid.model.signature import Signature
 from physid.rollout.drive import Drive
 from physid.rollout.equations import Equations
 from physid.rollout.evaluation import evaluate
+from physid.solve.disturbed import disturbed, driven_states
 from physid.solve.first_state import first_estimate
 from physid.solve.given_state import starts_of
 from physid.solve.problem import Estimate, Problem, variance_of
@@ -38,6 +39,7 @@ def pose(
     weights: Any,
     penalties: Any,
     noise: Any = None,
+    process_noise: Any = None,
 ) -> tuple[Problem, Estimate]:
     signature, equations = binding.signature(), binding.announce()
     p = binding.values()
@@ -81,15 +83,20 @@ def pose(
         sigma=signature.sigma([from_start(record) for record in records]),
     )
     priors = problem.priors(None, np.arange(len(records)))
-    if noise is not None or problem.sigma is not None or priors:
+    driven = driven_states(process_noise, signature)
+    if noise is not None or problem.sigma is not None or priors or driven:
         if weights is not None or loss != "squared":
             raise PhysidError(
-                "With noise=, sigma= or prior_sd=, the cost is the likelihood. Leave weights= and "
-                "loss= out: sigma= weighs outputs and samples, and NaN takes an outlier out."
+                "With noise=, process_noise=, sigma= or prior_sd=, the cost is the likelihood. "
+                "Leave weights= and loss= out: sigma= weighs outputs and samples, and NaN takes an "
+                "outlier out."
             )
         problem = replace(problem, noise=kinds_of(noise, signature.outputs, y, problem.sigma))
     guess, bounds = first_estimate(problem.keeping(()), given[0], [r.name for r in records])
-    return replace(problem, x0_bounds=bounds), replace(guess, noise=_first_noise(problem))
+    problem = replace(problem, x0_bounds=bounds)
+    if driven:
+        problem = disturbed(problem, guess, driven)
+    return problem, replace(guess, p=problem.guess, noise=_first_noise(problem))
 
 
 def _first_noise(problem: Problem) -> tuple[Noise, ...]:

@@ -15,6 +15,7 @@ from physid.errors import warn
 from physid.model.fitted import Fitted
 from physid.search.criterion import PathPoint
 from physid.search.progress import Progress
+from physid.search.settings import Settings
 from physid.solve.answer import fitted_from
 from physid.solve.problem import WHOLE, Estimate, Problem
 from physid.training.posed import Posed
@@ -38,6 +39,14 @@ class Outcome:
     # With the model's own terms alone. None unless the cost is a plain likelihood.
     problem: Problem | None
     estimate: Estimate
+    settings: Settings
+
+    @property
+    def steps_ahead(self) -> int | None:
+        """At which the fit and its scores judge predictions; None for a free run."""
+        if self.model.signature.levels:
+            return 1
+        return self.settings.ahead if self.estimate.cut.loose else None
 
 
 def outcome_of(
@@ -45,13 +54,21 @@ def outcome_of(
 ) -> Outcome:
     (problem, last_loss), settings = posed.searched, posed.settings
     if best.cost == math.inf and best.stop_reason != INTERRUPTED:
-        horizon = settings.horizon if settings.gauss_newton else "full"
+        horizon = str(settings.horizon) if settings.gauss_newton else "full"
         raise failure(problem.keeping(()), posed.guess, horizon)
     reason, notes = judged(problem, posed.guess, best)
     if reason == FAILED:
         warn(notes[0])
     if last_loss and best.cut.length:
         notes.append("A fit in segments cannot use your own loss, so it is on squared errors.")
+
+    if settings.ahead and best.cut.length != settings.ahead:
+        notes.append(
+            f"Segments of {settings.ahead} samples are too short to show their own first state, so "
+            f"the fit took {best.cut.length}. For one step ahead, fit with process_noise=."
+            if best.cut.length
+            else f"No record is much longer than horizon={settings.ahead}, so this is a free run."
+        )
 
     def model_of(estimate: Estimate) -> Fitted:
         return fitted_from(posed.binding, problem, posed.records, estimate)
@@ -82,4 +99,5 @@ def outcome_of(
         seconds - own_seconds,
         replace(narrow, suggest=None) if plain else None,
         estimate,
+        settings,
     )

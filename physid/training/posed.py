@@ -11,7 +11,7 @@ from physid.analysis.before_fit import check_physics, pairing_notes
 from physid.analysis.pitfalls import pitfalls
 from physid.cost.losses import Loss, squared
 from physid.data.record import Record
-from physid.errors import PhysidWarning, warn
+from physid.errors import PhysidError, PhysidWarning, warn
 from physid.model.binding import Binding
 from physid.model.cell import PhysicsCell, binding_of
 from physid.search.settings import Settings
@@ -39,13 +39,18 @@ class Posed:
 
 
 def posed(cell: PhysicsCell, records: list[Record], settings: Settings, **objective: Any) -> Posed:
-    """`objective` holds x0, loss, weights, penalties and noise."""
+    """`objective` holds x0, loss, weights, penalties, noise and process_noise."""
     binding = binding_of(cell)
     with one_thread(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PhysidWarning)
         problem, guess = pose(binding, records, **objective)
     for warning in caught:
         warn(warning.message)
+    if problem.signature.levels and settings.horizon not in ("auto", "full"):
+        raise PhysidError(
+            "With process_noise=, the filter corrects the state at every sample. Leave "
+            f"horizon={settings.horizon!r} out; model.predict takes any number of steps."
+        )
     notes = [str(w.message) for w in caught if w.category is PhysidWarning]
     notes += pairing_notes(problem.signature, records)
     check_physics(problem.keeping(()), guess)

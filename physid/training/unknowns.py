@@ -39,12 +39,14 @@ class Unknowns:
         problem, x0 = self._posed.problem, self._x0.numpy(force=True)
         states = np.repeat(x0, np.diff(problem.drive.bounds), axis=0)
         p, terms = self._posed.binding.values(), self.terms
+        p = np.append(p, terms.p[len(p) :])  # Noise levels have no tensor.
         start = Estimate(p, states, terms.support, terms.sparsity, accuracy=Accuracy())
         start = replace(start, noise=terms.noise, tether=terms.tether)
         return Objective(problem, start, logs=False)
 
     def vector(self, objective: Objective) -> Tensor:
         p = torch.cat([self._x0[:0, 0], *(t.reshape(-1) for t in self._posed.binding.tensors())])
+        p = torch.cat([p, p.new_tensor(objective.p[len(p) :])])
         return torch.cat([p[objective.free], self._x0.reshape(-1)])
 
     def cost(self) -> tuple[Evaluation, Tensor]:

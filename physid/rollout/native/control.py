@@ -10,7 +10,7 @@ import numpy as np
 
 from physid.rollout.methods import PROBE_POSITION, PROBE_SLOPE, PROBE_STATE, RK4
 from physid.rollout.native.error import FINEST, Judge, fourth_root
-from physid.rollout.native.field import CalledField
+from physid.rollout.native.field import Call, CalledField, call_back
 from physid.rollout.native.implicit import ERROR, STAGES, Implicit
 from physid.rollout.native.ir import Code, Value
 from physid.rollout.native.kernels import ITERATIONS, Kernel, Specification, Step, read, write
@@ -78,6 +78,7 @@ class _ControlKernel(Kernel):
         code, n = self.code, self.n
         if called:
             self.equations = CalledField(self.graph, code, n)
+        self.calls_reset = specification.resets and not self.reset
         self.writer, self.jumps = Writer(self.graph, code), seen.jumps
         self.newton = Implicit(self.equations, self.writer) if self.implicit else None
         self.state, self.trial, self.error, self.slope = (code.local(n) for _ in range(4))
@@ -105,9 +106,9 @@ class _ControlKernel(Kernel):
             self.forced.set(0)
             with code.loop(start, stop) as k:
                 state = read(self.state, n)
-                write(self.row("states", k, n), state)
-                point = self.writer.point(self.outputs, x=state, u=self.inputs(k))
-                write(self.row("outputs", k, len(self.outputs)), point.scalars(self.outputs))
+                write(self.state, self.observe(self.writer, k, state))
+                if self.calls_reset:
+                    write(self.state, call_back(code, Call.RESET, state + self.inputs(k), n))
                 self._interval(k)
             write(self.row("ends", self.segment, n), read(self.state, n))
         self._report(code.constant(Status.DONE), *[code.constant(0, "i64")] * 2)

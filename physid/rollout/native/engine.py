@@ -25,12 +25,22 @@ class NativeEngine(Engine):
     _alignment = LANES
 
     def __init__(
-        self, field: Program, outputs: Program, scheme: Scheme, n_inputs: int, free: tuple[int, ...]
+        self,
+        field: Program,
+        outputs: Program,
+        scheme: Scheme,
+        n_inputs: int,
+        free: tuple[int, ...],
+        resets: bool = False,
     ) -> None:
-        super().__init__(scheme, len(field), len(outputs), free)
+        super().__init__(scheme, len(field), len(outputs) - resets * len(field), free)
         seen = ramped(field, scheme.controlled)
-        self._planner = Planner(seen, outputs, scheme, n_inputs) if scheme.planned else None
-        self._kernels = Kernels(Specification(seen.field, outputs, scheme, n_inputs, free))
+        self._planner = (
+            Planner(seen, outputs, scheme, n_inputs, None, resets) if scheme.planned else None
+        )
+        self._kernels = Kernels(
+            Specification(seen.field, outputs, scheme, n_inputs, free, resets=resets)
+        )
 
     def _run(
         self,

@@ -1,6 +1,7 @@
 """A model's slope and its Jacobian by the state, as a kernel gets at them."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from functools import cached_property
 
 from physid.rollout.derivatives import jacobian
@@ -25,12 +26,28 @@ class Field:
         return writer.point(roots, x=x, u=u)
 
 
-class CalledField(Field):
-    """Equations that run in Python. Its values enter the graph as seeds.
+class Call(IntEnum):
+    SLOPE = 0
+    JACOBIAN = 1  # after the slope
+    RESET = 2
 
-    The kernel's argument `call` holds the address of a function (exchange, with_jacobian). That
-    finds x and u in `exchange`, writes its results after them, and returns zero unless it failed.
+
+def call_back(code: Code, what: Call, arguments: list[Value], count: int) -> list[Value]:
+    """The kernel's argument `call` holds the address of a function (exchange, what). That finds x
+    and u in `exchange`, writes its results after them, and returns zero unless it failed.
     """
+    exchange = code["exchange"]
+    for i, value in enumerate(arguments):
+        exchange.store(i, value)
+    function = code["call"].load(element="ptr")
+    call = f"call i64 {function.name}({exchange}, i64 {int(what)})"
+    with code.when(code.emit(call, function, "i64").compare("ne", 0)):
+        code.leave()
+    return [exchange.load(len(arguments) + i) for i in range(count)]
+
+
+class CalledField(Field):
+    """Equations that run in Python. Its values enter the graph as seeds."""
 
     def __init__(self, graph: Graph, code: Code, n: int) -> None:
         self.graph, self.code = graph, code
@@ -39,14 +56,7 @@ class CalledField(Field):
         self.jacobian = [self._seeds[n + i * n :][:n] for i in range(n)]
 
     def at(self, writer: Writer, roots: Sequence[int], x: list[Value], u: list[Value]) -> Point:
-        code, whole = self.code, list(roots) != self.slopes
-        exchange = code["exchange"]
-        for i, value in enumerate(x + u):
-            exchange.store(i, value)
-        function = code["call"].load(element="ptr")
-        call = f"call i64 {function.name}({exchange}, i64 {int(whole)})"
-        with code.when(code.emit(call, function, "i64").compare("ne", 0)):
-            code.leave()
+        whole = list(roots) != self.slopes
         count = len(self._seeds if whole else self.slopes)
-        results = [exchange.load(len(x + u) + i) for i in range(count)]
+        results = call_back(self.code, Call.JACOBIAN if whole else Call.SLOPE, x + u, count)
         return writer.point(roots, x=x, u=u, seed=results)

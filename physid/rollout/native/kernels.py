@@ -32,6 +32,7 @@ class Specification:
     free: tuple[int, ...] = ()
     planned: bool = False  # whether the steps are those of a plan, rather than the scheme's own
     implicit: bool = False  # whether some of them are
+    resets: bool = False  # whether `outputs` ends with the state to go on from
 
 
 class Step(NamedTuple):
@@ -75,8 +76,9 @@ class Kernel:
         self.graph = graph = Graph()
         self.equations = Field(graph, self.code, specification.field)
         self.field = self.equations.slopes
-        self.outputs = graph.splice(specification.outputs)
-        self.n = len(self.field)
+        self.n, observed = len(self.field), graph.splice(specification.outputs)
+        split = -self.n if specification.resets else len(observed)
+        self.outputs, self.reset = observed[:split], observed[split:]
         self.x, self.u = graph.leaves("x", self.n), graph.leaves("u", self.n_inputs)
         parameters = graph.leaves("p", max(specification.free, default=-1) + 1)
         self.free = [parameters[i] for i in specification.free]
@@ -99,6 +101,13 @@ class Kernel:
         row = self.row("coefficients", k, size * n)
         powers = range(1 if time is None else size)
         return [horner([row.load(power * n + i) for power in powers], time) for i in range(n)]
+
+    def observe(self, writer: Writer, k: Value, state: list[Value]) -> list[Value]:
+        """Note sample k's state and outputs. Returns the state that any reset leaves."""
+        write(self.row("states", k, self.n), state)
+        point = writer.point(self.outputs + self.reset, x=state, u=self.inputs(k))
+        write(self.row("outputs", k, len(self.outputs)), point.scalars(self.outputs))
+        return point.scalars(self.reset)
 
     def track(self, allocate: Callable[[], Value]) -> Track:
         place = allocate()
@@ -207,10 +216,8 @@ def rollout(specification: Specification) -> Code:
         for i, value in enumerate(read(end, n)):
             kernel.put(x, i, value)
         with code.loop(start, stop) as k:
-            state = read(x.total, n)
-            write(kernel.row("states", k, n), state)
-            point = writer.point(kernel.outputs, x=state, u=kernel.inputs(k))
-            write(kernel.row("outputs", k, len(kernel.outputs)), point.scalars(kernel.outputs))
+            for i, value in enumerate(kernel.observe(writer, k, read(x.total, n))):
+                kernel.put(x, i, value)
             with kernel.steps(k) as step:
                 advance_state(kernel, writer, x, step, None)
         write(end, read(x.total, n))

@@ -17,7 +17,7 @@ _FLUSH_PERIOD = 256
 
 def scratch_size(n_states: int, n_outputs: int, width: int, implicit: bool) -> int:
     """The doubles of `scratch` that the kernel may use; they must start as zeros."""
-    return ((4 + (RESULT + 3) * implicit) * n_states + n_outputs + 1) * width
+    return ((5 + (RESULT + 3) * implicit) * n_states + n_outputs + 1) * width
 
 
 def memory_matrix(
@@ -44,6 +44,7 @@ class _MemoryKernel(Kernel):
         self.width = len(leaves) + -len(leaves) % LANES
         self.field_rows = jacobian(graph, self.field, leaves)
         self.output_rows = jacobian(graph, self.outputs, leaves)
+        self.reset_rows = jacobian(graph, self.reset, leaves)
         self.writer = Writer(graph, self.code)
         self.newton = Implicit(self.equations, self.writer) if self.implicit else None
         entries = sum(entry != graph.zero for row in self.field_rows for entry in row[: self.n])
@@ -65,7 +66,7 @@ class _MemoryKernel(Kernel):
             with code.loop(start, stop) as k:
                 state = read(x.total if self.fused else self.row("states", k, n), n)
                 self._observe(k, state, total)
-                self._advance(k, state, x)
+                self._advance(k, self._reset(k, state) if self.reset else state, x)
                 with code.when(k.binary("and", _FLUSH_PERIOD - 1).compare("eq", 0)):
                     self._flush()
             for i in self._entries(n):
@@ -116,6 +117,15 @@ class _MemoryKernel(Kernel):
             values = product(column) + (self._columns(column) if self.by_state else [])
             for weight, value in zip(weights, values, strict=True):
                 total.accumulate(column, weight * value)
+
+    def _reset(self, k: Value, state: list[Value]) -> list[Value]:
+        roots = [*self.reset, *(entry for row in self.reset_rows for entry in row)]
+        point = self.writer.point(roots, x=state, u=self.inputs(k))
+        product = self._product(point, self.reset_rows)
+        for column in self._entries(1):
+            for i, value in enumerate(product(column)):
+                self.put(self.memory, column + i * self.width, value)
+        return point.scalars(self.reset)
 
     def _advance(self, k: Value, state: list[Value], x: Track) -> None:
         for i, value in enumerate(state):

@@ -13,6 +13,7 @@ from physid.rollout.engine import Failure, Rollout
 from physid.rollout.native.calls import Kernels, dense
 from physid.rollout.native.control import Report, Settings, Status, control
 from physid.rollout.native.error import SIZE_SLACK
+from physid.rollout.native.field import Call
 from physid.rollout.native.kernels import Specification
 from physid.rollout.program import Program
 from physid.rollout.scheme import Scheme
@@ -33,7 +34,10 @@ _CALL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
 
 
 class Planner:
-    """With a `called` field, the program of `field` only says how many states there are."""
+    """With a `called` field, the program of `field` only says how many states there are.
+
+    `resets` is true if `outputs` ends with a reset, or else a function of (x, u, p) for one.
+    """
 
     def __init__(
         self,
@@ -42,12 +46,16 @@ class Planner:
         scheme: Scheme,
         n_inputs: int,
         called: Called | None = None,
+        resets: Any = False,
     ) -> None:
         self._scheme, self._called, program = scheme, called, field.field
         self._n, self._n_inputs, self._n_outputs = len(program), n_inputs, len(outputs)
+        self._n_outputs -= self._n * (resets is True)
         self._ramps = bool(program.used("size"))
         self._options = called is not None, field
-        self._kernels = Kernels(Specification(program, outputs, scheme, n_inputs, planned=True))
+        self._reset: Any = resets if callable(resets) else None
+        specification = Specification(program, outputs, scheme, n_inputs, resets=bool(resets))
+        self._kernels = Kernels(replace(specification, planned=True))
 
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         """On the drive's plan while that holds, else on a new one. The result's drive has it."""
@@ -124,15 +132,17 @@ class Planner:
 
     def _run(self, implicit: bool, p: Array, drive: Drive, arrays: tuple[Array, ...]) -> None:
         kernel = control, *self._options
-        if (called := self._called) is None:
+        called: Any = self._called
+        if not (called or self._reset):
             self._kernels.run(kernel, p, drive, drive.bounds, *arrays, p, p, implicit=implicit)
             return
         n, given = self._n, self._n + self._n_inputs
         exchange, raised = np.zeros(given + n + n * n), []
 
-        def call(_: Any, with_jacobian: int) -> int:
+        def call(_: Any, what: int) -> int:
             try:
-                values = called(exchange[:n], exchange[n:given], p, bool(with_jacobian))
+                at = exchange[:n], exchange[n:given], p
+                values = self._reset(*at) if what == Call.RESET else called(*at, bool(what))
                 exchange[given : given + len(values)] = values
             except BaseException as error:  # It cannot pass through machine code.
                 raised.append(error)

@@ -1,0 +1,89 @@
+"""The likeliest fit with process noise."""
+
+import math
+
+import numpy as np
+
+from physid.search.horizons import is_good, search
+from physid.search.jobs import Job, side_by_side, solve, within
+from physid.search.levels import with_levels
+from physid.search.restarts import scattered
+from physid.search.settings import Settings
+from physid.solve.disturbed import process_sizes
+from physid.solve.objective import Objective
+from physid.solve.problem import WHOLE, Estimate, Problem
+from physid.solve.solver import Effort
+
+_SEARCH_SAMPLES, _RESTARTS = 4000, 4
+# Of the process noise that would explain the outputs' whole spread.
+_SHARES = (0.3, 0.03, 3e-3, 3e-4, 3e-5)
+_EFFORT = Effort(60, 1e-6)
+
+
+def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Job[Estimate]:
+    """From the guess under strong disturbances, which keep any model near the data, and from the
+    best free run under the likeliest.
+    """
+    part, rows = problem.excerpt(_SEARCH_SAMPLES)
+    first = _from_the_data(part, guess.moved(states=guess.states[rows]))
+    strong = _levelled(part, first, _SHARES[:1])
+    starts = [strong]
+    if settings.horizon != "full" and part.equations.traced:
+        plain = yield from within("free run", search(part.undisturbed(), settings, first))
+        plain = plain.moved(cut=WHOLE, history=(), accuracy=first.accuracy)
+        starts.append(_levelled(part, plain, _SHARES))
+    found = yield from _solved("starts", part, settings, starts, strong)
+    best = min(found, key=lambda each: each.cost)
+    if settings.horizon == "auto" and part.equations.traced and not is_good(part, best):
+        others = [scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
+        others = [_levelled(part, other, _SHARES[1:2]) for other in others]
+        found += yield from _solved("restarts", part, settings, others, strong)
+        best = min(found, key=lambda each: each.cost)
+    if best.cost == math.inf:
+        return best if part is problem else guess
+    start = problem.restored(with_levels(part, best), rows, guess.states)
+    return (yield from solve("finish", problem, settings, start, effort=_EFFORT))
+
+
+def _solved(
+    name: str, problem: Problem, settings: Settings, starts: list[Estimate], like: Estimate
+) -> Job[list[Estimate]]:
+    """Costs can be compared only under the same `noise`, which sets their constant."""
+    noise = with_levels(problem, like).noise if _cost(problem, like)[0] < math.inf else like.noise
+    jobs = [
+        solve("filtered", problem, settings, start.moved(noise=noise), effort=_EFFORT)
+        for start in starts
+    ]
+    return (yield from side_by_side(name, jobs))
+
+
+def _from_the_data(problem: Problem, estimate: Estimate) -> Estimate:
+    """A window from the middle of a record starts where its first outputs say."""
+    firsts, states = problem.drive.bounds[:-1], estimate.states.copy()
+    states[firsts] = np.clip(problem.states_at(firsts, estimate), *problem.x0_bounds)
+    return estimate.moved(states=states)
+
+
+def _levelled(problem: Problem, estimate: Estimate, shares: tuple[float, ...]) -> Estimate:
+    """With the likeliest of these shares of process noise, and all levels scaled to the errors."""
+    signature, trials = problem.signature, []
+    free, process = signature.noise_levels, signature.places.process
+    sizes = process_sizes(problem, estimate) * np.isin(process, free)
+    for share in shares:
+        p = estimate.p.copy()
+        p[process] = share * sizes
+        p[free] *= _cost(problem, estimate.moved(p=p))[1]
+        trials.append(estimate.moved(p=np.maximum(p, signature.bounds(len(p))[0])))
+    return min(trials, key=lambda trial: _cost(problem, trial)[0])
+
+
+def _cost(problem: Problem, estimate: Estimate) -> tuple[float, float]:
+    """And how many times larger the errors typically are than the filter expects."""
+    objective, count = Objective(problem, estimate), problem.y.shape[1]
+    at = objective.evaluate(objective.v0)
+    if at.cost == math.inf:
+        return math.inf, 1.0
+    outputs = at.run.outputs
+    shares = np.abs(outputs[:, :count] - problem.y) / np.sqrt(outputs[:, -count:])
+    # A median, since a hidden state that starts wrong makes a few errors huge.
+    return at.cost, float(np.nanmedian(shares)) / 0.6745 or 1.0
