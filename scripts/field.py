@@ -27,7 +27,8 @@ def main():
         rows = PROBLEMS[name](folder)
         took = f"{time.perf_counter() - began:.2f}"
         for i, (quantity, ours, reference) in enumerate(rows):
-            cells = name * (i == 0), quantity, f"{ours:.6g}", f"{reference:g}", took * (i == 0)
+            theirs = "" if reference is None else f"{reference:g}"
+            cells = name * (i == 0), quantity, f"{ours:.6g}", theirs, took * (i == 0)
             print(f"| {' | '.join(cells)} |", flush=True)
 
 

@@ -125,6 +125,45 @@ def house(folder):
     return [*rows, ("RMSE (K)", result.rmse, 0.2002)]
 
 
+def house_with_disturbances(folder):
+    fitted = physid.fit(House(), house_record(folder), process_noise=["Tw"]).parameters
+    reference = {
+        "Ro": (0.01759, 0.00093),
+        "Ri": (0.001984, 0.000075),
+        "Cw": (1.465e7, 6.6e5),
+        "Ci": (1.637e6, 6.7e4),
+    }
+    rows = [(name, fitted[name].value, value) for name, (value, _) in reference.items()]
+    return rows + [(f"± of {k}", fitted[k].std_error, error) for k, (_, error) in reference.items()]
+
+
+class Ball(physid.Physics):
+    states, inputs, outputs = ("p", "v"), ("u",), ("y",)
+    k, c, offset = Param(7.0), Param(0.1, min=0), Param(0.0)
+
+    def dynamics(self, x, u):
+        return torch.stack([x[1], self.k * (u[0] - self.offset) - self.c * x[1]])
+
+    def observe(self, x, u):
+        return x[:1]
+
+
+def ball_record(folder):
+    path = folder / "field" / "ballbeam" / "ball-and-beam.csv"
+    return physid.read(path, inputs="u", outputs="y", dt=0.1)
+
+
+def ball_and_beam(folder):
+    record = ball_record(folder)
+    model = physid.fit(Ball(), record[:700], process_noise=["v"]).model
+    errors = [(model.predict(record, steps) - record.y)[700:] for steps in range(1, 21)]
+    return [
+        ("k", model.parameters["k"], 4.50),
+        ("test RMSE over the next 2 s", np.sqrt(np.mean(np.square(errors))), 0.0113),
+        ("test RMSE at 2 s alone", np.sqrt(np.mean(errors[-1] ** 2)), None),
+    ]
+
+
 def heater(folder):
     path = folder / "field" / "heaters" / "steps.txt"
     record = physid.read(path, inputs="Heater 1", outputs="Temperature 1", time="Time")
@@ -236,6 +275,8 @@ PROBLEMS = {
     "battery": battery,
     "battery, every row": lambda folder: battery(folder, every_row=True),
     "house, from a rough guess": house,
+    "house, with process noise": house_with_disturbances,
+    "ball and beam, with process noise": ball_and_beam,
     "heater": heater,
     "Boehm": boehm,
     "Crauste": crauste,

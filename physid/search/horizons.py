@@ -20,6 +20,7 @@ from physid.solve.solver import Effort
 _SEARCH_SAMPLES = 6000
 # Beyond this growth of a state's error within a segment, the cost is too rugged to descend.
 _MOST_GROWTH = 1e3
+_BY_NOISE = 1.25  # The states of segments take up some of it.
 _RESTARTS, _FEW_SAMPLES = 8, 200
 
 
@@ -78,7 +79,8 @@ def search(
     if horizon == "auto":
         jobs["growing"] = _grow_head(part, settings, first)
     found = yield from side_by_side("horizons", jobs)
-    best = best_of(part, found)
+    shot = best_of(part, [e for name, e in zip(jobs, found, strict=True) if "segments" in name])
+    best = _no_worse(part, best_of(part, found), shot)
     if horizon == "auto" and problem.equations.traced and not is_good(part, best):
         others = [scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
         restarts = [
@@ -90,17 +92,25 @@ def search(
         others = other_delays(part, first, scale) + spread(part, first, settings.seed)
         restarts += [solve("free run", part, settings, other, effort=ROUGH) for other in others]
         found += yield from side_by_side("restarts", restarts)
-        best = best_of(part, found)
+        best = _no_worse(part, best_of(part, found), shot)
         if best.cost < math.inf and (others := hops(part, first, best, settings.seed)):
             moved = [solve("free run", part, settings, other, effort=ROUGH) for other in others]
             found += yield from side_by_side("hops", moved)
-            best = best_of(part, found)
+            best = _no_worse(part, best_of(part, found), shot)
     if plain.cost < math.inf and best is found[0]:
         return plain
     if best.cost == math.inf:
         return best if part is problem else plain
     final = yield from finish(problem, settings, problem.restored(best, rows, start.states))
-    return best_of(problem, [plain, final])
+    return _no_worse(problem, best_of(problem, [plain, final]), final)
+
+
+def _no_worse(problem: Problem, chosen: Estimate, shot: Estimate) -> Estimate:
+    """A fit that had to stay in segments gives way only to one that is as close, but for noise."""
+    if chosen is shot or not shot.cut.length:
+        return chosen
+    allowed = unexplained(problem, shot) * (_BY_NOISE if is_good(problem, chosen) else 1)
+    return chosen if unexplained(problem, chosen) <= allowed else shot
 
 
 def finish(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimate]:
