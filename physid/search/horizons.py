@@ -9,7 +9,7 @@ import numpy as np
 from physid.analysis.correlation import correlation, correlation_time
 from physid.arrays import Array
 from physid.rollout.drive import Accuracy
-from physid.search.jobs import ROUGH, Job, side_by_side, solve
+from physid.search.jobs import ROUGH, Job, side_by_side, solve, within
 from physid.search.restarts import hops, other_delays, scattered, spread
 from physid.search.settings import Settings
 from physid.solve.measures import errors_of, growth_of, unexplained
@@ -21,6 +21,8 @@ _SEARCH_SAMPLES = 6000
 # Beyond this growth of a state's error within a segment, the cost is too rugged to descend.
 _MOST_GROWTH = 1e3
 _BY_NOISE = 1.25  # The states of segments take up some of it.
+_LOST = 0.02  # of the outputs' variance
+_SAME_VALLEY = 0.05  # as a share of each parameter
 _RESTARTS, _FEW_SAMPLES = 8, 200
 
 
@@ -97,12 +99,36 @@ def search(
             moved = [solve("free run", part, settings, other, effort=ROUGH) for other in others]
             found += yield from side_by_side("hops", moved)
             best = _no_worse(part, best_of(part, found), shot)
-    if plain.cost < math.inf and best is found[0]:
-        return plain
     if best.cost == math.inf:
         return best if part is problem else plain
-    final = yield from finish(problem, settings, problem.restored(best, rows, start.states))
-    return _no_worse(problem, best_of(problem, [plain, final]), final)
+    final = plain
+    if plain.cost == math.inf or best is not found[0]:
+        own = yield from _on_whole(problem, settings, best, rows, start)
+        final = _no_worse(problem, best_of(problem, [plain, own]), own)
+    # What wins on an excerpt may lose on the whole, where runs are longer.
+    elsewhere = part is not problem and not np.allclose(shot.p, final.p, _SAME_VALLEY, 0)
+    if best is shot or shot.cost == math.inf or not (elsewhere or shot.cut.length):
+        return final
+    shot = yield from within("shot", _on_whole(problem, settings, shot, rows, start))
+    return _no_worse(problem, best_of(problem, [final, shot]), shot)
+
+
+def _on_whole(
+    problem: Problem, settings: Settings, found: Estimate, rows: Array | slice, start: Estimate
+) -> Job[Estimate]:
+    """The fit on all samples, from one on the excerpt `rows`."""
+    start = problem.restored(found, rows, start.states)
+    final = yield from finish(problem, settings, start)
+    if isinstance(rows, slice) or not _LOST < unexplained(problem, final) < math.inf:
+        return final
+    # The excerpt's windows may have been short enough to hide chaos.
+    if growth_of(problem, final, 1.0) < _MOST_GROWTH:
+        return final
+    job = shoot(problem, settings, start, usual_length(time_scale(problem)))
+    again = yield from within("whole in segments", job)
+    if not _lost(problem, final, again):
+        return final
+    return (yield from solve("finish in segments", problem, settings, again, again.cut))
 
 
 def _no_worse(problem: Problem, chosen: Estimate, shot: Estimate) -> Estimate:
@@ -133,8 +159,12 @@ def best_of(problem: Problem, estimates: Iterable[Estimate]) -> Estimate:
             best[whole] = estimate
     if len(best) == 1:
         return next(iter(best.values()))
-    free, segmented = (unexplained(problem, best[whole]) for whole in (True, False))
-    return best[not (free > 0.02 and free > 4 * segmented)]
+    return best[not _lost(problem, best[True], best[False])]
+
+
+def _lost(problem: Problem, longer: Estimate, shorter: Estimate) -> bool:
+    missed = unexplained(problem, longer)
+    return missed > _LOST and missed > 4 * unexplained(problem, shorter)
 
 
 def shoot(problem: Problem, settings: Settings, start: Estimate, length: int) -> Job[Estimate]:
@@ -157,6 +187,9 @@ def lengthen(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Es
         longer = yield from solve(f"longer than {length}", problem, settings, estimate, cut, effort)
         if longer.cost == math.inf:
             return estimate if growth > 2 else longer
+        # A record may be chaotic in a part alone, which no typical segment shows.
+        if _lost(problem, longer, estimate) and growth_of(problem, longer, 1.0) > _MOST_GROWTH:
+            return estimate
         estimate = longer
     return estimate
 

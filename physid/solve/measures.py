@@ -29,10 +29,10 @@ def unexplained(problem: Problem, estimate: Estimate) -> float:
     )
 
 
-def growth_of(problem: Problem, estimate: Estimate) -> float:
-    """By how much a typical segment magnifies an error in its initial state."""
+def growth_of(problem: Problem, estimate: Estimate, share: float = 0.75) -> float:
+    """By how much this share of the segments at most magnify an error in their initial state."""
     objective = Objective(problem, estimate, estimate.cut)
     memory = problem.engine.final_memory(estimate.p, estimate.states, objective.drive)
     transitions = np.nan_to_num(memory[:, :, objective.n_free :], nan=1e30).clip(-1e30, 1e30)
     radii = np.abs(np.linalg.eigvals(transitions)).max(axis=1)
-    return min(float(np.quantile(radii, 0.75)), 1e30)
+    return min(float(np.quantile(radii, share)), 1e30)
