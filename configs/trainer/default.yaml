@@ -1,4 +1,4 @@
-horizon: auto  # auto, full, growing or shooting
+horizon: auto  # auto, full, growing, shooting, or a number of samples to predict ahead
 staged: true
 starts: null
 folds: 5  # of the cross-validation that gives the objective

@@ -96,6 +96,12 @@ def _parser() -> argparse.ArgumentParser:
         "--warmup", type=int, metavar="N", help="fit the state to the first N samples"
     )
     simulate.add_argument(
+        "--steps",
+        type=int,
+        metavar="K",
+        help="predict K samples ahead from the measured outputs, in place of a free run",
+    )
+    simulate.add_argument(
         "--physics", metavar="FILE.py:Class", help="for a model that was not traced"
     )
     simulate.add_argument(

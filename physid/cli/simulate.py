@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import yaml
 
 from physid.arrays import Array
@@ -17,9 +18,9 @@ from physid.data.options import as_list
 from physid.data.read import read
 from physid.data.record import Record
 from physid.data.table import NoSuchColumn
-from physid.errors import PhysidError
+from physid.errors import PhysidError, require_number
 from physid.files import write_atomically
-from physid.model.fitted import root_mean_square, scores_by_output
+from physid.model.fitted import Fitted, root_mean_square, scores_by_output
 from physid.model.model import Model, fitted_of, load
 from physid.model.simulation import simulation
 from physid.model.start import REST
@@ -37,39 +38,86 @@ def simulate(options: argparse.Namespace) -> None:
     record = _record(model, options)
     values = {key: _number(text, key) for key, text in _pairs(options.parameters, "--parameters")}
     fitted, x0 = fitted_of(model), _state(options.x0, model)
-    run = simulation(fitted, record, x0, options.warmup, values)
-    predicted, notices = run.outputs, run.notices
+    steps, unscored = options.steps, options.warmup
+    if steps is None:
+        run = simulation(fitted, record, x0, options.warmup, values)
+        predicted, notices = run.outputs, list(run.notices)
+    else:
+        unscored = _unscored(model, record, steps, options.warmup)
+        predicted, notices = model.predict(record, steps, x0=x0, parameters=values), []
     names, columns = ["time", *model.outputs], [record.t[:, None], predicted]
     scores = None
     if record.y.shape[1]:
         measured = fitted.signature.y(record)
-        names, columns = (
-            names + [f"{name} measured" for name in model.outputs],
-            [*columns, measured],
-        )
-        errors = (predicted - measured)[options.warmup :]
-        by_output = scores_by_output(fitted, errors)
-        scores = {"rmse": root_mean_square(errors), "rmse_by_output": by_output}
+        names += [f"{name} measured" for name in model.outputs]
+        columns.append(measured)
+        scores = _scores(fitted, predicted, measured, unscored, steps) | {"warmup": options.warmup}
     write_atomically(target, _csv(names, np.hstack(columns)))
     print(f"Wrote {target}")
     if scores:
-        write_atomically(
-            scores_file, json.dumps(scores | {"warmup": options.warmup}, indent=2) + "\n"
-        )
+        write_atomically(scores_file, json.dumps(scores, indent=2) + "\n")
         print(f"Wrote {scores_file}")
-        for name, value in by_output.items():
-            print(f"RMSE of {name}: {number(value, 6)} {model.units.get(name, '')}".strip())
+        for name in model.outputs:
+            print(_score_line(scores, name, model.units.get(name, "")))
     for notice in notices:
         print(f"Warning: {notice}", file=sys.stderr)
     if (
         x0 is None
-        and options.warmup is None
-        and not fitted.equations.ties
-        and not fitted.beginning_of(record)
+        and unscored is None
+        and not (fitted.equations.ties or fitted.beginning_of(record))
     ):
         print(
             "The run started from the training data's initial state; --warmup or --x0 sets another."
         )
+
+
+def _unscored(model: Model, record: Record, steps: int, warmup: int | None) -> int:
+    """As in a run's metrics: the first predictions rest on too few samples to know the state."""
+    require_number("--steps", steps, 1, whole=True)
+    if warmup is not None:
+        require_number("--warmup", warmup, 1, whole=True)
+    if not record.y.shape[1]:
+        raise PhysidError(
+            "--steps predicts from the measured outputs. Name their columns with --outputs, or "
+            "leave --steps out for a free run."
+        )
+    count = steps + (warmup or len(model.states))
+    if count >= len(record):
+        raise PhysidError(
+            f"--steps {steps} and a warm-up of {count - steps} leave none of {len(record)} samples "
+            "to score. Predict fewer steps, or leave --steps out for a free run."
+        )
+    return count
+
+
+def _scores(
+    fitted: Fitted, predicted: Array, measured: Array, unscored: int | None, steps: int | None
+) -> dict[str, Any]:
+    def scored(errors: Array) -> dict[str, Any]:
+        errors = errors[unscored:]
+        return {
+            "rmse": root_mean_square(errors),
+            "rmse_by_output": scores_by_output(fitted, errors),
+        }
+
+    if steps is None:
+        return scored(predicted - measured)
+    held = pd.DataFrame(measured).ffill().shift(steps).to_numpy()
+    # Both are scored on the same samples: those that have an earlier measurement to hold.
+    ours = scored(np.where(np.isnan(held), np.nan, predicted - measured))
+    return ours | {"steps_ahead": steps, "last_value_holds": scored(held - measured)}
+
+
+def _score_line(scores: dict[str, Any], name: str, unit: str) -> str:
+    def error(of: dict[str, Any]) -> str:
+        return f"{number(of['rmse_by_output'][name], 6)} {unit}".strip()
+
+    if not (steps := scores.get("steps_ahead")):
+        return f"RMSE of {name}: {error(scores)}"
+    return (
+        f"RMSE of {name}, {steps} sample{'s' * (steps > 1)} ahead: {error(scores)} "
+        f"(the last value holds: {error(scores['last_value_holds'])})"
+    )
 
 
 def _pairs(entries: list[str], flag: str, kind: str = "NAME") -> list[tuple[str, str]]:

@@ -55,7 +55,12 @@ def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
         ties = [(tie.given, tie.resting) for tie in equations.ties]
         traced = [tie.function for tie in equations.ties if isinstance(tie.function, Program)]
         digest.update(repr((ties, traced)).encode() + drive.times.tobytes())
-    physics = guess.p[: min(signature.coefficients, default=len(guess.p))]
+    end = len(guess.p)
+    if levels := signature.levels:
+        # Their first guesses are computed, so only which of them are in use counts.
+        end = levels.start
+        digest.update(repr((levels.free, np.flatnonzero(guess.p[end:]).tolist())).encode())
+    physics = guess.p[: min(signature.coefficients, default=end)]
     for array in (
         problem.y,
         drive.u,
