@@ -1,12 +1,14 @@
 """The choices that a fit takes, checked once."""
 
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 from physid.errors import PhysidError, require_number, unknown_name
 from physid.solve.optimizer import Optimizer
 
 HORIZONS = ("auto", "full", "growing", "shooting")
+_MOST_FITS = 10_000  # side by side, which are all in memory at once
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,12 @@ class Settings:
             object.__setattr__(self, "horizon", int(self.horizon))
         elif self.horizon not in HORIZONS:
             raise unknown_name("horizon", self.horizon, HORIZONS)
+        for name, usual in (("starts", "a few dozen"), ("folds", "five")):
+            if isinstance(count := getattr(self, name), Integral) and int(count) > _MOST_FITS:
+                raise PhysidError(
+                    f"{name} must be at most {_MOST_FITS}, got {count}. Each is a fit of its own, "
+                    f"and {usual} are usually enough. Give fewer, or leave {name} out."
+                )
         require_number("seed", self.seed, whole=True)
         require_number("folds", self.folds, 2 if self.folds else 0, whole=True)
         if (self.horizon == "shooting" or self.ahead) and not self.gauss_newton:

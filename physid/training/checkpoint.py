@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from physid.solve.problem import Estimate, Problem
 
 FORMAT = "physid-checkpoint"
 VERSION = 2
+_AFRESH = "To start afresh, choose another folder, or delete it and any model.json beside it."
 
 
 @unchecked()
@@ -90,8 +92,7 @@ class Checkpoint:
         if run != self.run:
             raise PhysidError(
                 f"The checkpoint {self.source} is of a fit with other physics, data or settings. "
-                "Resume with the ones that it was started with. Or delete it to start afresh, or "
-                "choose another folder."
+                f"Resume with the ones that it was started with. {_AFRESH}"
             )
         return self.states
 
@@ -110,7 +111,8 @@ class Checkpoint:
 
         head = {"format": FORMAT, "version": VERSION, "run": self.run}
         solvers = packed(self.states)
-        return head | {"solvers": solvers, "values": torch.from_numpy(np.concatenate(parts))}
+        content = head | {"solvers": solvers, "values": torch.from_numpy(np.concatenate(parts))}
+        return content | {"checksum": _checksum(content)}
 
     def save(self, path: Path) -> None:
         buffer = io.BytesIO()
@@ -123,6 +125,9 @@ class Checkpoint:
             version, values = content["version"], content["values"].numpy(force=True)
             if content["format"] != FORMAT or version > VERSION:
                 raise ValueError(f"it is {content['format']} version {version}")
+            # Older ones have none. It also guards the copy in a checkpoint that Lightning reads.
+            if "checksum" in content and content["checksum"] != _checksum(content):
+                raise ValueError("its checksum does not match")
 
             def unpacked(value: Any) -> Any:
                 if isinstance(value, tuple):
@@ -134,9 +139,21 @@ class Checkpoint:
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
-        with _readable(str(path)):
-            content = torch.load(path, weights_only=True)
+        with path.open("rb") as file, _readable(str(path)):
+            # PyTorch writes a CRC for each part, unless it is told not to, but never checks one.
+            with zipfile.ZipFile(file) as archive:
+                for part in archive.infolist():
+                    if part.CRC:
+                        archive.read(part)
+            file.seek(0)
+            content = torch.load(file, weights_only=True)
         return cls.unpacked(content, str(path))
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    described = repr([content[key] for key in ("version", "run", "solvers")]).encode()
+    values = content["values"].numpy(force=True).astype("<f8")
+    return hashlib.sha256(described + values.tobytes()).hexdigest()
 
 
 @contextmanager
@@ -146,8 +163,7 @@ def _readable(source: str) -> Iterator[None]:
     except Exception as error:
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise PhysidError(
-            f"The checkpoint {source} is damaged or too new ({cause}). Delete it to start afresh, "
-            "or choose another folder."
+            f"The checkpoint {source} is damaged or too new ({cause}). {_AFRESH}"
         ) from error
 
 

@@ -1,5 +1,6 @@
 import os
 import signal
+import zipfile
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ import physid
 from physid.solve.solver import Solver
 from physid.systems import Logistic, Tanks, simulate_logistic
 from physid.training import scheduler
+from physid.training.checkpoint import Checkpoint
 from tests.helpers import Lag, lag_record, physics_of
 
 OPTIMIZERS = {
@@ -75,6 +77,80 @@ def test_the_version_1_checkpoint_resumes(tmp_path, request):
     record = physid.Record([1, 0, 2, 1, 0, 0, 1], [0, 0.5, 0.4, 1.32, 1.556, 1.2448, 0.99584], dt=1)
     result = physid.fit(Lag(), record, folder=tmp_path, resume=True)
     assert result.model.parameters == pytest.approx({"pole": 0.8, "gain": 0.5})
+
+
+@pytest.mark.parametrize("name", ["version_1.pt", "version_2.pt", "new"])
+def test_a_checkpoint_with_a_flipped_bit_is_refused_or_reads_the_same(name, tmp_path, request):
+    path = tmp_path / "checkpoint.pt"
+    if name == "new":
+        Checkpoint.load(request.path.parent / "version_2.pt").save(path)
+    else:
+        path.write_bytes((request.path.parent / name).read_bytes())
+    intact, expected, refused = path.read_bytes(), Checkpoint.load(path).packed()["checksum"], 0
+    for place in range(0, len(intact), 23):
+        damaged = bytearray(intact)
+        damaged[place] ^= 1 << place % 8
+        path.write_bytes(damaged)
+        try:
+            assert Checkpoint.load(path).packed()["checksum"] == expected
+        except physid.PhysidError:
+            refused += 1
+    assert refused > len(intact) / 23 / 3
+
+
+def test_a_checkpoint_that_was_changed_inside_an_intact_archive_is_refused(tmp_path):
+    """That is also how Lightning hands over the copy in its own checkpoints."""
+    physid.fit(Lag(), lag_record(), folder=tmp_path)
+    content = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+    content["values"][0] += 1e-9
+    torch.save(content, tmp_path / "checkpoint.pt")
+    with zipfile.ZipFile(tmp_path / "checkpoint.pt") as archive:
+        assert archive.testzip() is None
+    with pytest.raises(physid.PhysidError, match=r"damaged.*checksum.*another folder"):
+        physid.fit(Lag(), lag_record(), folder=tmp_path, resume=True)
+
+
+@pytest.mark.parametrize(
+    ("own", "others"),
+    [
+        (
+            {"process_noise": ["x0"]},
+            [{"process_noise": ["x1"]}, {"process_noise": True}, {"noise": "constant"}],
+        ),
+        ({"horizon": 4}, [{"horizon": 5}, {}]),
+    ],
+)
+def test_a_fit_by_prediction_error_resumes_to_the_same_end_and_only_as_itself(
+    own, others, tmp_path, monkeypatch
+):
+    def attempt(**options):
+        physics = physics_of(
+            lambda self, x, u: torch.stack([self.a * x[0] + x[1], 0.5 * u[0]]),
+            n_states=2,
+            continuous=False,
+            outputs=("y",),
+            observe=lambda self, x, u: x[:1],
+            a=physid.Param(0.5),
+        )
+        terms = physid.SparseResidual.polynomial(1, equations=["x0"], variables=["u0"])
+        return physid.fit(physics, lag_record(samples=60, noise=0.1), terms, workers=1, **options)
+
+    with monkeypatch.context() as patch:
+        interrupt_after(patch, 5, signal.SIGINT)
+        with pytest.raises(KeyboardInterrupt):
+            attempt(folder=tmp_path, **own)
+    for other in others:
+        with pytest.raises(physid.PhysidError, match="other physics, data or settings"):
+            attempt(folder=tmp_path, resume=True, **other)
+    attempt(folder=tmp_path, resume=True, **own)
+    attempt(**own).model.save(tmp_path / "whole.json")
+    assert (tmp_path / "model.json").read_text() == (tmp_path / "whole.json").read_text()
+
+
+@pytest.mark.parametrize("name", ["starts", "folds"])
+def test_an_absurd_number_of_fits_is_refused_with_the_limit(name):
+    with pytest.raises(physid.PhysidError, match=f"{name} must be at most 10000.*Give fewer"):
+        physid.fit(Lag(), lag_record(), **{name: 1_000_000})
 
 
 def late_fit(folder, **options):
