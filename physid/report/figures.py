@@ -22,6 +22,7 @@ from physid.model.estimator import Estimator
 from physid.model.fitted import Fitted, root_mean_square, spread_of
 from physid.model.simulation import Simulation, simulation
 from physid.report.findings import Findings
+from physid.report.fonts import choose_fonts
 from physid.report.horizon_figure import horizon_figure
 from physid.report.profile_figure import profile_figure
 from physid.report.style import LIMITS, MEASURED, MODEL, PHYSICS, STYLE, WIDTH
@@ -73,6 +74,7 @@ def figures(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
             )
         if isinstance(tested := result.checks["residual_tests"], ResidualTests):
             found["residual_tests"] = _residual_tests(result.model, tested)
+        choose_fonts(found.values())
     return found
 
 
