@@ -68,6 +68,8 @@ hydra:
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   callbacks:
+    folder:
+      _target_: physid.cli.launch.RunFolder
     summary:
       _target_: physid.cli.launch.SweepSummary
   help:

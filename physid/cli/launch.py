@@ -13,6 +13,7 @@ from typing import Any
 from unittest.mock import patch
 
 import hydra
+from hydra._internal.utils import get_args_parser
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
 from hydra.experimental.callback import Callback
@@ -21,6 +22,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from physid.cli.compare import METRICS, ranking, runs_in
+from physid.cli.config_files import read_configs_our_way
+from physid.cli.overrides import allow_every_script, for_hydra
 from physid.errors import PhysidError, unknown_name
 from physid.files import write_atomically
 
@@ -29,28 +32,47 @@ _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 
+# On import, because a launcher's worker processes parse the overrides again.
+allow_every_script()
+
+
 class _Refusal(BaseException):
-    """Carries a user's mistake past Hydra, which would print a line of its own for it."""
+    """Carries a job's error past Hydra, which would print a line of its own for it."""
 
 
 def launch(arguments: Sequence[str]) -> None:
-    sys.argv = ["physid train", *arguments]
     # Hydra then raises its errors rather than printing them, so that all look alike.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    read_configs_our_way()
+    RunFolder.is_new = False
     try:
         with _help_as_text():
+            sys.argv = ["physid train", *arguments]
+            sys.argv[1:] = _for_hydra(arguments)
             hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
     except _Refusal as refusal:
-        raise refusal.args[0] from None
-    except (HydraException, OmegaConfBaseException) as error:
-        culprit = (
-            f"Cannot parse {error.override}: " if isinstance(error, OverrideParseException) else ""
-        )
-        cause = (
-            f": {error.__cause__}" if isinstance(error.__cause__, OmegaConfBaseException) else ""
-        )
-        message = str(error).split("\nConfig search path")[0].strip()
-        raise PhysidError(culprit + message + cause.split("\n")[0]) from error
+        raise refusal.args[0] from refusal.args[0].__cause__
+    except PhysidError:
+        raise
+    # Hydra raises a plain ValueError for a config of the wrong shape.
+    except (HydraException, OmegaConfBaseException, ValueError) as error:
+        raise _plainly(error) from error
+
+
+def _for_hydra(arguments: Sequence[str]) -> list[str]:
+    options = get_args_parser().parse_args(arguments)
+    modes = ("hydra.mode=", "sweep=")
+    sweeping = options.multirun or any(each.startswith(modes) for each in options.overrides)
+    return [for_hydra(each, sweeping) if each in options.overrides else each for each in arguments]
+
+
+def _plainly(error: Exception) -> PhysidError:
+    culprit = (
+        f"Cannot parse {error.override}: " if isinstance(error, OverrideParseException) else ""
+    )
+    cause = f": {error.__cause__}" if isinstance(error.__cause__, OmegaConfBaseException) else ""
+    message = str(error).split("\nConfig search path")[0].strip()
+    return PhysidError(culprit + message + cause.split("\n")[0])
 
 
 @contextmanager
@@ -76,7 +98,7 @@ def job(config: DictConfig) -> float:
         settings: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         if hydra_config.job.chdir:
             raise PhysidError("hydra.job.chdir would break relative paths. Leave it out.")
-        _refuse_unknown(settings)
+        settings = _completed(settings)
         from physid.cli.run import run
 
         return run(
@@ -84,11 +106,11 @@ def job(config: DictConfig) -> float:
         )
     except Exception as error:
         if not sweeping:
-            with suppress(OSError):
-                folder.rmdir()  # Only if nothing was written.
-            if isinstance(error, PhysidError):
-                raise _Refusal(error) from None
-            raise
+            if RunFolder.is_new:
+                with suppress(OSError):
+                    folder.rmdir()  # Only if nothing was written.
+            unresolved = isinstance(error, OmegaConfBaseException)
+            raise _Refusal(_plainly(error) if unresolved else error) from None
         if not isinstance(error, PhysidError):
             traceback.print_exc()
         print(f"physid: job {folder} failed: {error}", file=sys.stderr)
@@ -103,20 +125,30 @@ def job(config: DictConfig) -> float:
         return math.inf
 
 
-def _refuse_unknown(settings: dict[str, Any]) -> None:
-    """Hydra refuses a misspelt key, unless it comes with + or from a user's own file."""
+def _completed(settings: dict[str, Any]) -> dict[str, Any]:
+    """With defaults for what a user's own file leaves out.
+
+    Hydra refuses a misspelt key, unless it comes with + or from such a file.
+    """
     known: Any = OmegaConf.to_container(OmegaConf.load(CONFIGS / "train.yaml"))
     for group, name in (("residual", "none"), ("optimizer", "lm"), ("trainer", "default")):
-        known[group] = OmegaConf.load(CONFIGS / group / f"{name}.yaml")
+        known[group] = OmegaConf.to_container(OmegaConf.load(CONFIGS / group / f"{name}.yaml"))
     del known["defaults"], known["hydra"]
     for key, value in settings.items():
+        if isinstance(value, str) and os.path.isfile(f"{CONFIGS}/{key}/{value}.yaml"):
+            raise PhysidError(
+                f"A config file chooses its {key} in its defaults list, as in "
+                f"`defaults: [train, override {key}: {value}, _self_]`."
+            )
         if key not in known:
             raise unknown_name("setting", key, known)
-        if hasattr(known[key], "keys") and not isinstance(value, dict):
+        if isinstance(known[key], dict) and not isinstance(value, dict):
             raise PhysidError(f"{key} is a group of settings. Set one, as in {key}.name=value.")
         for inner in value if isinstance(value, dict) and known[key] else ():
             if inner not in known[key]:
                 raise unknown_name(f"setting of {key}", inner, known[key])
+        known[key] = known[key] | value if isinstance(known[key], dict) else value
+    return known
 
 
 def _workers(hydra_config: Any) -> int | None:
@@ -127,6 +159,16 @@ def _workers(hydra_config: Any) -> int | None:
 
         return max(1, cpu_count() // effective_n_jobs(launcher.n_jobs))
     return (launcher.cpus_per_task or 1) if "cpus_per_task" in launcher else None
+
+
+class RunFolder(Callback):
+    """Notes whether Hydra is about to make the run's folder. A failed run removes no other."""
+
+    is_new = False
+
+    def on_run_start(self, config: DictConfig, **_: Any) -> None:
+        with suppress(OmegaConfBaseException):  # Hydra reports that itself.
+            RunFolder.is_new = not os.path.lexists(str(config.hydra.run.dir))
 
 
 class SweepSummary(Callback):

@@ -2,9 +2,11 @@
 
 import json
 import math
+import re
 import sys
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -55,8 +57,7 @@ def run(
     trainer["progress"] = False if brief else trainer["progress"]
     trainer |= lightning_of(trainer["callbacks"], trainer["logger"])
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_briefly
+        with _brief_notices():
             result = fit(
                 physics,
                 data.train,
@@ -72,17 +73,28 @@ def run(
             )
     except (KeyboardInterrupt, SystemExit) as stop:
         if hasattr(stop, "result"):
+            place = f"hydra.run.dir={folder}"
+            # Double quotes hold in every shell.
+            place = place if re.fullmatch(r"[\w=./\\:-]+", place) else f'"{place}"'
             print(
                 f"Interrupted. The best model so far is {folder / MODEL}, beside {CHECKPOINT}. "
-                f"To go on, repeat the command with: resume=true hydra.run.dir={folder}",
+                f"To go on, repeat the command with: resume=true {place}",
                 file=sys.stderr,
             )
         raise
-    metrics = _write(result, data, settings, folder, overrides)
+    with _brief_notices():
+        metrics = _write(result, data, settings, folder, overrides)
     if not brief:
         text = summary(sheet(findings_of(result), metrics))
         print(f"{text}\n\nThe model, metrics and {REPORT} are in {folder}")
     return math.inf if metrics["objective"] is None else metrics["objective"]
+
+
+@contextmanager
+def _brief_notices() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_briefly
+        yield
 
 
 def _show_briefly(message: Any, category: type[Warning], *place: Any, **_: Any) -> None:

@@ -26,7 +26,7 @@ def physid_command(tmp_path, monkeypatch, capsys):
 
     def run(line):
         os.environ["HYDRA_FULL_ERROR"] = "0"
-        status = main(line.split())
+        status = main(line.split() if isinstance(line, str) else line)
         return status, "".join(capsys.readouterr())
 
     yield run

@@ -27,11 +27,14 @@ def commands(page):
 def test_the_snippets_and_commands_of_a_page_run(page, physid_command, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", "examples")
     names = {"__name__": "manual"}
+    for config in blocks(page, "yaml"):
+        if named := re.match(r"# (\S+\.yaml)\n", config):
+            Path(named[1]).write_text(config, "utf-8")
     for snippet in blocks(page, "python"):
         exec(snippet, names)
     for words in commands(page):
         if words[0] == "physid":
-            status, output = physid_command(" ".join(words[1:]))
+            status, output = physid_command(words[1:])
             assert status == 0, output
         elif words[0] == "python" and "scripts" in " ".join(words[1:3]):
             # Studies and benchmarks take minutes, so only their options are checked here.

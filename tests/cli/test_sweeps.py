@@ -38,6 +38,19 @@ def test_a_sweep_records_a_job_that_diverges_and_goes_on(launcher, physid_comman
     assert b"parameters/growth" in hparams["_hparams_/session_start_info"]
 
 
+def test_a_launchers_workers_take_plain_values_and_own_configs_too(physid_command):
+    module, settings = LAUNCHERS["joblib"]
+    pytest.importorskip(module)
+    Path("own.yaml").write_text("defaults: [train, _self_]\n", "utf-16")
+    sweep = ["physics=Öl (1).py,Öl (2).py", "+τ=1", "hydra.sweep.dir=sweep"]
+    # In a process of its own, since joblib keeps its workers, and they keep their folder.
+    command = [*TRAIN, "-m", "-cd", ".", "-cn", "own", *sweep, *settings.split()]
+    assert b"every job" in subprocess.run(command, capture_output=True).stderr
+    failed = json.loads(Path("sweep/1/metrics.json").read_text())
+    assert "Unknown setting 'τ'" in failed["error"]
+    assert "Öl (2).py" in failed["overrides"][0]
+
+
 def test_runs_are_ranked_by_validation_error_and_never_by_test_error(physid_command):
     for name, objective, test in (("a", 0.3, 0.1), ("b", 0.2, 0.9), ("c", None, None)):
         Path(name).mkdir()

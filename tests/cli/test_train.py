@@ -166,6 +166,11 @@ def test_several_files_a_module_and_overrides_reach_the_fit(train):
         ("train system=cts +sede=1", "Did you mean 'seed'"),
         ("train system=cts data=oven.csv", "group of settings"),
         ("train system=logistic seed=one", "seed must be"),
+        ("train system=logistic trainer.starts=1000000", "starts must be at most 10000"),
+        ("train system=logistic trainer.horizon=2.5", "whole number"),
+        ("train system=logistic cost.process_noise=[wall]", "Unknown state"),
+        ("train system=logistic seed=0,1", "--multirun"),
+        ("train system=logistic seed=${sead}", "sead"),
         ("train system=logistic data.source=measured", "no measured data"),
         ("train system=logistic hydra.run.dir=oven.csv/run", "oven.csv"),
         ("train physics=stove.py", "no file"),
@@ -205,6 +210,13 @@ def test_a_second_run_into_one_folder_changes_nothing(train, physid_command):
     status, output = physid_command(f"train {OVEN} seed=1 hydra.run.dir=run")
     assert (status, "already holds a run" in output) == (2, True)
     assert {path: path.read_bytes() for path in Path("run").iterdir()} == before
+
+
+def test_a_failed_run_removes_only_a_folder_that_it_made(physid_command):
+    Path("mine").mkdir()
+    for folder in ("new", "mine", "mine/new"):
+        assert physid_command(f"train physics=stove.py hydra.run.dir={folder}")[0] == 2
+    assert (Path("new").exists(), list(Path("mine").iterdir())) == (False, [])
 
 
 def test_help_imports_nothing_heavy():
