@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import gc
+import importlib
 import os
 import sys
 from collections.abc import Sequence
@@ -10,13 +11,20 @@ from collections.abc import Sequence
 from physid import __version__
 from physid.errors import PhysidError
 
-_TRAIN_HELP = """\
+_EXAMPLES = """\
 examples:
+  physid inspect run.csv
   physid train system=cts
   physid train physics=heater.py:Heater data.train=run.csv data.time=t data.split=0.7
   physid train -m system=cts seed=0,1,2
   physid train --help      (every option)
+  physid export model.json --to fmu
 """
+# Each has a module of its name here, whose `main` parses the rest of the line.
+_COMMANDS = {
+    "inspect": "show the columns, units, sampling and gaps of a data file",
+    "export": "write a saved model as C or as an FMU",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -38,6 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from physid.cli.launch import launch
 
             launch(given[1:])
+            return 0
+        if given and given[0] in _COMMANDS:
+            importlib.import_module(f"physid.cli.{given[0]}").main(given[1:])
             return 0
         options = _parser().parse_args(given)
         if options.command == "simulate":
@@ -62,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "physid",
         description="Grey-box system identification: your physics, and a sparse term for the rest.",
-        epilog=_TRAIN_HELP,
+        epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"physid {__version__}")
@@ -116,4 +127,6 @@ def _parser() -> argparse.ArgumentParser:
         "compare", help="rank the runs in a folder by their validation error"
     )
     compare.add_argument("folder")
+    for name, purpose in _COMMANDS.items():
+        commands.add_parser(name, help=purpose)
     return parser

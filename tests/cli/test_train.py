@@ -225,7 +225,7 @@ def test_help_imports_nothing_heavy():
         capture_output=True,
         text=True,
     )
-    assert "simulate" in run.stdout
+    assert all(name in run.stdout for name in ("simulate", "inspect", "export"))
     assert not any(name in run.stderr for name in ("numpy", "torch", "hydra"))
 
 
