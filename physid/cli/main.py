@@ -3,7 +3,6 @@
 import argparse
 import atexit
 import gc
-import importlib
 import os
 import sys
 from collections.abc import Sequence
@@ -20,11 +19,6 @@ examples:
   physid train --help      (every option)
   physid export model.json --to fmu
 """
-# Each has a module of its name here, whose `main` parses the rest of the line.
-_COMMANDS = {
-    "inspect": "show the columns, units, sampling and gaps of a data file",
-    "export": "write a saved model as C or as an FMU",
-}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -47,14 +41,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             launch(given[1:])
             return 0
-        if given and given[0] in _COMMANDS:
-            importlib.import_module(f"physid.cli.{given[0]}").main(given[1:])
+        if given[:1] == ["inspect"]:
+            from physid.cli.inspect import main as inspect
+
+            inspect(given[1:])
             return 0
         options = _parser().parse_args(given)
         if options.command == "simulate":
             from physid.cli.simulate import simulate
 
             simulate(options)
+        elif options.command == "export":
+            from physid.cli.export import export
+
+            export(options)
         else:
             from physid.cli.compare import ranking
 
@@ -127,6 +127,16 @@ def _parser() -> argparse.ArgumentParser:
         "compare", help="rank the runs in a folder by their validation error"
     )
     compare.add_argument("folder")
-    for name, purpose in _COMMANDS.items():
-        commands.add_parser(name, help=purpose)
+
+    commands.add_parser("inspect", help="show the columns, units, sampling and gaps of a data file")
+
+    export = commands.add_parser("export", help="write a saved model as C or as an FMU")
+    export.add_argument("model", help="a model.json")
+    export.add_argument("--to", required=True, metavar="c|fmu")
+    export.add_argument("-o", "--output", help="default: MODEL.c or MODEL.fmu here")
+    export.add_argument("--dt", type=float, help="the step of the C code, in seconds")
+    export.add_argument("--prefix", help="of the names in the C code")
+    export.add_argument(
+        "--parameters", nargs="+", metavar="NAME=VALUE", help="those that are per_record"
+    )
     return parser
