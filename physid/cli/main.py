@@ -10,12 +10,14 @@ from collections.abc import Sequence
 from physid import __version__
 from physid.errors import PhysidError
 
-_TRAIN_HELP = """\
+_EXAMPLES = """\
 examples:
+  physid inspect run.csv
   physid train system=cts
   physid train physics=heater.py:Heater data.train=run.csv data.time=t data.split=0.7
   physid train -m system=cts seed=0,1,2
   physid train --help      (every option)
+  physid export model.json --to fmu
 """
 
 
@@ -39,11 +41,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             launch(given[1:])
             return 0
+        if given[:1] == ["inspect"]:
+            from physid.cli.inspect import main as inspect
+
+            inspect(given[1:])
+            return 0
         options = _parser().parse_args(given)
         if options.command == "simulate":
             from physid.cli.simulate import simulate
 
             simulate(options)
+        elif options.command == "export":
+            from physid.cli.export import export
+
+            export(options)
         else:
             from physid.cli.compare import ranking
 
@@ -62,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "physid",
         description="Grey-box system identification: your physics, and a sparse term for the rest.",
-        epilog=_TRAIN_HELP,
+        epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"physid {__version__}")
@@ -96,6 +107,12 @@ def _parser() -> argparse.ArgumentParser:
         "--warmup", type=int, metavar="N", help="fit the state to the first N samples"
     )
     simulate.add_argument(
+        "--steps",
+        type=int,
+        metavar="K",
+        help="predict K samples ahead from the measured outputs, in place of a free run",
+    )
+    simulate.add_argument(
         "--physics", metavar="FILE.py:Class", help="for a model that was not traced"
     )
     simulate.add_argument(
@@ -110,4 +127,16 @@ def _parser() -> argparse.ArgumentParser:
         "compare", help="rank the runs in a folder by their validation error"
     )
     compare.add_argument("folder")
+
+    commands.add_parser("inspect", help="show the columns, units, sampling and gaps of a data file")
+
+    export = commands.add_parser("export", help="write a saved model as C or as an FMU")
+    export.add_argument("model", help="a model.json")
+    export.add_argument("--to", required=True, metavar="c|fmu")
+    export.add_argument("-o", "--output", help="default: MODEL.c or MODEL.fmu here")
+    export.add_argument("--dt", type=float, help="the step of the C code, in seconds")
+    export.add_argument("--prefix", help="of the names in the C code")
+    export.add_argument(
+        "--parameters", nargs="+", metavar="NAME=VALUE", help="those that are per_record"
+    )
     return parser
