@@ -14,9 +14,9 @@ from physid.data.record import Record
 from physid.errors import PhysidError, require_number
 from physid.files import StrPath
 from physid.model.cell import cell_on_a_copy
-from physid.model.declaration import scheme_of
+from physid.model.declaration import scheme_of, signature_of
 from physid.model.physics import Physics
-from physid.model.residual import SparseResidual
+from physid.model.residual import SparseResidual, with_spare_terms
 from physid.model.signature import as_records
 from physid.report.result import FitResult
 from physid.search.settings import Settings
@@ -95,12 +95,15 @@ class Identification(Training):
         watched = [] if validation is None else as_records(validation)
         place, stored = claimed(folder, resume), None
         with torch.inference_mode(False), torch.enable_grad():
-            cell = cell_on_a_copy(physics, residual)
             if place is not None and (place / CHECKPOINT).exists():
                 stored = Checkpoint.load(place / CHECKPOINT)
-                # Version 1 took one RK4 step by default, and a run goes on as it began.
-                if stored.version == 1 and scheme_of(cell.physics).integrator == "auto":
-                    cell.physics.integrator = "rk4"
+            # Version 1 had no spare terms and took one RK4 step, and a run goes on as it began.
+            old, names = stored and stored.version == 1, signature_of(physics)
+            if isinstance(residual, SparseResidual) and settings.chooses_terms and not old:
+                residual = with_spare_terms(residual, names.states, names.inputs)
+            cell = cell_on_a_copy(physics, residual)
+            if old and scheme_of(cell.physics).integrator == "auto":
+                cell.physics.integrator = "rk4"
             objective = {"loss": loss, "weights": weights, "penalties": penalties, "noise": noise}
             fit = posed(cell, training, settings, x0=x0, process_noise=process_noise, **objective)
             searches = searches or fit.problem.has_levels

@@ -53,7 +53,9 @@ def kinetics(name, physics, x0, published):
     return problem
 
 
-def battery(folder, every_row=False):
+def battery_parts(folder):
+    """The physics, and functions that give a test's record and thin one."""
+
     def sheet(name):
         return loadmat(folder / "field" / "battery" / f"{name}.mat", simplify_cells=True)[name][
             "T25"
@@ -86,6 +88,11 @@ def battery(folder, every_row=False):
         kept = np.unique(np.r_[: len(t) : every, len(t) - 1, steps, steps + 1])
         return physid.Record(current[kept], voltage[kept], t=t[kept])
 
+    return Cell, record, thinned
+
+
+def battery(folder, every_row=False):
+    Cell, record, thinned = battery_parts(folder)
     full = Param([1.0, 0.0, 0.0], fixed=True)
     if every_row:
         result = physid.fit(Cell(), [record("0p5C"), record("2C")], x0=full)
@@ -251,7 +258,7 @@ def crauste(folder):
     return [("negative log-likelihood", crauste_fit(folder, 0).negative_log_likelihood, 190.965)]
 
 
-def exchanger(folder, cells=10):
+def exchanger_parts(folder, cells=10):
     class Exchanger(physid.Physics):
         states, inputs, outputs = tuple(f"T{i}" for i in range(cells)), ("q",), ("th",)
         a, h, Ts, Tin = map(Param, (0.3, 0.1, 120.0, 65.0))
@@ -263,8 +270,13 @@ def exchanger(folder, cells=10):
         def observe(self, x, u):
             return x[-1:]
 
-    record = physid.read(folder / "samples" / "exchanger.csv", inputs="q", outputs="th", dt=1)
-    model = physid.fit(Exchanger(), record[:3000]).model
+    path = folder / "samples" / "exchanger.csv"
+    return Exchanger(), physid.read(path, inputs="q", outputs="th", dt=1)
+
+
+def exchanger(folder):
+    physics, record = exchanger_parts(folder)
+    model = physid.fit(physics, record[:3000]).model
     return [("test RMSE after a warm-up of 5 (K)", model.rmse(record[3000:], warmup=5), 0.53)]
 
 

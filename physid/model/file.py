@@ -40,7 +40,7 @@ def write_model(model: Fitted, path: StrPath) -> None:
         {
             **asdict(replace(signature, terms=())),
             "terms": [
-                {**asdict(term), "state": state}
+                {"state": state} | {k: getattr(term, k) for k in ("label", "coefficient", "inner")}
                 for term, state in zip(signature.terms, equations.term_states, strict=True)
             ],
             "dt": model.dt,

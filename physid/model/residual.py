@@ -2,8 +2,8 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import combinations_with_replacement, groupby
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement, groupby, islice
 from typing import Any, NamedTuple
 
 import torch
@@ -19,7 +19,7 @@ _BUILT_IN: dict[str, Callable[[Tensor], Tensor]] = {
     "sin": torch.sin,
     "cos": torch.cos,
 }
-_MOST_TERMS = 5000
+_MOST_TERMS, _MOST_SPARE_TERMS = 5000, 200
 
 Names = str | Sequence[str]
 Variables = Names | Mapping[str, Names] | None
@@ -32,6 +32,8 @@ class Candidate(NamedTuple):
     label: str
     function: Callable[..., Tensor]
     variables: tuple[int, ...] | None = None
+    held: bool = True
+    spare: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class _Family:
     copies: int = 0
     degrees: range = range(0)
     named: tuple[tuple[str, Callable[..., Tensor]], ...] = ()
+    extrapolate: bool = False
+    spare: bool = False
 
 
 class SparseResidual:
@@ -50,6 +54,7 @@ class SparseResidual:
     A function is "sigmoid", "softplus", "tanh", "sin", "cos" or an elementwise PyTorch function.
     `equations` names the states whose equations get terms. `variables` names the states and inputs
     that the terms may see, for all equations or as a mapping from each. Residuals add with `+`.
+    Outside the training range a term sees its variables held at the edge, unless `extrapolate`.
     """
 
     def __init__(
@@ -59,13 +64,15 @@ class SparseResidual:
         copies: int = 2,
         equations: Names | None = None,
         variables: Variables = None,
+        extrapolate: bool = False,
     ) -> None:
         require_number("copies", copies, 1, whole=True)
         listed = [functions] if isinstance(functions, str) or callable(functions) else functions
         if not listed:
             raise PhysidError("functions is empty. For no residual, pass residual=None.")
         shapes = tuple(map(_shape, listed))
-        self._families: tuple[_Family, ...] = (_Family(equations, variables, shapes, copies),)
+        family = _Family(equations, variables, shapes, copies, extrapolate=extrapolate)
+        self._families: tuple[_Family, ...] = (family,)
 
     @classmethod
     def polynomial(
@@ -75,11 +82,13 @@ class SparseResidual:
         min_degree: int = 0,
         equations: Names | None = None,
         variables: Variables = None,
+        extrapolate: bool = False,
     ) -> "SparseResidual":
         """Every product of the variables from `min_degree` to `degree`, as a fixed dictionary."""
         require_number("min_degree", min_degree, whole=True)
         require_number("degree", degree, max(min_degree, 1), whole=True)
-        return cls()._of(_Family(equations, variables, degrees=range(min_degree, degree + 1)))
+        degrees = range(min_degree, degree + 1)
+        return cls()._of(_Family(equations, variables, degrees=degrees, extrapolate=extrapolate))
 
     @classmethod
     def dictionary(
@@ -87,6 +96,7 @@ class SparseResidual:
         terms: Mapping[str, Callable[[Tensor, Tensor], Tensor]],
         *,
         equations: Names | None = None,
+        extrapolate: bool = False,
     ) -> "SparseResidual":
         """Named terms, each a PyTorch function from (x, u) to one number."""
         if not isinstance(terms, Mapping) or not terms or not all(map(callable, terms.values())):
@@ -94,7 +104,7 @@ class SparseResidual:
                 "terms must map names to functions, as in {'drag': lambda x, u: x[1] ** 2}, "
                 f"got {terms!r}."
             )
-        return cls()._of(_Family(equations, named=tuple(terms.items())))
+        return cls()._of(_Family(equations, named=tuple(terms.items()), extrapolate=extrapolate))
 
     def __add__(self, other: "SparseResidual") -> "SparseResidual":
         if not isinstance(other, SparseResidual):
@@ -114,7 +124,7 @@ def candidates_of(
     found: list[Candidate] = []
     for family in residual._families:
         for candidate in _expand(family, states, (*states, *inputs)):
-            found.append(candidate)
+            found.append(candidate._replace(held=not family.extrapolate, spare=family.spare))
             if len(found) > _MOST_TERMS:
                 raise PhysidError(
                     f"The residual has over {_MOST_TERMS} terms. Lower the degree, or narrow "
@@ -123,6 +133,21 @@ def candidates_of(
     if not found:
         raise PhysidError("The residual has no terms. For none, pass residual=None.")
     return sorted(found, key=lambda candidate: candidate.variables is None)
+
+
+def with_spare_terms(
+    residual: SparseResidual, states: Sequence[str], inputs: Sequence[str]
+) -> SparseResidual:
+    """Shaped terms with plain ones of low degree as their rivals, which cost fewer unknowns."""
+    families = residual._families
+    if len(families) != 1 or not families[0].shapes:
+        return residual
+    for degree in (2, 1):
+        spare = replace(families[0], shapes=(), degrees=range(degree + 1), spare=True)
+        terms = islice(_expand(spare, states, (*states, *inputs)), _MOST_SPARE_TERMS + 1)
+        if len(list(terms)) <= _MOST_SPARE_TERMS:
+            return residual._of(*families, spare)
+    return residual
 
 
 def _shape(function: Any) -> tuple[str, Callable[..., Tensor]]:

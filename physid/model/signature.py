@@ -53,6 +53,8 @@ class Term:
     label: str
     coefficient: int  # its entry of Ω
     inner: tuple[int, ...] = ()  # its entries of W and B
+    held: bool = False  # whether a fit is to hold its variables within their training range
+    spare: bool = False  # whether it is only a rival of the terms that the user asked for
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,16 @@ class Signature:
 
     def keeping(self, kept: Sequence[int]) -> "Signature":
         return replace(self, terms=tuple(self.terms[j] for j in kept))
+
+    def room_in(self, p: Array) -> int:
+        """Where further entries go, so that any noise levels still close p."""
+        return self.levels.start if self.levels else len(p)
+
+    def with_room(self, count: int) -> "Signature":
+        if self.levels is None:
+            return self
+        free = tuple(i + count for i in self.levels.free)
+        return replace(self, levels=Levels(self.levels.start + count, free, self.levels.least))
 
     def bounds(self, size: int) -> tuple[Array, Array]:
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)

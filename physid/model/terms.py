@@ -81,7 +81,10 @@ class ResidualTerms(nn.Module):
             inner[j].append(weights + position)
         for j in range(len(self._shaped)):
             inner[j].append(biases + j)
-        return tuple(Term(label, start + j, tuple(inner[j])) for j, label in enumerate(labels))
+        return tuple(
+            Term(labels[j], start + j, tuple(inner[j]), term.held, term.spare)
+            for j, term in enumerate(self.candidates)
+        )
 
 
 def _sized(value: object, count: int, name: object) -> Tensor:

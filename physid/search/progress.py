@@ -20,4 +20,5 @@ class Progress:
     members: list[Estimate] = field(default_factory=list)
     path: list[PathPoint] = field(default_factory=list)
     validation_rmse: float | None = None
+    notes: list[str] = field(default_factory=list)
     finer: FinerSteps = field(default_factory=FinerSteps)

@@ -14,7 +14,8 @@ from physid.search.levels import likeliest_fit, settle_levels
 from physid.search.progress import CHECKING, Progress
 from physid.search.residual import finish_narrowed, fit_residual
 from physid.search.settings import Settings
-from physid.search.validation import cross_validate
+from physid.search.trial import contender
+from physid.search.validation import afresh, cross_validate
 from physid.solve.problem import Problem
 
 
@@ -37,14 +38,13 @@ def recipe(
     if problem.signature.terms and settings.max_terms != 0:
         job = fit_residual(problem, settings, progress, estimate, guess)
         progress.best = estimate = yield from within("residual", job)
-        if not problem.signature.inner:
+        shaped = any(problem.signature.terms[j].inner for j in estimate.support)
+        if not shaped:
             job = loosened(problem, settings, estimate, progress.physics)
             progress.best = estimate = yield from within("hold", job)
         if problem.noise and estimate.support:
             # A refit would undo the consensus of shaped terms.
-            still = (
-                settings.with_optimizer(max_iterations=0) if problem.signature.inner else settings
-            )
+            still = settings.with_optimizer(max_iterations=0) if shaped else settings
             job = settle_levels(problem, still, estimate)
             progress.best = estimate = yield from within("levels", job)
     # Segments would need their links, which L-BFGS does not have.
@@ -56,7 +56,9 @@ def recipe(
         progress.best = estimate = yield from within("own loss", job)
     if settings.folds:
         progress.stage = CHECKING
-        progress.validation_rmse = yield from cross_validate(problem, settings, estimate)
+        narrow, start = contender(problem, estimate)
+        refit = afresh(settings, progress.physics, start)
+        progress.validation_rmse = yield from cross_validate(narrow, settings, start, refit)
     if problem.equations.scheme.fixed:
         progress.stage = CHECKING
         progress.finer = yield from finer_steps(squared, settings, estimate)

@@ -14,6 +14,7 @@ from physid.search.progress import Progress
 from physid.search.selection import select_terms
 from physid.search.settings import Settings
 from physid.search.starts import DEFAULT_WEIGHT, choose_weight, prune, run_start, sparsity_of
+from physid.search.trial import rungs, tried
 from physid.solve.problem import Estimate, Problem
 from physid.solve.scaling import scaled
 from physid.solve.solver import Effort
@@ -27,26 +28,43 @@ _START_BUDGET, _FEWEST_STARTS, _MOST_STARTS = 50_000, 12, 48
 def fit_residual(
     problem: Problem, settings: Settings, progress: Progress, physics: Estimate, guess: Estimate
 ) -> Job[Estimate]:
-    shaped, staged = bool(problem.signature.inner), settings.staged
-    budget = _SHAPED_SAMPLES if shaped else _DICTIONARY_SAMPLES
+    terms, staged = problem.signature.terms, settings.staged
+    budget = _SHAPED_SAMPLES if problem.signature.inner else _DICTIONARY_SAMPLES
     part, rows = problem.excerpt(budget if staged else len(problem.drive))
     base, guess = _on_excerpt(part, rows, physics, guess)
     progress.stage = "choosing terms"
+    asked = part.keeping([j for j, term in enumerate(terms) if not term.spare])
     if part is not problem:
-        base = yield from solve("excerpt", part, settings, base, base.cut, Effort(10, 1e-4))
-    if not shaped and settings.sparsity_weight is None and settings.gauss_newton and staged:
-        chosen, progress.path = yield from select_terms(part, settings, base, guess)
-    elif (priced := (yield from _under_a_price(part, settings, progress, base, guess))) is None:
+        base = yield from solve("excerpt", asked, settings, base, base.cut, Effort(10, 1e-4))
+    contenders, automatic = [], settings.chooses_terms
+    if asked.signature.inner or not automatic:
+        priced = yield from _under_a_price(asked, settings, progress, base, guess)
+        if priced and not staged:
+            return priced
+        contenders += [priced] if priced and priced.support else []
+    plain = [j for j, term in enumerate(terms) if not term.inner]
+    spare = any(term.spare for term in terms) and problem.equations.traced
+    if automatic and (spare or not asked.signature.inner):
+        ladder, path = yield from select_terms(part.keeping(plain), settings, base, guess)
+        progress.path = progress.path or path
+        contenders += [e.moved(support=tuple(plain[j] for j in e.support)) for e in rungs(ladder)]
+    if not contenders:
         return physics
-    elif (shaped and part is problem and priced.support) or not staged:
-        return priced
-    else:
-        # The ℓ1 price has chosen a dictionary's terms; it need not shrink them too.
-        chosen = priced if shaped else priced.moved(sparsity=NO_SPARSITY)
+    chosen: Estimate | None = contenders[0]
+    if settings.gauss_newton:
+        progress.stage = "trying terms"
+        chosen = yield from within("trial", tried(part, settings, progress, base, contenders))
+    if chosen is None:
+        return physics
+    shaped = any(terms[j].inner for j in chosen.support)
+    if automatic and not shaped:
+        progress.path = path
+    if shaped and part is problem:
+        return chosen
     progress.stage = "final fit"
-    if not chosen.support:
-        return physics
+    # The ℓ1 price has chosen a dictionary's terms; it need not shrink them too.
     start = problem.restored(chosen, rows, physics.states)
+    start = start if shaped else start.moved(sparsity=NO_SPARSITY)
     return (yield from within("final", _final_fit(problem, settings, start, physics)))
 
 
@@ -95,7 +113,7 @@ def _final_fit(
 ) -> Job[Estimate]:
     """The chosen terms on all the data, or the physics alone if they do not beat it there."""
     final = yield from finish_narrowed(problem, settings, start)
-    if problem.signature.inner:
+    if final.sparsity.weight or any(problem.signature.terms[j].inner for j in final.support):
         final = yield from prune(problem, settings, final)
     better = final.misfit < physics.misfit or (final.cut != physics.cut and final.cost < math.inf)
     return final if better else physics

@@ -22,8 +22,8 @@ _DEFAULT_MOST_TERMS = 30
 
 def select_terms(
     problem: Problem, settings: Settings, physics: Estimate, guess: Estimate
-) -> Job[tuple[Estimate, list[PathPoint]]]:
-    """The best estimate by the criterion, and the path that it was chosen from."""
+) -> Job[tuple[list[Estimate], list[PathPoint]]]:
+    """The best estimate by the criterion and then the smaller ones, and the path of all sizes."""
     base = yield from solve("no terms", problem, settings, physics, physics.cut, _REFIT)
     others = []
     if (
@@ -49,13 +49,13 @@ def _scout(problem: Problem, settings: Settings, start: Estimate, length: int) -
     short = yield from first_shot(problem, settings, start, length)
     if short.cost == math.inf:
         return short.moved(cut=WHOLE)
-    chosen, _ = yield from _path(problem, settings, [short])
+    (chosen, *_), _ = yield from _path(problem, settings, [short])
     return (yield from lengthen(problem, settings, chosen))
 
 
 def _path(
     problem: Problem, settings: Settings, known: list[Estimate]
-) -> Job[tuple[Estimate, list[PathPoint]]]:
+) -> Job[tuple[list[Estimate], list[PathPoint]]]:
     """Floating search: the best estimate of each size, until larger ones stop paying."""
     most = _DEFAULT_MOST_TERMS if settings.max_terms is None else settings.max_terms
     best = {len(estimate.support): estimate for estimate in known}
@@ -67,7 +67,7 @@ def _path(
         chosen = sizes[int(np.argmin(criteria(problem, path)))]
         open_sizes = [s for s in sizes if s <= chosen + _PATIENCE and best[s].support not in grown]
         if not open_sizes:
-            return best[chosen], path_points(problem, path)
+            return path[sizes.index(chosen) :: -1], path_points(problem, path)
         parent = best[open_sizes[0]]
         grown.add(parent.support)
         additions, drops = _neighbours(problem, parent, cut)

@@ -76,6 +76,11 @@ class Settings:
         return self.gauss_newton or several
 
     @property
+    def chooses_terms(self) -> bool:
+        """Whether the search decides how many terms there are, rather than a given price."""
+        return self.gauss_newton and self.staged and self.sparsity_weight is None
+
+    @property
     def gauss_newton(self) -> bool:
         """Whether the optimiser uses the whole Jacobian, as segments and term selection do."""
         return self.optimizer.name == "lm"

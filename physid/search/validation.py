@@ -1,41 +1,112 @@
-"""Cross-validation within the training data."""
+"""Errors on training data that a fit has not seen: later in time, or in other records."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from physid.search.jobs import Job, side_by_side, solve
+from physid.arrays import Array
+from physid.cost.sparsity import NO_SPARSITY
+from physid.search.jobs import ROUGH, Job, side_by_side, solve, within
 from physid.search.settings import Settings
+from physid.search.starts import run_start
+from physid.solve.held import held, range_of, widened
 from physid.solve.measures import errors_of
 from physid.solve.problem import Estimate, Problem
+from physid.solve.solver import Effort
 
-_VALIDATION_SAMPLES = 25_000
-_FOLD_ITERATIONS, _BLOCKS_PER_FOLD = 15, 4
+_SAMPLES = 25_000
+_FEWEST_RECORDS = 3  # for whole records to be left out
+_FIRST_SHARE = 0.5  # of each record, which every fold sees
+_REFIT = Effort(40, 1e-5)
+
+Windows = list[tuple[int, int]]
 
 
-def cross_validate(problem: Problem, settings: Settings, estimate: Estimate) -> Job[float | None]:
-    """The RMSE on blocks of the training outputs that are hidden in turn from a refit."""
-    narrow, start = problem.narrowed(estimate)
-    part, rows = narrow.excerpt(_VALIDATION_SAMPLES)
-    start = start.moved(states=start.states[rows])
-    blocks = _BLOCKS_PER_FOLD * settings.folds + 1
-    block = np.concatenate([np.arange(n) * blocks // n for n in np.diff(part.drive.bounds)])
-    # A record's first block is never hidden: nothing else would hold its initial state.
-    fold = np.where(block > 0, block % settings.folds, -1)
-    limit = _FOLD_ITERATIONS * (1 if settings.gauss_newton else 10)
-    settings = settings.with_optimizer(max_iterations=limit)
-    jobs = [
-        solve(
-            "refit",
-            replace(part, y=np.where(fold[:, None] == i, np.nan, part.y)),
-            settings,
-            start,
-            start.cut,
-        )
-        for i in range(settings.folds)
+class Fold(NamedTuple):
+    seen: Windows
+    run: Windows  # that is simulated for the score; what of it was not seen counts
+
+
+def folds_of(problem: Problem, count: int) -> list[Fold]:
+    """Those in which every output, and every record that is fitted, has a measured sample."""
+    records = list(pairwise(problem.drive.bounds.tolist()))
+    if len(records) >= _FEWEST_RECORDS:
+        count = min(max(count, _FEWEST_RECORDS), len(records))
+        out = [records[i::count] for i in range(count)]
+        folds = [Fold([each for each in records if each not in own], own) for own in out]
+    else:
+        heads = [
+            [(start, start + math.ceil(share * (stop - start))) for start, stop in records]
+            for share in np.linspace(_FIRST_SHARE, 1, count + 1)
+        ]
+        folds = [Fold(*pair) for pair in pairwise(heads) if pair[0] != pair[1]]
+    measured = ~np.isnan(problem.y)
+    return [
+        fold
+        for fold in folds
+        if np.any([measured[slice(*each)].any(axis=0) for each in fold.seen], axis=0).all()
     ]
-    refits = yield from side_by_side("folds", jobs)
-    errors = np.concatenate([errors_of(part, refit)[fold == i] for i, refit in enumerate(refits)])
-    finite = all(refit.cost < math.inf for refit in refits) and not np.isnan(errors).all()
-    return part.rmse(errors) if finite else None
+
+
+# From the samples seen, and an estimate on them, to a fit. None of it may rest on other samples.
+Refit = Callable[[Problem, Estimate], Job[Estimate]]
+
+
+def unseen_errors(
+    problem: Problem, settings: Settings, start: Estimate, fold: Fold, refit: Refit
+) -> Job[Array]:
+    """As shares of the outputs' spread, after `refit` has taken `start` to the samples seen."""
+    head, rows = problem.part(fold.seen)
+    found = yield from refit(head, start.moved(states=start.states[rows], history=()))
+    part, scored = problem.part(fold.run)
+    unseen = ~np.isin(scored, rows)
+    lost = np.where(np.isnan(part.y[unseen]), np.nan, np.inf)
+    if found.cost == math.inf:
+        return lost
+    whole = problem.restored(found, rows, start.states)
+    own = whole.moved(states=whole.states[scored])
+    scale = np.sqrt(part.variance / problem.variance)
+    if own.support:
+        part, own = held(part, own, widened(head, range_of(head, found)))
+    if unseen.all() or own.cut.length:
+        own = yield from solve("states", part, settings, own, own.cut, ROUGH, states_only=True)
+    errors = errors_of(part, own)[unseen] * scale
+    return errors if (np.isfinite(errors) | np.isnan(lost)).all() else lost
+
+
+def afresh(settings: Settings, physics: Estimate, like: Estimate, start: int = 0) -> Refit:
+    """With the terms or the price of `like`. The terms start from nothing, and θ from `physics`."""
+
+    def refit(head: Problem, begin: Estimate) -> Job[Estimate]:
+        p, signature = begin.p.copy(), head.signature
+        p[signature.physical], p[signature.coefficients] = physics.p[signature.physical], 0.0
+        begin = begin.moved(p=p, support=(), sparsity=NO_SPARSITY)
+        bare = yield from solve("physics", head, settings, begin, like.cut, _REFIT)
+        if not like.support:
+            return bare
+        if signature.inner or like.sparsity.weight:
+            return (yield from run_start(head, settings, bare, like.sparsity, start))
+        begin = bare.moved(support=like.support)
+        return (yield from solve("terms", head, settings, begin, like.cut, _REFIT))
+
+    return refit
+
+
+def on_folds(
+    problem: Problem, settings: Settings, start: Estimate, refit: Refit, count: int
+) -> Job[list[Array]]:
+    jobs = [unseen_errors(problem, settings, start, f, refit) for f in folds_of(problem, count)]
+    return (yield from side_by_side("folds", jobs))
+
+
+def cross_validate(
+    problem: Problem, settings: Settings, estimate: Estimate, refit: Refit
+) -> Job[float | None]:
+    part, rows = problem.excerpt(_SAMPLES)
+    start = estimate.moved(states=estimate.states[rows])
+    errors = yield from on_folds(part, settings, start, refit, settings.folds)
+    rmse = part.rmse(np.concatenate(errors)) if errors else math.inf
+    return rmse if rmse < math.inf else None

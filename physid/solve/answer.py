@@ -15,6 +15,7 @@ from physid.model.signature import Signature
 from physid.model.start import Start
 from physid.rollout.evaluation import evaluate
 from physid.solve.disturbed import sensor_noise
+from physid.solve.held import holding, limits_for, widened
 from physid.solve.objective import Objective
 from physid.solve.problem import Estimate, Problem
 
@@ -36,10 +37,13 @@ def fitted_from(
     equations = binding.traced.carrying(problem.equations.carried)
     # A fixed scheme must take the steps of the fit, those before the first sample too.
     timing = list(map(from_start, records)) if equations.scheme.fixed else records
+    equations, values = replace(equations, ties=problem.equations.ties), p
+    if estimate.support:
+        signature, equations, values = holding(signature, equations, p, limits_for(problem, estimate))
     model = Fitted(
         replace(signature, units=_units(signature, records)),
-        replace(equations, ties=problem.equations.ties),
-        p,
+        equations,
+        values,
         _shared_step(timing),
         _starts(objective, records),
         ranges_of(estimate.states, equations.inputs_at(problem.drive, p)),
@@ -48,9 +52,20 @@ def fitted_from(
         _errors(problem, estimate, p),
         sensor_noise(problem, p) if signature.levels else estimate.noise,
     )
-    return model.keeping(
-        [j for j, term in enumerate(signature.terms) if j in estimate.support or not term.inner]
-    )
+    spare = any(signature.terms[j].spare for j in estimate.support)
+    idle = [j for j, term in enumerate(signature.terms) if not term.inner and term.spare == spare]
+    return model.keeping(sorted({*estimate.support, *idle}))
+
+
+def member_of(template: Fitted, problem: Problem, member: Estimate) -> Fitted:
+    """One start of many. It may have seen only an excerpt, so it keeps one initial state alone."""
+    inputs = template.ranges[:, problem.equations.n_states :]
+    limits = widened(problem, np.hstack([ranges_of(member.states), inputs]))
+    values = member.p
+    if len(template.values) > len(values):
+        values = np.insert(values, problem.signature.room_in(values), limits.ravel())
+    start = replace(template.starts[0], states=member.states[:1].copy())
+    return replace(template, values=values, starts=(start,), errors=None)
 
 
 def _starts(objective: Objective, records: Sequence[Record]) -> tuple[Start, ...]:

@@ -189,21 +189,27 @@ class Problem:
         total, bounds = len(self.drive), self.drive.bounds
         if total <= budget:
             return self, slice(None)
-        windows, limits, priors, later = [], [], [], self.later_bounds
+        windows = []
         for record, (start, stop) in enumerate(pairwise(bounds)):
             share = max(budget * (stop - start) // total, min(stop - start, 32))
             count = int(np.clip(share // _SHORTEST_WINDOW, 1, _WINDOWS))
             # Records with one window each take turns, since many start at rest.
             places = np.linspace(0, 1, count) if count > 1 else np.array([record * _GOLDEN % 1])
-            for first in (start + places * (stop - share // count - start)).astype(int):
-                windows.append((first, first + share // count))
-                limits.append((self.x0_bounds if first == start else later)[:, record])
-                priors.append(self.x0_priors[:, record] + [[0], [0 if first == start else np.inf]])
+            firsts = (start + places * (stop - share // count - start)).astype(int)
+            windows += [(first, first + share // count) for first in firsts]
+        return self.part(windows)
+
+    def part(self, windows: Sequence[tuple[int, int]]) -> tuple["Problem", Array]:
+        """These spans of samples, each within one record, as records; and which samples they are."""
+        firsts, bounds = np.array(windows)[:, 0], self.drive.bounds
+        records = bounds.searchsorted(firsts, "right") - 1
+        later = firsts > bounds[records]
+        limits, priors = self.x0_bounds[:, records], self.x0_priors[:, records]
+        limits[:, later], priors[1, later] = self.later_bounds[:, records[later]], np.inf
         rows = np.concatenate([np.arange(*window) for window in windows])
         drive = self.drive.take(rows, np.append(0, np.cumsum(np.diff(windows))))
-        part = replace(self, drive=drive, y=self.y[rows], x0_bounds=np.stack(limits, 1))
-        sigma = None if self.sigma is None else self.sigma[rows]
-        return replace(part, x0_priors=np.stack(priors, 1), sigma=sigma), rows
+        part = replace(self, drive=drive, y=self.y[rows], x0_bounds=limits, x0_priors=priors)
+        return replace(part, sigma=None if self.sigma is None else self.sigma[rows]), rows
 
     def restored(self, estimate: Estimate, rows: Array | slice, states: Array) -> Estimate:
         """An estimate made on an excerpt, with `states` for the samples that it left out."""

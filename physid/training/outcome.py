@@ -16,7 +16,7 @@ from physid.model.fitted import Fitted
 from physid.search.criterion import PathPoint
 from physid.search.progress import Progress
 from physid.search.settings import Settings
-from physid.solve.answer import fitted_from
+from physid.solve.answer import fitted_from, member_of
 from physid.solve.problem import WHOLE, Estimate, Problem
 from physid.training.posed import Posed
 
@@ -59,6 +59,7 @@ def outcome_of(
     reason, notes = judged(problem, posed.guess, best)
     if reason == FAILED:
         warn(notes[0])
+    notes += reached.notes
     if last_loss and best.cut.length:
         notes.append("A fit in segments cannot use your own loss, so it is on squared errors.")
 
@@ -75,11 +76,8 @@ def outcome_of(
 
     members = []
     if reached.members:
-        # Members may have seen only an excerpt, so they keep the first record's state alone.
         template = model_of(replace(best, support=reached.members[0].support, cut=WHOLE))
-        for member in reached.members:
-            start = replace(template.starts[0], states=member.states[:1].copy())
-            members.append(replace(template, values=member.p, starts=(start,), errors=None))
+        members = [member_of(template, problem, member) for member in reached.members]
     narrow, estimate = problem.narrowed(best)
     cost = posed.problem.cost
     plain = cost.loss is squared and not (cost.penalties or best.sparsity.weight)
