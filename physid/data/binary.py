@@ -1,36 +1,31 @@
-"""Files of named arrays: MATLAB, NumPy and Parquet."""
+"""Files of named arrays: NumPy and Parquet, and the variables of MATLAB."""
 
 import math
+import re
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from physid.arrays import Array
+from physid.data.names import label, split_unit
 from physid.data.options import Options
-from physid.data.table import Column, Place, Table, check_size, decoding, label, split_unit
+from physid.data.table import Column, Place, Table, check_size, decoding
 from physid.errors import PhysidError
 
+_TEXT = (pa.string(), pa.large_string(), pa.string_view())
 
-def open_mat(path: Path, options: Options) -> Table:
-    from scipy.io import matlab
 
-    with decoding(path, "a MATLAB file"), path.open("rb") as file:
-        if matlab.matfile_version(file)[0] == 2:
-            raise PhysidError(
-                f"{path} is a MATLAB 7.3 file. In MATLAB, save it again with save(name, '-v7')."
-            )
-        shapes = [shape for _, shape, _ in matlab.whosmat(file)]
-        rows = max((max(shape) for shape in shapes), default=0)
-        check_size(path, rows=rows, size=8 * sum(map(math.prod, shapes)))
-        variables = matlab.loadmat(file, simplify_cells=True)
-    variables = {name: value for name, value in variables.items() if not name.startswith("__")}
-    advice = "MATLAB tables and other objects cannot be read: save their columns as plain arrays."
-    return _array_table(path, variables, options, advice)
+class Measured(NamedTuple):
+    """An array whose unit the file gives."""
+
+    values: Array
+    unit: str
 
 
 def open_npz(path: Path, options: Options) -> Table:
@@ -53,7 +48,7 @@ def open_npz(path: Path, options: Options) -> Table:
                     file.seek(0)
                     variables[name] = np.lib.format.read_array(file, allow_pickle=False)
     advice = f"{pickled} hold pickled objects, which are never loaded: save them as numbers."
-    return _array_table(path, variables, options, advice if pickled else "")
+    return array_table(path, variables, options, advice if pickled else "")
 
 
 def open_parquet(path: Path, options: Options) -> Table:
@@ -61,7 +56,14 @@ def open_parquet(path: Path, options: Options) -> Table:
 
     with decoding(path, "a Parquet file"), pq.ParquetFile(path) as file:
         names = file.schema_arrow.names
-        check_size(path, rows=file.metadata.num_rows)
+        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+        size = sum(group.total_byte_size for group in groups)
+        check_size(path, rows=file.metadata.num_rows, size=size)
+        worded = [
+            position
+            for position, kind in enumerate(file.schema_arrow.types)
+            if kind in _TEXT or pa.types.is_dictionary(kind)
+        ]
 
     def fetch(positions: Sequence[int]) -> list[Column]:
         with decoding(path, "a Parquet file"), pq.ParquetFile(path) as file:
@@ -73,34 +75,48 @@ def open_parquet(path: Path, options: Options) -> Table:
             columns.append(_column(path, names, position, cells, options.rows))
         return columns
 
-    return Table(str(path), names, fetch)
+    return Table(str(path), names, fetch, worded=worded)
 
 
-def _array_table(path: Path, variables: Mapping[str, Any], options: Options, advice: str) -> Table:
+def array_table(path: Path, variables: Mapping[str, Any], options: Options, advice: str) -> Table:
     # Scalars go last, so that positions count signals.
-    vectors = sorted(_vectors(variables, ""), key=lambda named: len(named[1]) == 1)
+    vectors = sorted(_vectors(variables, ""), key=lambda named: len(named[1].values) == 1)
     names = [name for name, _ in vectors]
+    check_size(path, rows=max((len(each.values) for _, each in vectors), default=0))
 
     def fetch(positions: Sequence[int]) -> list[Column]:
         columns = []
         for position in positions:
-            name, array = vectors[position]
-            if array.dtype.kind == "c":
-                raise PhysidError(f"{path}: {name!r} is complex. Save its two parts separately.")
-            with decoding(path, "a file of plain arrays"):
-                cells = pa.chunked_array([array.astype(array.dtype.newbyteorder("="))])
+            name, (array, unit) = vectors[position]
+            cells = pa.chunked_array([as_cells(array, path, name)])
             rows = options.rows if len(array) > 1 else slice(None)
-            columns.append(_column(path, names, position, cells, rows))
+            column = _column(path, names, position, cells, rows)
+            columns.append(replace(column, unit=unit or column.unit))
         return columns
 
-    return Table(str(path), names, fetch, advice=advice)
+    fields = [re.sub(r"^(\w+(\[\d+\])?\.)+", "", name) for name in names]
+    return Table(str(path), names, fetch, advice=advice, aliases=fields)
 
 
-def _vectors(variables: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Array]]:
+def as_cells(array: Array, path: Path, name: str, invalid: Array | None = None) -> pa.Array:
+    if array.dtype.kind == "c":
+        raise PhysidError(f"{path}: {name!r} is complex. Save its two parts separately.")
+    if array.ndim != 1 or array.dtype.names:
+        raise PhysidError(f"{path}: {name!r} has several values a sample. Choose another column.")
+    if array.dtype.kind in "mM" and np.datetime_data(array.dtype)[0] in ("W", "D", "h", "m"):
+        array = array.astype(f"{array.dtype.kind}8[s]")  # Arrow has no coarser unit.
+    with decoding(path, "a file of plain arrays"):
+        mask = None if invalid is None else np.array(invalid, bool)
+        return pa.array(array.astype(array.dtype.newbyteorder("=")), mask=mask)
+
+
+def _vectors(variables: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Measured]]:
     """Every signal, with fields as "run.speed" and the columns of a matrix as "data[0]"."""
     for key, value in variables.items():
         name = prefix + key
-        if isinstance(value, Mapping):
+        if isinstance(value, Measured):
+            yield name, value
+        elif isinstance(value, Mapping):
             yield from _vectors(value, f"{name}.")
         elif isinstance(value, list):
             yield from _vectors({f"[{i}]": item for i, item in enumerate(value)}, name)
@@ -108,11 +124,11 @@ def _vectors(variables: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, A
             yield from _vectors({field: array[field] for field in array.dtype.names}, f"{name}.")
         elif array.dtype.kind in "biufcmMU" and array.size:
             if array.ndim < 2:
-                yield name, np.atleast_1d(array)
+                yield name, Measured(np.atleast_1d(array), "")
             elif array.ndim == 2:
                 # Time runs along the longer side.
                 for i, signal in enumerate(array.T if len(array) >= len(array.T) else array):
-                    yield f"{name}[{i}]", signal
+                    yield f"{name}[{i}]", Measured(signal, "")
 
 
 def _column(
@@ -120,7 +136,7 @@ def _column(
 ) -> Column:
     if pa.types.is_dictionary(cells.type):
         cells = cells.cast(cells.type.value_type)
-    if cells.type in (pa.string(), pa.large_string(), pa.string_view()):
+    if cells.type in _TEXT:
         cells = pc.utf8_trim_whitespace(cells.cast(pa.string()))
     place = Place(str(path), label(names, position), range(len(cells))[rows], "index")
     return Column(cells[rows], names[position], split_unit(names[position])[1], place)

@@ -2,18 +2,21 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from physid.arrays import Array
+from physid.data.names import UNIT
 from physid.data.table import Column
 from physid.errors import PhysidError
 
 MISSING = frozenset(
     {"", "nan", "-nan", "+nan", "-nan(ind)", "na", "n/a", "n.a.", "<na>", "nat", "null", "none"}
     | {"-", "--", "---", "–", "—", "?", "#n/a", "#na", "#nv", "1.#qnan", "1.#ind", "-1.#ind"}
+    | {"unavailable", "unknown"}
 )
 _SPACES = "\u00a0\u202f\u2009 '’"
 
@@ -26,6 +29,8 @@ def _grammar(decimal: str, thousands: str) -> str:
 # These patterns mean the same to Python and to Arrow.
 _NUMBER = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _WORDS = {"true": "1", "false": "0"}
+_SWITCHES = (("off", "on"), ("no", "yes"), ("low", "high"), ("aus", "ein"), ("falsch", "wahr"))
+_DRESSED = re.compile(rf"([^\W\d]\w*[:=]\s*)?(.*?\d\.?)\s*({UNIT})?")
 _INFINITY = r"(?i)^[-+]?inf(inity)?$"
 
 
@@ -33,6 +38,48 @@ def is_number(cell: str, marks: str = ".,") -> bool:
     """Whether `cell` is a number with one of `marks` as its decimal mark."""
     spelled = any(re.match(_NUMBER[mark], cell) for mark in marks)
     return spelled or cell.lower() in _WORDS or bool(re.match(_INFINITY, cell))
+
+
+def unit_in(cell: str) -> str:
+    """ "%" from "50%"; nothing unless the cell is a number and a unit."""
+    match = _DRESSED.fullmatch(cell[:100])
+    return match[3] if match and match[3] and not match[1] and is_number(match[2]) else ""
+
+
+def undressed(column: Column, missing: Sequence[str]) -> Column:
+    """With 1 and 0 for on and off, and without a label or unit that every cell has.
+
+    Among plain numbers, "off" or "5 mV" may mean anything, and stays to be refused.
+    """
+    if not is_text(column):
+        return column
+    first = next((cell for cell in column.cells[:20].to_pylist() if cell), "")
+    if is_number(first):
+        return column
+    cells = without_missing(column, missing)
+    if not len(present := cells.drop_null()):
+        return column
+    first = present[0].as_py()
+    for pair in _SWITCHES:
+        if first.lower() in pair:
+            states = pc.index_in(pc.utf8_lower(cells), value_set=pa.array(pair))
+            # Other words are kept, so that the refusal names them and not "on".
+            if not any(map(is_number, pc.unique(present).to_pylist())):
+                return replace(column, cells=pc.coalesce(states.cast(pa.string()), column.cells))
+    match = _DRESSED.fullmatch(first[:100])
+    if not match or not (match[1] or match[3]) or not is_number(match[2]):
+        return column
+    prefix, unit = (match[1] or "").strip(), match[3] or ""
+    pattern = rf"^\Q{prefix}\E\s*(.*[\d.])[\s{_SPACES}]*\Q{unit}\E$"
+    odd = pc.and_not(
+        pc.match_substring_regex(cells, r"\d"), pc.match_substring_regex(cells, pattern)
+    )
+    if (row := first_true(odd)) is not None:
+        if row == 1 + (first_true(cells.is_valid()) or 0) and is_number(cells[row].as_py()):
+            return column  # The first cell is the odd one.
+        raise column.fault(row, f"is not written like {first!r}. Use one unit and label a column.")
+    bare = pc.replace_substring_regex(column.cells, pattern, r"\1")
+    return replace(column, cells=bare, unit=unit or column.unit)
 
 
 def is_text(column: Column) -> bool:

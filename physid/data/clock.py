@@ -1,4 +1,4 @@
-"""From a time column to seconds."""
+"""From timestamps to seconds, and the order that times must have."""
 
 import re
 import warnings
@@ -10,34 +10,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from physid.arrays import Array
-from physid.data.cells import first_true, is_number, is_text, without_missing
+from physid.data.cells import first_true, is_number, is_text, unit_in, without_missing
 from physid.data.options import Options
 from physid.data.sampling import as_seconds, even_step
 from physid.data.table import Column
-from physid.errors import PhysidError, unknown_name, warn
+from physid.errors import PhysidError, warn
 
-# Seconds as a ratio, because dividing by 1000 is exact where multiplying by 0.001 is not.
-_UNITS = {
-    spelling: ratio
-    for spellings, ratio in {
-        "ns nsec nanos nanosecond nanoseconds": (1, 10**9),
-        "us μs usec μsec micros microsecond microseconds": (1, 10**6),
-        "ms msec millis millisecond milliseconds": (1, 1000),
-        "s sec secs second seconds sek": (1, 1),
-        "min mins minute minutes": (60, 1),
-        "h hr hrs hour hours": (3600, 1),
-        "d day days": (86400, 1),
-    }.items()
-    for spelling in spellings.split()
-}
-_LATEST_UNIX_SECONDS = 1e11
-# Spreadsheets count days from 1900: the years 1982 to 2064, and the usual logging intervals.
-_SERIAL_DAYS = (30_000, 60_000)
-_LOGGING_SECONDS = np.array(
-    [0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600]
-)
 _RARE = 0.2
-_NO_TIME = "Every sample needs a time: mend it, give rows=[start, stop], or use dt= instead."
+_WIDTHS = {"Y": 4, "j": 3} | dict.fromkeys("ymdHMS", 2)
+NO_TIME = "Every sample needs a time: mend it, give rows=[start, stop], or use dt= instead."
 _NUMERIC_DATE = re.compile(
     r"(\d{1,4})([-/.])\d{1,2}\2(\d{1,4})(?:([ T,]+)\d{1,2}:\d\d(:\d\d)?( ?[AaPp][Mm])?)?"
 )
@@ -60,52 +41,34 @@ def holds_timestamps(column: Column, options: Options) -> bool:
         return False
     # Several cells, so that one spoiled number is reported as such.
     cells = [cell for cell in column.cells[:5].to_pylist() if cell]
-    return bool(cells) and not any(map(is_number, cells))
+    return bool(cells) and not any(is_number(cell) or unit_in(cell) for cell in cells)
 
 
-def seconds_from_numbers(column: Column, values: Array, options: Options) -> Array:
-    if np.isnan(values).any():
-        raise column.fault(int(np.isnan(values).argmax()), f"is not a time. {_NO_TIME}")
-    return in_seconds(column, values, options)
-
-
-def in_seconds(column: Column, values: Array, options: Options) -> Array:
-    """Scale by the unit that the caller gives, or else the file, as in "t [ms]" or "time_ms"."""
-    words = re.split(r"[\s_/]+|(?<=[a-z])(?=[A-Z])", column.name)
-    suffix = words[-1] if words[-1].casefold() in _UNITS and column.name[1:] else ""
-    unit = options.time_unit or column.unit or suffix
-    if not unit:
-        _refuse_other_epochs(column, values)
-        return values
-    if unit.casefold() not in _UNITS:
-        unknown = unknown_name("time unit", unit, ["ns", "us", "ms", "s", "min", "h", "d"])
-        raise PhysidError(f"{column.place}: {unknown} Give it as time_unit=.")
-    numerator, denominator = _UNITS[unit.casefold()]
-    return values * numerator / denominator
-
-
-def _refuse_other_epochs(column: Column, values: Array) -> None:
-    if abs(values[0]) > _LATEST_UNIX_SECONDS:
-        raise column.fault(
-            0, "is too large for Unix time in seconds. Give time_unit='ms', 'us', 'ns' or 's'."
-        )
-    if len(values) > 1 and _SERIAL_DAYS[0] < values[0] < _SERIAL_DAYS[1]:
-        step = np.median(np.diff(values[:100])) * 86400
-        if np.isclose(step, _LOGGING_SECONDS, rtol=0.005).any():
-            raise column.fault(
-                0, "may be a spreadsheet's count of days. Give time_unit='d' or time_unit='s'."
-            )
+def unpacked(values: Array, form: str) -> Array:
+    """The times that numbers such as 20240130 or 93000.5 spell, with NaT where they spell none."""
+    width = sum(_WIDTHS[letter] for letter in form[1::2])
+    whole = np.where((values >= 0) & (values < 10.0**width), np.floor(values), -1)
+    text = pc.utf8_lpad(pa.chunked_array([whole.astype(np.int64)]).cast(pa.string()), width, "0")
+    times = _parse(text, form)
+    # strptime takes a 60th and a 61st second. A double keeps two decimals after fourteen digits.
+    wrong = (whole % 100 > 59) if form.endswith("S") else values != whole
+    fraction = np.round(np.where(whole < 0, 0, values - whole), min(6, 16 - width))
+    return np.where(wrong, np.datetime64("NaT"), times + np.rint(fraction * 1e9).astype("m8[ns]"))
 
 
 def seconds_from_timestamps(column: Column, options: Options) -> Array:
     """Seconds from the first timestamp."""
     if options.time_unit is not None:
         raise PhysidError(f"{column.place}: holds timestamps, so leave time_unit= out.")
+    if pa.types.is_floating(column.cells.type):  # Arrow would write 2.024e+13.
+        numbers = column.cells.to_numpy()
+        text = [np.format_float_positional(number, trim="-") for number in numbers]
+        column = replace(column, cells=pa.chunked_array([text]))
     if pa.types.is_time(column.cells.type) or not pa.types.is_temporal(column.cells.type):
         column = replace(column, cells=column.cells.cast(pa.string()))
     cells = without_missing(column, options.missing) if is_text(column) else column.cells
     if (row := first_true(cells.is_null())) is not None:
-        raise column.fault(row, f"is not a time. {_NO_TIME}")
+        raise column.fault(row, f"is not a time. {NO_TIME}")
     if not is_text(column):
         return as_seconds(cells.to_numpy(), "time")
     readings = _readings(cells, options.time_format)
@@ -129,7 +92,13 @@ def _readings(cells: pa.ChunkedArray, time_format: str | None) -> dict[str, Arra
     """The times under each form that they may have, with NaT where a cell does not fit."""
     if time_format is not None and "%f" in time_format:
         return {time_format: _parse(cells, time_format)}
-    example = cells[0].as_py()
+    digits_only = pc.all(pc.match_substring_regex(cells, r"^\d+(\.\d*)?$")).as_py()
+    if time_format and digits_only and re.fullmatch("(%[YymdjHMS])+", time_format):
+        return {time_format: unpacked(cells.cast(pa.float64()).to_numpy(), time_format)}
+    # Spreadsheets and .NET write midnight as the date alone.
+    clocked = pc.match_substring(cells, ":")
+    model = first_true(clocked) or 0
+    example = cells[model].as_py()
     if time_format is None and re.match(r"\d{4}-\d\d-\d\d", example):
         zoned = re.search(r":\d\d[.\d]*(Z|[-+][\d:]+)$", example)
         try:
@@ -140,8 +109,13 @@ def _readings(cells: pa.ChunkedArray, time_format: str | None) -> dict[str, Arra
     digits = pc.struct_field(pc.extract_regex(cells, r":\d\d[.,](?P<digits>\d{1,9})"), "digits")
     fraction = pc.utf8_rpad(digits.fill_null(""), 9, "0").cast(pa.int64()).to_numpy()
     cells = pc.replace_substring_regex(cells, r"(:\d\d)[.,]\d+", r"\1")
-    forms = [time_format] if time_format else _forms(cells[0].as_py(), bool(fraction.any()))
-    return {form: _parse(cells, form) + fraction.astype("timedelta64[ns]") for form in forms}
+    forms = [time_format] if time_format else _forms(cells[model].as_py(), bool(fraction.any()))
+    readings = {form: _parse(cells, form) + fraction.astype("timedelta64[ns]") for form in forms}
+    bare = ~clocked.to_numpy()
+    for form, times in readings.items():
+        if bare.any() and (date := re.match(r"(.+?)[ T,]+%[HI]:", form)):
+            times[bare] = _parse(cells.filter(bare), date[1])
+    return readings
 
 
 def _forms(example: str, fractions: bool) -> list[str]:
@@ -149,6 +123,8 @@ def _forms(example: str, fractions: bool) -> list[str]:
         return ["elapsed"]
     if re.fullmatch(r"\d\d?:\d\d:\d\d [AaPp][Mm]", example):
         return ["%I:%M:%S %p"]
+    if re.fullmatch(r"\d{8} \d{1,5}", example):
+        return []  # a time of day without its leading zeros, or without seconds
     if re.fullmatch(r"\d\d?:\d\d", example):
         return ["%M:%S"] if fractions else ["%H:%M", "%M:%S"]
     if match := _NUMERIC_DATE.fullmatch(example):

@@ -1,25 +1,41 @@
 """Excel workbooks."""
 
 import datetime
+import io
 import warnings
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, closing, contextmanager
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import openpyxl
-
 from physid.data.grid import Batch, Grid, batched
 from physid.data.layout import HEAD_LINES, Layout, Row, count_named, find_layout
 from physid.data.options import Options
-from physid.data.table import Table, decoding
+from physid.data.table import Table, decoding, library
 from physid.errors import PhysidError, unknown_name
 
+# For each sheet's title, a function that gives the values of its rows from a numbered one on.
+Sheets = Mapping[str, Callable[[int], Iterator[Any]]]
 
-def open_excel(path: Path, options: Options) -> Table:
-    with _workbook(path) as book:
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
+
+class SeveralSheets(PhysidError):
+    titles: list[str]
+
+
+def open_xlsx(path: Path, options: Options) -> Table:
+    return _open(path, _xlsx_sheets, options)
+
+
+def open_xls(path: Path, options: Options) -> Table:
+    return _open(path, _xls_sheets, options)
+
+
+def _open(
+    path: Path, opened: Callable[[Path], AbstractContextManager[Sheets]], options: Options
+) -> Table:
+    with opened(path) as sheets:
         layouts = {}
         for title in _titles(path, list(sheets), options):
             rows = islice(_rows(sheets[title], 1), HEAD_LINES + (options.header_line or 0))
@@ -28,19 +44,50 @@ def open_excel(path: Path, options: Options) -> Table:
     title = _only_sheet(path, layouts, options)
 
     def batches() -> Iterator[Batch]:
-        with _workbook(path) as book:
-            yield from batched(_rows(book[title], layouts[title].data[0].line))
+        with opened(path) as sheets:
+            yield from batched(_rows(sheets[title], layouts[title].data[0].line))
 
     return Grid(f"{path}, sheet {title!r}", layouts[title], batches, None, options).table()
 
 
 @contextmanager
-def _workbook(path: Path) -> Iterator[Any]:
+def _xlsx_sheets(path: Path) -> Iterator[Sheets]:
+    import openpyxl
+
+    def values(sheet: Any, first: int) -> Iterator[Any]:
+        sheet.reset_dimensions()  # Some programs declare a range smaller than what they write.
+        yield from sheet.iter_rows(min_row=first, values_only=True)
+
     with decoding(path, "an Excel workbook"), path.open("rb") as file, warnings.catch_warnings():
         # openpyxl warns of styles and extensions that it would lose on saving.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            yield book
+            yield {sheet.title: partial(values, sheet) for sheet in book.worksheets}
+
+
+@contextmanager
+def _xls_sheets(path: Path) -> Iterator[Sheets]:
+    # Unlike calamine, xlrd tells an error such as #DIV/0! from an empty cell.
+    xlrd = library("xlrd", "xls", f"{path} is an old (.xls) or encrypted Excel file")
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            if cell.value < 366:  # a time of day or a duration, since no log is from 1900
+                return datetime.timedelta(milliseconds=round(cell.value * 86_400_000))
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        whole = cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer()
+        return int(cell.value) if whole else cell.value
+
+    def values(sheet: Any, first: int) -> Iterator[Any]:
+        return (map(value, sheet.row(row)) for row in range(first - 1, sheet.nrows))
+
+    with (
+        decoding(path, "an old (.xls) or encrypted Excel file"),
+        xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True) as book,
+    ):
+        yield {sheet.name: partial(values, sheet) for sheet in book.sheets()}
 
 
 def _titles(path: Path, titles: list[str], options: Options) -> list[str]:
@@ -62,13 +109,14 @@ def _only_sheet(path: Path, layouts: dict[str, Layout], options: Options) -> str
     named = {title: count_named(layout.header, options) for title, layout in layouts.items()}
     best = [title for title, count in named.items() if count == max(named.values())]
     if len(best) > 1:
-        raise PhysidError(f"{path}: the data may be on any of the sheets {best}. Give sheet=.")
+        error = SeveralSheets(f"{path}: the data may be on any of the sheets {best}. Give sheet=.")
+        error.titles = best
+        raise error
     return best[0]
 
 
-def _rows(sheet: Any, first: int) -> Iterator[tuple[int, list[str]]]:
-    sheet.reset_dimensions()  # Some programs declare a range smaller than what they write.
-    for number, values in enumerate(sheet.iter_rows(min_row=first, values_only=True), first):
+def _rows(sheet: Callable[[int], Iterator[Any]], first: int) -> Iterator[tuple[int, list[str]]]:
+    for number, values in enumerate(sheet(first), first):
         yield number, [_text(value) for value in values]
 
 

@@ -12,8 +12,10 @@ import pyarrow.compute as pc
 from physid.arrays import Array
 from physid.data.cells import is_number
 from physid.data.layout import Layout
+from physid.data.names import label, split_unit
 from physid.data.options import Options
-from physid.data.table import Column, Place, Table, check_size, label, split_unit
+from physid.data.settings import settings_in
+from physid.data.table import Column, Place, Table, check_size
 from physid.errors import PhysidError, warn
 
 # The line numbers of some rows, and a list of cells for each.
@@ -46,6 +48,7 @@ class Grid:
     batches: Callable[[], Iterable[Batch]]
     separator: str | None
     options: Options
+    ends_open: Callable[[], bool] = lambda: False
 
     def table(self) -> Table:
         with_comma = [
@@ -60,7 +63,29 @@ class Grid:
         advice = ""
         if not self.layout.header_fits or self.layout.data[0].line > 2:
             advice = "If the names are on another line, give its number as header_line=."
-        return Table(self.source, self.layout.names, self._fetch, decimal_commas, advice)
+        names, data = self.layout.names, self.layout.data
+        worded = {
+            i
+            for row in data[:50]
+            for i, cell in enumerate(row.cells)
+            if cell and i not in row.values
+        }
+        self._question_first_line()
+        return Table(
+            self.source,
+            names,
+            self._fetch,
+            decimal_commas,
+            advice,
+            settings=settings_in(self.layout, self.source),
+            worded=sorted(worded & set(range(len(names)))),
+        )
+
+    def _question_first_line(self) -> None:
+        if self.layout.header is None and self.layout.above and self.options.header_line is None:
+            row = self.layout.above[-1]
+            if 0 in row.values and is_number(row.cells[0]):
+                warn(f"{self.source}, line {row.line}: skipped numbers that fit no columns.")
 
     def _fetch(self, positions: Sequence[int]) -> list[Column]:
         # The first column is always loaded, as it holds the label of a row of totals.
@@ -78,6 +103,8 @@ class Grid:
                 column.append(cells.take(pa.array(starts + position, mask=counts <= position)))
         lines, counts, widths = np.concatenate(facts, axis=1)
         kept = self._samples(lines, counts, widths > 0)
+        # The position of the file's last cell, if no line end shows that it is whole.
+        open_cell = widths[-1] - 1 if kept[-1] and self.ends_open() else None
         lines = lines[kept]
         self._check_widths(lines, counts[kept], widths[kept])
         columns = {}
@@ -87,6 +114,8 @@ class Grid:
                 cells = cells.filter(kept)
             columns[position] = self._column(position, cells, lines)
         _refuse_summary(columns[0])
+        if open_cell in positions:
+            _question_last_cell(columns[open_cell])
         return [columns[position] for position in positions]
 
     def _column(self, position: int, cells: pa.ChunkedArray, lines: Array) -> Column:
@@ -140,10 +169,28 @@ class Grid:
             )
 
 
+def _question_last_cell(column: Column) -> None:
+    """A logger that stops in mid-line leaves a number shorter than those above it."""
+    *others, last = [(cell or "").lstrip("+-") for cell in column.cells[-11:].to_pylist()]
+    numbers = [cell for cell in others if re.match(r"\d", cell)]
+
+    def decimals(cell: str) -> int:
+        return len(re.sub(r"^\d*", "", cell))
+
+    for size in (len, decimals) if numbers and re.match(r"\d", last) else ():
+        if 2 * sum(size(last) < size(cell) for cell in numbers) > 1.5 * len(numbers):
+            problem = "may be cut short: the file ends within this cell. If so, give rows=[0, -1]."
+            warn(str(column.fault(len(column.cells) - 1, problem)))
+            return
+
+
 def _refuse_summary(first: Column) -> None:
     count = len(first.cells)
     for row in range(max(count - 5, 1), count):
-        if re.match(_SUMMARY, first.cells[row].as_py()) and first.cells[row] != first.cells[0]:
+        if (
+            re.match(_SUMMARY, first.cells[row].as_py() or "")
+            and first.cells[row] != first.cells[0]
+        ):
             raise first.fault(
                 row, f"marks a summary, not a sample. Leave it out with rows=[0, {row - count}]."
             )

@@ -2,9 +2,12 @@
 
 import codecs
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
+
+import yaml
 
 from physid.errors import PhysidError, unknown_name
 
@@ -13,10 +16,12 @@ Key = str | int
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `read` that the readers need; `wanted` is every column asked for."""
+    """The arguments of `read` that the readers need; `wanted` is every sampled column."""
 
     wanted: tuple[Key, ...]
     time: tuple[Key, ...] = ()
+    inputs: tuple[Key, ...] = ()
+    step: str | None = None
     rows: slice = field(default_factory=lambda: slice(None))
     missing: tuple[str, ...] = ()
     sheet: Key | None = None
@@ -92,6 +97,19 @@ def as_rows(value: Any) -> slice:
             f"rows must be [start, stop], counting data rows as a Python slice does, got {value!r}."
         )
     return slice(*ends)
+
+
+def as_words(value: Any) -> tuple[str, ...]:
+    """The `missing` option as cells are compared with it."""
+    return tuple(str(word).strip().lower() for word in as_list(value))
+
+
+def from_text(text: str) -> Any:
+    """A number or a list if it reads as one, else the text: "," and "%d.%m.%Y" are no YAML."""
+    with suppress(yaml.YAMLError):
+        if type(value := yaml.safe_load(text)) in (int, float, list):
+            return value
+    return text
 
 
 def _is_whole(value: Any) -> bool:

@@ -8,7 +8,7 @@ from typing import Never
 
 import numpy as np
 
-from physid.data.options import Key, Options, as_keys, as_list, as_rows
+from physid.data.options import Key, Options, as_keys, as_list, as_rows, as_words
 from physid.data.record import Record, set_origin
 from physid.errors import PhysidError, unknown_name
 from physid.files import StrPath
@@ -36,7 +36,7 @@ def read(
     encoding: str | None = None,
     **unknown: Never,
 ) -> Record:
-    """Read delimited text, .xlsx, .mat, .npz or Parquet. Columns go by name or position from 0.
+    """Read text, Excel, MATLAB, NumPy, Parquet, TDMS or MDF. Columns go by name or position from 0.
 
     Give `time` (a column, or a date column and a time-of-day column) or `dt` (seconds, or the name
     of the variable that holds the step). The rest is found from the file. Where it is ambiguous,
@@ -45,7 +45,7 @@ def read(
     Args:
         t0: the time, in seconds, at which the initial state holds.
         sigma: for each output, the column of its standard deviations, or a float for all samples.
-        time_unit: "ns", "us", "ms", "s", "min", "h" or "d", for time given as numbers.
+        time_unit: "ns", "us", "ms", "s", "min", "h", "d" or a multiple, as in "10 ms".
         time_format: a `strptime` format, for timestamps.
         rows: [start, stop], the data rows to keep, counted as in a Python slice.
         missing: further words or numbers that stand for a missing sample.
@@ -87,10 +87,12 @@ def read(
     if not sampled:
         raise PhysidError(f"Name the columns to read from {path} with inputs= and outputs=.")
     options = Options(
-        wanted=tuple(dict.fromkeys((*sampled, dt) if isinstance(dt, str) else sampled)),
+        wanted=tuple(dict.fromkeys(sampled)),
+        inputs=input_keys,
+        step=dt if isinstance(dt, str) else None,
         time=time_keys,
         rows=as_rows(rows),
-        missing=tuple(str(word).strip().lower() for word in as_list(missing)),
+        missing=as_words(missing),
         sheet=sheet,
         header_line=header_line,
         separator=separator,

@@ -1,42 +1,91 @@
 """From a file's columns to the times, inputs and outputs of a record."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from physid.arrays import Array
 from physid.data import clock
-from physid.data.cells import as_numbers, decimal_mark
+from physid.data.cells import as_numbers, decimal_mark, undressed
 from physid.data.formats import open_table
+from physid.data.long import widened
+from physid.data.names import matches
+from physid.data.numbered import seconds_from_numbers, step_in_seconds
 from physid.data.options import Key, Options
-from physid.data.table import Column
+from physid.data.table import Column, Table, readable
 from physid.errors import PhysidError
+
+
+def numbers_of(column: Column, table: Table, options: Options) -> Array:
+    """The numbers of one column, judged apart from the others."""
+    column = undressed(column, options.missing)
+    decimal = options.decimal or decimal_mark([column], table.decimal_commas)
+    return as_numbers(column, decimal, options.missing)
+
+
+def seconds_of(
+    columns: Sequence[Column], table: Table, options: Options, decimal: str | None = None
+) -> tuple[Array, Column]:
+    """The seconds in a time column, or in a date and a time of day, and those as one column."""
+    column = clock.joined(columns)
+    if len(columns) > 1 or clock.holds_timestamps(column, options):
+        return clock.seconds_from_timestamps(column, options), column
+    column = undressed(column, options.missing)
+    values = numbers_of(column, table, replace(options, decimal=options.decimal or decimal))
+
+    def constant(setting: Column) -> float:
+        return _only_value(setting, numbers_of(setting, table, options))
+
+    return seconds_from_numbers(column, values, table, constant, options), column
+
+
+def _only_value(column: Column, values: Array) -> float:
+    value = float(values[~np.isnan(values)][0])
+    if (other := ~np.isnan(values) & (values != value)).any():
+        raise column.fault(
+            int(other.argmax()),
+            f"differs from {value:g}, but a single value is needed. A column of sample times "
+            "goes in time=.",
+        )
+    return value
 
 
 class Signals:
     """The columns of one file that `options` asks for."""
 
     def __init__(self, path: Path, options: Options) -> None:
-        self._options, time = options, options.time
-        try:
-            table = open_table(path, options)
-            found = {key: table.find(key) for key in options.wanted}
+        table = open_table(path, options)
+        self._options, time, step = options, options.time, options.step
+        self._columns: dict[Key, Column] = {}
+        keys = list(options.wanted)
+        if step is not None:
+            stated = matches(step, [setting.name for setting in table.settings])
+            if stated and not table.positions(step):
+                self._columns[step] = table.settings[stated[-1]]
+            else:
+                keys.append(step)
+        with readable(table.source):
+            table = widened(table, options, partial(seconds_of, table=table, options=options))
+            moved = {key: [position] for key, position in zip(time, table.time, strict=False)}
+            found = {key: moved.get(key) or table.find(key) for key in keys}
             positions = sorted({position for each in found.values() for position in each})
             loaded = dict(zip(positions, table.fetch(positions), strict=True))
-        except (OSError, UnicodeError) as error:
-            raise PhysidError(
-                f"Cannot read {path} ({error}). Check its permissions and any encoding= given."
-            ) from error
-        self._source, self._names = table.source, table.names
-        self._columns = {key: loaded[each[0]] for key, each in found.items()}
-        self._refuse_shared(found)
-        self._stamped = bool(time) and (
-            len(time) > 1 or clock.holds_timestamps(self._columns[time[0]], options)
+        self._table, self._source, self._names = table, table.source, table.names
+        stamped = bool(time) and (
+            len(time) > 1 or clock.holds_timestamps(loaded[found[time[0]][0]], options)
         )
-        stamps = [found[key][0] for key in time] if self._stamped else []
-        numeric = [column for position, column in loaded.items() if position not in stamps]
-        self._decimal = options.decimal or decimal_mark(numeric, table.decimal_commas)
+        stamps = [position for key in time for position in found[key]] if stamped else []
+        numeric = [position for position in positions if position not in stamps]
+        loaded |= {position: undressed(loaded[position], options.missing) for position in numeric}
+        self._columns |= {key: loaded[each[0]] for key, each in found.items()}
+        self._refuse_shared(found)
+        self._decimal = options.decimal or decimal_mark(
+            [loaded[position] for position in numeric], table.decimal_commas
+        )
         for key, each in found.items():
             for other in each[1:]:
                 self._require_equal(key, each, loaded[other], each[0] in stamps)
@@ -92,30 +141,23 @@ class Signals:
 
     def times(self) -> tuple[Array, Column]:
         """Times in seconds, in order, and the column that they came from."""
-        column = clock.joined([self._columns[key] for key in self._options.time])
-        if self._stamped:
-            t = clock.seconds_from_timestamps(column, self._options)
-        else:
-            t = clock.seconds_from_numbers(column, self._numbers(column), self._options)
+        columns = [self._columns[key] for key in self._options.time]
+        t, column = seconds_of(columns, self._table, self._options, self._decimal)
         clock.require_order(column, t)
         return t, column
 
     def constant(self, key: Key) -> float:
-        """The one value of a scalar variable, or of a column that repeats it or is else empty."""
-        values = self.values(key)
-        value = float(values[~np.isnan(values)][0])
-        if (other := ~np.isnan(values) & (values != value)).any():
-            raise self._columns[key].fault(
-                int(other.argmax()),
-                f"differs from {value:g}, but a single value is needed. A column of sample times "
-                "goes in time=.",
-            )
-        return value
+        """The value of a setting, a scalar, or a column that repeats it or is else empty."""
+        column = self._columns[key]
+        if self._table.positions(key):
+            values = self.values(key)
+        else:
+            values = numbers_of(column, self._table, self._options)
+        return _only_value(column, values)
 
     def step(self, key: Key) -> float:
         """A sampling step that the file holds, in seconds."""
-        step = np.array([self.constant(key)])
-        return float(clock.in_seconds(self._columns[key], step, self._options)[0])
+        return step_in_seconds(self._columns[key], self.constant(key), self._options.time_unit)
 
     def _numbers(self, column: Column) -> Array:
         return as_numbers(column, self._decimal, self._options.missing)
@@ -133,7 +175,7 @@ class Signals:
     def _require_equal(self, key: Key, positions: list[int], other: Column, stamps: bool) -> None:
         """A name that several columns have is harmless if they agree."""
         first = self._columns[key]
-        if stamps:
+        if stamps or pa.types.is_temporal(first.cells.type):
             a, b = first.cells.to_numpy(), other.cells.to_numpy()
         else:
             a, b = self._numbers(first), self._numbers(other)
@@ -143,5 +185,5 @@ class Signals:
             raise other.fault(
                 int(differs.argmax()),
                 f"differs from column {first.place.column}, and {key!r} may mean either. Choose "
-                f"by position instead of by name: one of {positions}.",
+                f"by full name, or by position: one of {positions}.",
             )

@@ -1,21 +1,21 @@
 """What every format is reduced to: named columns whose cells know their place in the file."""
 
-import re
-import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from physid.arrays import Array
+from physid.data.names import matches
 from physid.data.options import Key
 from physid.errors import PhysidError, unknown_name
 
 MAX_ROWS = 30_000_000
 MAX_BYTES = 4 * 2**30
-
-_NAME_AND_UNIT = re.compile(r"(.*?\S)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,17 @@ class Column:
         shown = "an empty cell" if content in (None, "") else repr(str(content)[:60])
         return PhysidError(f"{self.place(row)}: {shown} {problem}")
 
+    def take(self, rows: Array) -> "Column":
+        """These rows, with an empty cell for -1."""
+        nearest = np.where(rows < 0, np.maximum.accumulate(rows).clip(0), rows)
+        lines = np.asarray(self.place.lines)[nearest]
+        cells = self.cells.take(pa.array(rows, mask=rows < 0))
+        return replace(self, cells=cells, place=replace(self.place, lines=lines))
+
+    def cut(self, rows: slice) -> "Column":
+        place = replace(self.place, lines=self.place.lines[rows])
+        return replace(self, cells=self.cells[rows], place=place)
+
 
 class NoSuchColumn(PhysidError):
     def __init__(self, key: str, message: str) -> None:
@@ -70,19 +81,41 @@ class Table:
     decimal_commas: bool = False
     # Added to the message for an unknown column.
     advice: str = ""
+    # A second name for each column, such as a field's without its struct's.
+    aliases: Sequence[str] = ()
+    # Single values that are stated beside the columns, such as an oscilloscope's increment.
+    settings: Sequence[Column] = ()
+    # The columns of words, which may name signals; None if the columns do not share their rows.
+    worded: Sequence[int] | None = None
+    # Whether an empty cell means that the signal was not logged on that line.
+    sparse: bool = False
+    # Whether column 0 stands for the own times of whichever columns are fetched with it.
+    own_clocks: bool = False
+    # The time columns, if they are no longer where the file has them.
+    time: Sequence[int] = ()
+    matlab: bool = False
+
+    def positions(self, key: Key) -> list[int]:
+        """The positions that `key` may mean."""
+        if isinstance(key, int):
+            return [key] * (key < len(self.names))
+        return matches(key, self.names) or matches(key, self.aliases)
 
     def find(self, key: Key) -> list[int]:
         """The positions that `key` may mean: at least one."""
-        if isinstance(key, int):
-            if key >= len(self.names):
+        if found := self.positions(key):
+            full = list(dict.fromkeys(self.names[position] for position in found))
+            if len(full) > 1 and not matches(str(key), self.names):
                 raise PhysidError(
-                    f"{self.source} has {len(self.names)} column(s), so none at position {key}. "
-                    f"Positions count from 0. {self.advice}".strip()
+                    f"{self.source}: {key!r} may mean any of {full}. Give one in full."
                 )
-            return [key]
-        if found := matches(key, self.names):
             return found
-        if not any(self.names):
+        if isinstance(key, int):
+            raise PhysidError(
+                f"{self.source} has {len(self.names)} column(s), so none at position {key}. "
+                f"Positions count from 0. {self.advice}".strip()
+            )
+        if self.names and not any(self.names):
             raise NoSuchColumn(
                 key,
                 f"{self.source}: found no column names, so no column {key!r}. Choose among its "
@@ -90,34 +123,6 @@ class Table:
             )
         unknown = unknown_name("column", key, [name for name in self.names if name])
         raise NoSuchColumn(key, f"{self.source}: {unknown} {self.advice}".strip())
-
-
-def matches(name: str, names: Sequence[str]) -> list[int]:
-    """The positions of `name`: as spelled if possible, else without unit, case or spaces."""
-    spellings: tuple[Callable[[str], str], ...] = (str.strip, _fold)
-    for spell in spellings:
-        for candidates in (names, [split_unit(other)[0] for other in names]):
-            target = spell(name)
-            if found := [i for i, other in enumerate(candidates) if spell(other) == target != ""]:
-                return found
-    return []
-
-
-def split_unit(name: str) -> tuple[str, str]:
-    """("power", "W") from "power [W]" or "power (W)". Digits in brackets are an index."""
-    if name.endswith(("]", ")")) and (match := _NAME_AND_UNIT.fullmatch(name[-200:])):
-        unit = (match[2] or match[3] or "").strip()
-        if not unit.isdigit():
-            return match[1], unit
-    return name, ""
-
-
-def label(names: Sequence[str], position: int) -> str:
-    """A column as messages show it."""
-    name = names[position]
-    if name and names.count(name) == 1:
-        return repr(name)
-    return f"{name!r} at position {position}" if name else f"at position {position}"
 
 
 def check_size(source: object, *, rows: int = 0, size: int = 0) -> None:
@@ -142,5 +147,21 @@ def decoding(source: object, kind: str) -> Iterator[None]:
         ) from error
 
 
-def _fold(name: str) -> str:
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
+@contextmanager
+def readable(source: object) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, UnicodeError) as error:
+        raise PhysidError(
+            f"Cannot read {source} ({error}). Check its permissions and any encoding= given."
+        ) from error
+
+
+def library(module: str, extra: str, need: str) -> Any:
+    """A module that one of physid's extras installs. `need` is a clause that says what for."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise PhysidError(
+            f'{need}. Reading that needs the "{extra}" extra: pip install "physid[{extra}]".'
+        ) from error
