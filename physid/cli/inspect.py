@@ -85,7 +85,7 @@ def _sampling(found: Survey) -> list[str]:
     chosen = f"time={found.time[0] if len(found.time) == 1 else list(found.time)!r}"
     if found.problem:
         return [f"With {chosen}: {found.problem}"]
-    if found.times is None or found.clock is None or len(found.times) < 2:
+    if found.times is None or len(found.times) < 2:
         return [f"With {chosen}: there are too few times to show the sampling."]
     t, steps = found.times, np.diff(found.times)
     if not steps.any():

@@ -24,13 +24,18 @@ _NUMERIC_DATE = re.compile(
 )
 
 
-def joined(columns: Sequence[Column]) -> Column:
+def joined(columns: Sequence[Column], time_format: str | None) -> Column:
     """One time column from one, or from a date column and a time-of-day column."""
     if len(columns) == 1:
         return columns[0]
     # A spreadsheet gives a date its midnight.
     parts = [column.cells.cast(pa.string()) for column in columns]
     parts[0] = pc.replace_substring_regex(parts[0], r" 00:00:00(\.0+)?$", "")
+    # Saved as a number, 09:30:00 has lost its leading zero.
+    if pc.all(pc.utf8_is_digit(parts[-1])).as_py():
+        longest = pc.max(pc.utf8_length(parts[-1])).as_py()
+        if form := re.search(r" (%H(%M(%S)?)?)$", time_format or " %H%M%S" * (longest > 4)):
+            parts[-1] = pc.utf8_lpad(parts[-1], len(form[1]), "0")
     return replace(columns[-1], cells=pc.binary_join_element_wise(*parts, " "))
 
 
@@ -123,8 +128,10 @@ def _forms(example: str, fractions: bool) -> list[str]:
         return ["elapsed"]
     if re.fullmatch(r"\d\d?:\d\d:\d\d [AaPp][Mm]", example):
         return ["%I:%M:%S %p"]
-    if re.fullmatch(r"\d{8} \d{1,5}", example):
-        return []  # a time of day without its leading zeros, or without seconds
+    if packed := re.fullmatch(r"(?:19|20)\d{6}([ T_-])(\d+)", example):
+        # Four digits after a space may be a number that lost the zeros of its hour.
+        clock = {6: "%H%M%S", 4: "%H%M" * (packed[1] != " ")}.get(len(packed[2]))
+        return [f"%Y%m%d{packed[1]}{clock}"] if clock else []
     if re.fullmatch(r"\d\d?:\d\d", example):
         return ["%M:%S"] if fractions else ["%H:%M", "%M:%S"]
     if match := _NUMERIC_DATE.fullmatch(example):

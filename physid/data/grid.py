@@ -70,7 +70,7 @@ class Grid:
             for i, cell in enumerate(row.cells)
             if cell and i not in row.values
         }
-        self._question_first_line()
+        self._question_rows_above()
         return Table(
             self.source,
             names,
@@ -81,11 +81,20 @@ class Grid:
             worded=sorted(worded & set(range(len(names)))),
         )
 
-    def _question_first_line(self) -> None:
-        if self.layout.header is None and self.layout.above and self.options.header_line is None:
-            row = self.layout.above[-1]
-            if 0 in row.values and is_number(row.cells[0]):
-                warn(f"{self.source}, line {row.line}: skipped numbers that fit no columns.")
+    def _question_rows_above(self) -> None:
+        """What is skipped as a title may be a line that lost its start, or an earlier table."""
+        layout = self.layout
+        rows = [row for row in layout.above if 0 in row.values]
+        alike = [
+            row for row in rows if len(row.cells) == layout.usual_width and len(row.values) > 1
+        ]
+        cut = [row for row in rows[-1:] if row is layout.above[-1] and is_number(row.cells[0])]
+        skipped = alike if len(alike) > 2 else cut * (layout.header is None)
+        if skipped and self.options.header_line is None:
+            warn(
+                f"{self.source}, line {skipped[0].line}: skipped {len(skipped)} row(s) of numbers "
+                "above the table. If they are data, mend them or give header_line=."
+            )
 
     def _fetch(self, positions: Sequence[int]) -> list[Column]:
         # The first column is always loaded, as it holds the label of a row of totals.
@@ -104,7 +113,7 @@ class Grid:
         lines, counts, widths = np.concatenate(facts, axis=1)
         kept = self._samples(lines, counts, widths > 0)
         # The position of the file's last cell, if no line end shows that it is whole.
-        open_cell = widths[-1] - 1 if kept[-1] and self.ends_open() else None
+        open_cell = int(widths[-1]) - 1 if kept[-1] and self.ends_open() else -1
         lines = lines[kept]
         self._check_widths(lines, counts[kept], widths[kept])
         columns = {}
@@ -177,8 +186,12 @@ def _question_last_cell(column: Column) -> None:
     def decimals(cell: str) -> int:
         return len(re.sub(r"^\d*", "", cell))
 
-    for size in (len, decimals) if numbers and re.match(r"\d", last) else ():
-        if 2 * sum(size(last) < size(cell) for cell in numbers) > 1.5 * len(numbers):
+    # After eight digits, only a lost exponent matters.
+    whole = len(last) > 8 and ("e" in last.lower() or "e" not in "".join(numbers[-1:]).lower())
+    if len(numbers) < 2 or whole or not re.match(r"\d", last):
+        return
+    for size in (len, decimals):
+        if size(last) < min(map(size, numbers)):
             problem = "may be cut short: the file ends within this cell. If so, give rows=[0, -1]."
             warn(str(column.fault(len(column.cells) - 1, problem)))
             return

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 _SYMBOL = (
     r"[pnµμumchkM]?(?:s|S|m|g|V|A|W|N|K|J|F|T|l|L|Pa|Hz|rad|Nm|Wh|Ah|Ohm|Ω|bar|sec)|min|h|C|%"
-    r"|[°\ufffd][CF]?|deg.?|rpm|RPM|ppm|psi|dB|lux"
+    r"|[°\ufffd][CF]?|\*[CF]|℃|deg.?|rpm|RPM|ppm|psi|dB|lux"
     r"|(?i:(?:milli|micro|nano)?(?:second|volt|amp|ampere|watt)s?|minutes?|hours?|sequence)"
 )
 # Units that are known as such, for places where any other word may stand too.

@@ -38,7 +38,7 @@ _SPELLED = {
 }
 _DATE = {"date", "dates", "datetime", "datum", "day", "fecha", "дата", "日期", "日付"}
 _INDEX = re.compile(
-    r"(sample|scan|frame|point|record|row|data)?s?(no\.?|nr\.?|num|number|index|idx|id|count|#)?"
+    r"((sample|scan|frame|point|record|row|data)s?)?(no\.?|nr\.?|num|number|index|idx|id|count|#)?"
     r"|seq|sequence|counter"
 )
 _STEP = re.compile(

@@ -77,13 +77,14 @@ def labelled_table(lines: Lines, options: Options) -> Table:
     for kind, count in kinds.items():
         counts.update(dict.fromkeys(kind, count))
     timed = 2 * stamped > kinds.total() - kinds[()]
-    # A label that is seen once, or rarely and with no time to place it, belongs to a message.
-    least = 1 if timed else max(1, max(counts.values()) // 10)
+    by_time = timed and bool(options.time or not options.wanted)
+    # A rare label belongs to a message, unless its time can place it among the others.
+    least = 0 if by_time else max(1, max(counts.values()) // 10)
     regular = {name for name, count in counts.items() if count > least}
     samples = [kind for kind in kinds if regular.intersection(kind)]
     labels = list(dict.fromkeys(n for kind in sorted(samples, key=len, reverse=True) for n in kind))
     spread = not any(regular <= set(kind) for kind in samples)
-    if spread and not timed:
+    if spread and not by_time:
         labels = list(dict.fromkeys(name for kind in samples for name in kind))
         warn(f"{lines.path}: each round of lines, {', '.join(labels)}, is taken as one sample.")
     names = ["logged" if "time" in labels else "time"] * timed + labels
@@ -96,7 +97,7 @@ def labelled_table(lines: Lines, options: Options) -> Table:
                 skipped += [number] if start and line.strip() and not _comment(line) else []
                 continue
             place = labels.index(next(iter(pairs)))
-            if not (start and spread and not timed and place > last):
+            if not (start and spread and not by_time and place > last):
                 if start:
                     yield start, [row.get(name, "") for name in names]
                 start, row = number, {names[0]: stamp} if timed else {}
@@ -112,4 +113,4 @@ def labelled_table(lines: Lines, options: Options) -> Table:
 
     layout = Layout(Row(0, names), (), [Row(1, ["0"] * len(names))])
     grid = Grid(str(lines.path), layout, lambda: batched(rows()), ",", options, lines.ends_open)
-    return replace(grid.table(), sparse=timed and spread)
+    return replace(grid.table(), sparse=by_time and spread)

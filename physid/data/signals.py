@@ -31,7 +31,7 @@ def seconds_of(
     columns: Sequence[Column], table: Table, options: Options, decimal: str | None = None
 ) -> tuple[Array, Column]:
     """The seconds in a time column, or in a date and a time of day, and those as one column."""
-    column = clock.joined(columns)
+    column = clock.joined(columns, options.time_format)
     if len(columns) > 1 or clock.holds_timestamps(column, options):
         return clock.seconds_from_timestamps(column, options), column
     column = undressed(column, options.missing)

@@ -19,7 +19,7 @@ from physid.data.table import Column, Table
 from physid.data.timeunits import given_unit
 from physid.errors import PhysidError
 
-_TIME = re.compile(r".*time(stamp|ms|us|s)?|date|datum|zeit|temps|elapsed|millis|micros|时间")
+_TIME = re.compile(r".*time(stamp|ms|us|s)?|ts|date|datum|zeit|temps|elapsed|millis|micros|时间")
 _AXES = {"x", "xvalue", "x-axis"}
 _AT_ONCE = 16  # columns, so that a wide file is never all in memory
 
@@ -45,7 +45,6 @@ class Survey:
     signals: list[Signal]
     time: tuple[Key, ...]
     times: Array | None
-    clock: Column | None
     problem: str
     long: bool
 
@@ -58,9 +57,10 @@ def survey(table: Table, options: Options) -> Survey:
         batch = positions[start : start + size]
         try:
             columns: Sequence[Column | str] = table.fetch(batch)
-        except PhysidError:
-            if table.worded is not None:
-                raise  # A row's fault is every column's.
+        except PhysidError as error:
+            if table.worded is not None:  # A row's fault is every column's.
+                names = ", ".join(filter(None, table.names))
+                raise PhysidError(f"{error} The columns are: {names or 'unnamed'}.") from error
             columns = [_alone(table, position) for position in batch]
         for position, column in zip(batch, columns, strict=True):
             if isinstance(column, str):
@@ -72,7 +72,7 @@ def survey(table: Table, options: Options) -> Survey:
     time = options.time or _likely_time(table, stamped)
     options, long = replace(options, time=time), signals_in(table)
     if not time:
-        return Survey(signals, (), None, None, "", False)
+        return Survey(signals, (), None, "", False)
     try:
         if table.own_clocks and table.find(time[0]) == [0]:
             return _own_times(table, signals, options)
@@ -81,8 +81,8 @@ def survey(table: Table, options: Options) -> Survey:
         times, clock = seconds_of(table.fetch([table.find(k)[0] for k in time]), table, options)
         require_order(clock, times)
     except PhysidError as error:
-        return Survey(signals, time, None, None, str(error), False)
-    return Survey(signals, time, times, clock, "", False)
+        return Survey(signals, time, None, str(error), False)
+    return Survey(signals, time, times, "", False)
 
 
 def _alone(table: Table, position: int) -> Column | str:
@@ -112,16 +112,18 @@ def _names_time(name: str) -> bool:
     bare, unit = split_unit(name)
     if bare in ("t", "T"):  # also a temperature
         return bool(given_unit(unit)) or (bare == "t" and not unit)
-    first = "".join(words(bare)[:1])
-    return fold(bare) in _AXES or bool(_TIME.fullmatch(first)) or bare.startswith("t_")
+    timed = any(map(_TIME.fullmatch, words(bare))) or bare.startswith("t_")
+    return timed or fold(bare) in _AXES
 
 
 def _likely_time(table: Table, stamped: Sequence[int]) -> tuple[Key, ...]:
     named = [i for i, name in enumerate(table.aliases or table.names) if _names_time(name)]
     found = [0] if table.own_clocks else [*stamped, *named][:1]
     if len(stamped) > 1:
-        date, clock = (str(each.cells[0].as_py()) for each in table.fetch(stamped[:2]))
-        if re.match(r"\d+:", clock) and not re.search(r":(?!00(:00)?$)", date):
+        columns = table.fetch(stamped[:2])
+        date, clock = (str(each.cells[0].as_py()) for each in columns)
+        of_day = re.match(r"\d+:", clock) and not pa.types.is_duration(columns[1].cells.type)
+        if of_day and not re.search(r":(?!00(:00)?$)", date):
             found = list(stamped[:2])
     names = table.names
     return tuple(names[i] if names[i] and names.count(names[i]) == 1 else i for i in found)
@@ -136,15 +138,14 @@ def _own_times(table: Table, signals: list[Signal], options: Options) -> Survey:
     longest = None
     for i, signal in enumerate(signals):
         try:
-            clock = table.fetch([0, i + 1])[0]
+            times = table.fetch([0, i + 1])[0].cells.to_numpy()
         except PhysidError:
             continue  # It has no times, and so no step.
-        signals[i] = _with_step(signal, clock.cells.to_numpy())
-        if longest is None or len(clock.cells) > len(longest.cells):
-            longest = clock
-    times = None if longest is None else longest.cells.to_numpy()
+        signals[i] = _with_step(signal, times)
+        if longest is None or len(times) > len(longest):
+            longest = times
     axis = Signal(table.names[0], "s", 0, 0, None, "each channel's own times")
-    return Survey([axis, *signals], options.time, times, longest, "", False)
+    return Survey([axis, *signals], options.time, longest, "", False)
 
 
 def _long(table: Table, names: list[str], options: Options) -> Survey:
@@ -153,9 +154,8 @@ def _long(table: Table, names: list[str], options: Options) -> Survey:
     signals, longest = [], None
     for position in range(len(wide.time), len(wide.names)):
         *stamps, column = wide.fetch([*wide.time, position])
-        times, stamp = clock(stamps)
+        times, _ = clock(stamps)
         signals.append(_with_step(_signal(column, wide, options), times))
-        if longest is None or len(times) > len(longest[0]):
-            longest = times, stamp
-    times, stamp = longest or (None, None)
-    return Survey(signals, options.time, times, stamp, "", True)
+        if longest is None or len(times) > len(longest):
+            longest = times
+    return Survey(signals, options.time, longest, "", True)

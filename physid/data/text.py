@@ -72,18 +72,25 @@ def _has_header(path: Path, head: list[str], options: Options) -> bool:
     with suppress(PhysidError):
         layout = _dialect_and_layout(path, head, options)[1]
         if layout.header_fits and not re.search("[:=]", "".join(layout.names)):
-            return 0 < count_named(layout.header, options) == len(options.names)
+            if not options.names:
+                return bool(
+                    layout.header
+                    and not layout.header.spaced
+                    and len(layout.names) == layout.usual_width > 1
+                )
+            return count_named(layout.header, options) == len(options.names)
     return False
 
 
 def _question_stamped_commas(path: Path, head: list[str], layout: Layout, options: Options) -> None:
-    """After a timestamp, "128,9" may be two numbers. Decimals would mostly be equally long."""
+    """After a timestamp, "128,9" may be two numbers. Decimals would be alike in mark and length."""
     first = layout.data[0]
     if layout.header or options.decimal or not BARE_STAMP.match(head[first.line - 1]):
         return
     pairs = [re.fullmatch(r"-?\d+,(\d+)", row.cells[-1]) for row in layout.data]
     alone = not any(map(is_number, first.cells[:-1]))
-    if alone and all(pairs) and len({len(match[1]) for match in pairs if match}) > 1:
+    pointed = re.search(r":\d\d\.", head[first.line - 1])
+    if alone and all(pairs) and (pointed or len({len(match[1]) for match in pairs if match}) > 1):
         raise PhysidError(
             f"{path}, line {first.line}: {first.cells[-1]!r} may be one number or two. Give "
             "decimal=',' or separator=','."

@@ -32,7 +32,7 @@ _TIME = "time|stamp|elapsed|zeit|temps|tiempo|tempo|время|时间|時間"
 _GLUED = re.compile(rf"(?:.*(?:{_TIME})|t|dt)({'|'.join(u for u in _SECONDS if u not in 'shd')})")
 # What follows these is the origin, as in "seconds of day".
 _ORIGIN = {"of", "since", "from", "after", "seit", "depuis", "desde"}
-_NO_FIXED_LENGTH = {"year", "years", "yr", "month", "months", "tick", "ticks", "jiffies", "cycles"}
+_UNCERTAIN = {"std", "year", "years", "yr", "month", "months", "tick", "ticks", "jiffies", "cycles"}
 _MULTIPLE = re.compile(r"[x×*]?\s*(\d+/[1-9]\d*|\d*\.?\d+(?:[eE][-+]?\d\d?)?)\s*([^\W\d]+)")
 _MEND = "Give it as time_unit=, such as 'ms' or '10 ms'."
 
@@ -58,7 +58,7 @@ def stated_unit(column: Column, option: str | None) -> Fraction | None:
         unknown = unknown_name("time unit", option or column.unit, known)
         raise PhysidError(f"{column.place}: {unknown} {_MEND}")
     if len(units) > 1 or _in_doubt(text, column.unit, bool(units)):
-        raise PhysidError(f"{column.place}: {text!r} leaves the unit of time in doubt. {_MEND}")
+        raise PhysidError(f"{column.place}: its name leaves the unit of time in doubt. {_MEND}")
     return units.pop() if units else None
 
 
@@ -85,7 +85,7 @@ def _units_in(name: str) -> set[Fraction]:
 def _in_doubt(text: str, unit: str, has_unit: bool) -> bool:
     parts = words(text)
     if not has_unit:
-        spoken_of = _NO_FIXED_LENGTH | set(_SECONDS) - {"s", "h", "d", "с"}
+        spoken_of = _UNCERTAIN | set(_SECONDS) - {"s", "h", "d", "с"}
         return bool(spoken_of & set(parts)) or (len(parts) > 1 and parts[-1] == "m")
     # "time_10ms" may count tens of milliseconds, or be sampled at that step.
     counts = re.findall(r"(?<![^\W_x])\d+([^\W\d_]+)", text)

@@ -101,10 +101,9 @@ def test_a_label_with_a_number_in_it_stays_one_column(saved):
     assert read(path, outputs=1, dt=1).y.tolist() == [[5], [6]]
 
 
-def test_numbers_in_the_preamble_need_a_header_line_when_no_names_are_given(saved):
+def test_numbers_in_the_preamble_are_not_data(saved):
     path = saved("Gains,1,2\n" + CLEAN)
-    with pytest.raises(PhysidError, match="line 1, column at position 0: 'Gains' is not a number"):
-        read(path, time=0, inputs=1, outputs=2)
+    assert values(read(path, time=0, inputs=1, outputs=2)) == VALUES
     assert values(read(path, time=0, inputs=1, outputs=2, header_line=2)) == VALUES
 
 

@@ -32,6 +32,11 @@ def timed(saved):
         ("23:59:59.5", "24:00:00", 0.5),
         ("11:59:59 AM", "12:00:01 PM", 2),
         ("00:59.5", "01:00.0", 0.5),
+        ("1/13/2024 11:59:59 PM", "1/14/2024", 1),
+        ("13.01.2024", "13.01.2024 00:01", 60),
+        ("20240130_235959", "20240131_000000", 1),
+        (202401302359, 202401310000, 60),
+        (20240130235959.5, 20240131000000, 0.5),
     ],
 )
 def test_timestamps_become_seconds_from_the_first(timed, first, second, seconds):
@@ -47,6 +52,12 @@ def test_timestamps_become_seconds_from_the_first(timed, first, second, seconds)
         (["10h00", "10h02"], {"time_format": "%Hh%M"}, 120),
         ([1700000000000, 1700000000010], {"time_unit": "ms"}, 0.01),
         ([45352.4166666667, 45352.4166782407], {"time_unit": "d"}, 1),
+        ([45352, 45352.0833333333], {"time_unit": "d"}, 7200),
+        ([739315, 739315.000694444], {"time_unit": "d"}, 60),
+        ([2460000.5, 2460000.541666667], {"time_unit": "d"}, 3600),
+        ([20240101, 20240102], {"time_format": "%Y%m%d"}, 86400),
+        ([95958, 95959, 100000], {"time_format": "%H%M%S"}, 1),
+        ([0, 30, 100, 130], {"time_format": "%H%M"}, 1800),
     ],
 )
 def test_ambiguous_time_needs_its_option(timed, cells, option, seconds):
@@ -64,6 +75,13 @@ def test_ambiguous_time_needs_its_option(timed, cells, option, seconds):
         ("t/min", 120),
         ("timeMs", 0.002),
         ("h", 2),
+        *((name, 0.002) for name in ("time-ms", "time.ms", "millis()", "ms since boot", "time_mS")),
+        *((name, 0.002) for name in ("time (ms) since start", "TIMEMS", "Zeit in ms", "时间毫秒")),
+        ("seconds of day", 2),
+        ("Day time [s]", 2),
+        ("t [10 ms]", 0.02),
+        ("t [s]", 2),
+        ("items", 2),
     ],
 )
 def test_the_unit_in_the_name_scales_time(timed, name, dt):
@@ -78,6 +96,35 @@ def test_the_units_row_scales_time(saved, columns):
 def test_an_unknown_time_unit_is_not_taken_for_seconds(timed):
     with pytest.raises(PhysidError, match=r"Unknown time unit 'ticks'.*time_unit="):
         timed([0, 1], "t [ticks]")
+
+
+@pytest.mark.parametrize("name", ["time of day", "time_10ms", "ticks", "time_m", "day_ms", "Year"])
+def test_a_name_that_leaves_the_unit_in_doubt_needs_the_option(timed, name):
+    with pytest.raises(PhysidError, match=r"in doubt.*time_unit="):
+        timed([0, 2], name)
+    assert timed([0, 2], name, time_unit="10 ms").dt == 0.02
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "dt"),
+    [
+        ("date", [20240130, 20240131], 86400),
+        ("t", [20240130, 20240131, 20240201], 86400),
+        ("t", [2024013022, 2024013023, 2024013100], 3600),
+        ("UTC (hhmmss)", [95959, 100000], 1),
+        ("datenum", [739315, 739315.25], 21600),
+        ("t_ms", [20240101, 20240102], 0.001),
+        ("t", [739315, 739316], 1),
+        ("t", [45000.25, 45000.5], 0.25),
+    ],
+)
+def test_numbers_are_dates_where_their_name_or_their_leaps_show_it(timed, name, cells, dt):
+    assert timed(cells, name).dt == dt
+
+
+def test_a_packed_time_of_day_may_lack_its_leading_zeros(saved):
+    path = saved("day,clock,y\n20240130,235959,1\n20240131,0,2\n20240131,1,3\n")
+    assert read(path, time=["day", "clock"], outputs="y").dt == 1
 
 
 def test_rounded_unix_times_keep_their_origin_and_give_a_clean_step(timed):
