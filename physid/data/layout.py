@@ -68,8 +68,9 @@ class Layout:
         if self.header is None:
             return [""] * self.usual_width
         # An oscilloscope puts "Increment" beside the names, and its value beside the units.
-        stated = [i for i, cell in enumerate(self.units) if is_number(cell)]
-        return list(self.header.cells[: min(stated, default=None)])
+        stated = {i for i, cell in enumerate(self.units) if is_number(cell)}
+        stated -= {i for row in self.data for i in row.values}
+        return ["" if i in stated else cell for i, cell in enumerate(self.header.cells)]
 
     @property
     def header_fits(self) -> bool:
@@ -87,11 +88,11 @@ def find_layout(head: Sequence[Row], options: Options) -> Layout | None:
     if not any(row.values for row in rows):
         return None
     sample = _last_rows(rows)
-    width = max(row.width for row in sample[1:] or sample)
+    sampled = {position for row in sample[1:] or sample for position in row.values}
     if options.header_line is None:
         header = _header_by_name(rows, options)
         if header is None:
-            header, start = _header_by_shape(rows, width, options)
+            header, start = _header_by_shape(rows, sampled, options)
             rows = [row for row in rows if row.line >= (header or start).line]
     else:
         header = next((row for row in rows if row.line == options.header_line), None)
@@ -102,7 +103,7 @@ def find_layout(head: Sequence[Row], options: Options) -> Layout | None:
         units = below[0].cells
     data = [row for row in below if not row.comment]
     for _ in range(_ROWS_BELOW_HEADER if header else 0):
-        if data and _is_wording(data[0], width, options):
+        if data and _is_wording(data[0], sampled, options):
             row = data.pop(0)
             units = row.cells if not units or _looks_like_units(row) else units
     if not any(row.values for row in data):
@@ -147,7 +148,9 @@ def _header_by_name(rows: Sequence[Row], options: Options) -> Row | None:
     return header
 
 
-def _header_by_shape(rows: Sequence[Row], width: int, options: Options) -> tuple[Row | None, Row]:
+def _header_by_shape(
+    rows: Sequence[Row], sampled: set[int], options: Options
+) -> tuple[Row | None, Row]:
     """The header, if any, and the first data row, judged by where the numbers are."""
     sample = _last_rows(rows)
     counts = Counter(position for row in sample for position in row.values)
@@ -162,7 +165,7 @@ def _header_by_shape(rows: Sequence[Row], width: int, options: Options) -> tuple
     for i in reversed(range(start)):
         if rows[i].comment:
             continue
-        if len(rows[i].cells) != len(rows[start].cells) or _is_wording(rows[i], width, options):
+        if len(rows[i].cells) != len(rows[start].cells) or _is_wording(rows[i], sampled, options):
             break
         start = i
     above = rows[max(start - 2, 0) : start]
@@ -175,7 +178,7 @@ def _header_by_shape(rows: Sequence[Row], width: int, options: Options) -> tuple
         and _fits(above[0], rows[start])
         and (not above[0].values or (units and 0 not in above[0].values))
     )
-    if above[-1].values and above[-1].width > width and not has_units:
+    if above[-1].values and _looks_like_units(above[-1]) and not has_units:
         return None, rows[start]
     return above[0 if has_units else -1], rows[start]
 
@@ -190,12 +193,12 @@ def _words(row: Row, positions: Container[int], options: Options) -> set[str]:
     return cells - MISSING - set(options.missing)
 
 
-def _is_wording(row: Row, width: int, options: Options) -> bool:
+def _is_wording(row: Row, sampled: set[int], options: Options) -> bool:
     """Whether a row has words and no values. A row of NaN is a sample; a row of dashes is not."""
     if len(row.cells) > 1 and not "".join(row.cells).strip("-"):
         return True
-    # Beside units, values past the data's `width` are settings.
-    if row.values and (min(row.values) < width or not _looks_like_units(row)):
+    # Beside units, values in columns that are not `sampled` are settings.
+    if row.values and (row.values & sampled or not _looks_like_units(row)):
         return False
     words = _words(row, range(len(row.cells)), options)
     return bool(words) and not any(re.match(SPREADSHEET_ERROR, f"{word},") for word in words)

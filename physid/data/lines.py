@@ -1,4 +1,4 @@
-"""The lines of a text file: decoded, and without a serial port's padding."""
+"""The lines of a text file: decoded, and without a serial port's padding and a terminal's colours."""
 
 import codecs
 import io
@@ -26,6 +26,7 @@ _CODE_PAGES = (
 )
 # Between two digits, NULs stand for bytes that were lost, and the digits must not join.
 _LOST = re.compile(r"(?<=[\w.-])\0++(?=[\w.])")
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f\x7f]")
 
 
@@ -55,6 +56,8 @@ class Lines:
                     block = block.removeprefix("\ufeff")  # left in by an explicit encoding
                 if "\0" in block:
                     block = _LOST.sub("␀", block).replace("\0", "")
+                if "\x1b" in block:
+                    block = _COLOUR.sub("", block)
                 if block := block.removesuffix("\x1a"):
                     self._open_end = not block[-1].isspace() and block[-1] not in '"},;'
                     yield first, block

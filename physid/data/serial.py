@@ -26,12 +26,14 @@ _PAIR = re.compile(
     rf'[\s,;|>{{]*"?({_LABEL})"? *[:=](?:\s*((?:{_VALUE})(?: ?(?:{UNIT})(?![^\s,;|]| *[:=]))?)'
     r"(?![^\s,;|}])|(?=[\s,;|]|$))"
 )
-_comment = re.compile(COMMENT).match
+# A cell of words alone, such as "DATA", holds no value to lose.
+_TAG = re.compile(r"(?:^|[,;|]) *[^\W\d][\w ]*(?=[,;|]|$)")
+_FILLER = " \t,;|}"
 
 
 def stamp_pattern(head: Sequence[str], options: Options) -> re.Pattern[str] | None:
     """The pattern of a timestamp that is set apart otherwise than the cells after it."""
-    lines = [line for line in head if line.strip()][-20:]
+    lines = [line for line in head if line.strip(_FILLER)][-5:]
     if 2 * sum(bool(MARKED_STAMP.match(line)) for line in lines) > len(lines):
         return MARKED_STAMP
     rests = [line[match.end() :].strip() for line in lines if (match := BARE_STAMP.match(line))]
@@ -48,23 +50,31 @@ def stamp_pattern(head: Sequence[str], options: Options) -> re.Pattern[str] | No
 
 
 def is_labelled(head: Sequence[str]) -> bool:
-    lines = [line for line in head if line.strip() and not _comment(line)][-20:]
+    lines = [line for line in head if _has_content(line)][-20:]
     parsed = [_pairs(line)[1] for line in lines]
     # Labels come again in a log, and not in the settings above a short table.
     counts = Counter(name for pairs in parsed for name in pairs)
     repeated = [any(counts[name] > 1 for name in pairs) for pairs in parsed]
-    return 2 * sum(repeated) > len(lines) and any(repeated[-2:])
+    return 2 * sum(repeated[-5:]) > len(lines[-5:])
+
+
+def _has_content(line: str) -> bool:
+    return bool(line.strip(_FILLER)) and not re.match(COMMENT, line)
 
 
 def _pairs(line: str) -> tuple[str, dict[str, str]]:
     """The time before the cells, and the cells by label: none, if the line holds anything else."""
+    line = line.replace('"', "") if line.startswith('"') else line
     prefix = _PREFIX.match(line)
     end, pairs = prefix.end() if prefix else 0, {}
-    while match := _PAIR.match(line, end):
+    while match := _PAIR.match(line, end) or _TAG.match(line, end):
+        if match.re is _TAG:
+            end = match.end()
+            continue
         if match[1] in pairs:
             return "", {}  # two lines that ran together
         end, pairs[match[1]] = match.end(), (match[2] or "").strip('"')
-    return prefix[1] if prefix else "", {} if line[end:].strip(" \t,;|}") else pairs
+    return prefix[1] if prefix else "", {} if line[end:].strip(_FILLER) else pairs
 
 
 def labelled_table(lines: Lines, options: Options) -> Table:
@@ -89,12 +99,16 @@ def labelled_table(lines: Lines, options: Options) -> Table:
         warn(f"{lines.path}: each round of lines, {', '.join(labels)}, is taken as one sample.")
     names = ["logged" if "time" in labels else "time"] * timed + labels
 
+    spoiled = re.compile(rf"(?i)\b({'|'.join(map(re.escape, regular))}) *[:=]")
+
     def rows() -> Iterator[tuple[int, list[str]]]:
         start, row, skipped, last = 0, dict[str, str](), list[int](), -1
         for number, line in lines.each():
             stamp, pairs = _pairs(line)
             if not regular.intersection(pairs):
-                skipped += [number] if start and line.strip() and not _comment(line) else []
+                # Before the first sample, a line without its labels is a greeting.
+                if _has_content(line) and (start or spoiled.search(line)):
+                    skipped.append(number)
                 continue
             place = labels.index(next(iter(pairs)))
             if not (start and spread and not by_time and place > last):
@@ -108,7 +122,7 @@ def labelled_table(lines: Lines, options: Options) -> Table:
         if skipped:
             warn(
                 f"{lines.path}, line {skipped[0]}: skipped {len(skipped)} line(s) that are not "
-                "label:value cells. If they are spoiled samples, mend them."
+                "label:value cells like the others. If they are spoiled samples, mend them."
             )
 
     layout = Layout(Row(0, names), (), [Row(1, ["0"] * len(names))])

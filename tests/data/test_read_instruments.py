@@ -41,6 +41,8 @@ FILES = {
     "stamped labels": log("{t} -> u:{u},y:{y}", "", CLOCK),
     "labels": log("millis:{t},u:{u},y:{y}"),
     "labels with units": log("Up time: {t} ms  Fan: {on}  Temp: {y} °C", "Ready\nBaud: 9600\n"),
+    "labels with a tag and colours": log("\x1b[32mDATA,ms:{t},u:{u},y:{y}\x1b[0m"),
+    "quoted labels": log('"ms:{t}","u:{u}","y:{y}"'),
     "equals signs": log("t_ms={t};u={u};y={y},0"),
     "JSON lines": log('{{"ms": {t}, "u": {u}, "y": {y}}}'),
     "labels below a header": log("{t},u:{u},y:{y}", "ms,u,y\n"),
@@ -95,6 +97,7 @@ def test_rows_labelled_with_a_hash_are_data(saved):
         ("u,y\n1,9.61\n1,9.72\n1,10.1\0\0\0", "line 4.*cut short", [9.61, 9.72, 10.1]),
         ("0.5\n1,2.5\n1,3.5\n", "line 1: skipped 1 row", [2.5, 3.5]),
         ("u:1,y:2\nu:1,y:3\nu:1,y:u:1,y:4\nu:1,y:5\n", "line 3: skipped 1 line", [2, 3, 5]),
+        ("1y:,y:1\nu:1,y:2\nu:1,y:3\n", "line 1: skipped 1 line", [2, 3]),
         ("u:1\ny:2\nu:1\nu:1\ny:4\n", "each round of lines", [2, np.nan, 4]),
     ],
 )

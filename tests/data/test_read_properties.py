@@ -26,6 +26,7 @@ finite = st.floats(allow_nan=False, allow_infinity=False)
     quote=st.sampled_from(["", '"']),
     columns=st.sampled_from([("t", "u", "y"), (0, 1, 2)]),
 )
+@pytest.mark.filterwarnings("ignore:.*may be cut short")
 def test_any_numbers_come_back_exactly_from_any_dialect(
     saved, samples, dialect, encoding, ending, title, quote, columns
 ):
