@@ -1,4 +1,4 @@
-"""The lines of a text file: decoded, and without a serial port's padding and a terminal's colours."""
+"""The lines of a text file: decoded, and without a terminal's padding and colours."""
 
 import codecs
 import io

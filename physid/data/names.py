@@ -14,7 +14,7 @@ UNIT = rf"(?:{_SYMBOL})[²³23]?(?:[./*·](?:{_SYMBOL})[²³23]?)*"
 
 _BRACKETED = re.compile(r"(.*?\S)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 _APPENDED = re.compile(rf"(.*?\S)\s*(?:[,/]| in )\s*({UNIT})")
-_REMARK = re.compile(r"\s*(,|[(\[](?!\d+[)\]])).*")
+_REMARK = re.compile(r"(,|[(\[](?!\d+[)\]])).*")
 
 
 def split_unit(name: str) -> tuple[str, str]:

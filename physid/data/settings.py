@@ -12,6 +12,7 @@ from physid.data.layout import Layout
 from physid.data.names import split_unit
 from physid.data.table import Column, Place
 
+_MOST_VALUES = 32  # One for each channel, at most.
 _QUANTITY = re.compile(r"([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)\s*([^\W\d][\w/]*)?")
 
 
@@ -35,8 +36,8 @@ def settings_in(layout: Layout, source: str) -> list[Column]:
 
 def _statements(cells: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
     """A key and the cells of its value, from "key = 1" in one cell or from "key" and "1"."""
-    filled = [cell for cell in cells if cell]
+    filled = [cell[:200] for cell in cells[:1000] if cell]
     for i, cell in enumerate(filled):
         if cell[0].isalpha():
             key, *value = (part.strip() for part in re.split("[:=]", cell, maxsplit=1))
-            yield key, value if any(value) else filled[i + 1 :]
+            yield key, value if any(value) else filled[i + 1 : i + 1 + _MOST_VALUES]
