@@ -18,7 +18,7 @@ from physid.solve.problem import Estimate, Problem
 from physid.solve.solver import Effort
 
 _SAMPLES = 25_000
-_FEWEST_RECORDS = 3  # for whole records to be left out
+_FEWEST_RECORDS = 3  # for whole records alone to be left out
 _FIRST_SHARE = 0.5  # of each record, which every fold sees
 _REFIT = Effort(40, 1e-5)
 
@@ -31,18 +31,18 @@ class Fold(NamedTuple):
 
 
 def folds_of(problem: Problem, count: int) -> list[Fold]:
-    """Those in which every output, and every record that is fitted, has a measured sample."""
-    records = list(pairwise(problem.drive.bounds.tolist()))
-    if len(records) >= _FEWEST_RECORDS:
-        count = min(max(count, _FEWEST_RECORDS), len(records))
-        out = [records[i::count] for i in range(count)]
-        folds = [Fold([each for each in records if each not in own], own) for own in out]
-    else:
+    """Those whose fit has a measured sample of every output."""
+    records, folds = list(pairwise(problem.drive.bounds.tolist())), []
+    if len(records) > 1:
+        groups = min(max(count, _FEWEST_RECORDS), len(records))
+        out = [records[i::groups] for i in range(groups)]
+        folds += [Fold([each for each in records if each not in own], own) for own in out]
+    if len(records) < _FEWEST_RECORDS:
         heads = [
             [(start, start + math.ceil(share * (stop - start))) for start, stop in records]
             for share in np.linspace(_FIRST_SHARE, 1, count + 1)
         ]
-        folds = [Fold(*pair) for pair in pairwise(heads) if pair[0] != pair[1]]
+        folds += [Fold(*pair) for pair in pairwise(heads) if pair[0] != pair[1]]
     measured = ~np.isnan(problem.y)
     return [
         fold
