@@ -1,35 +1,16 @@
 """A model as one C99 file that needs only the maths library."""
 
-import math
 import re
 from collections.abc import Sequence
 
 from physid.arrays import Array
 from physid.errors import PhysidError
+from physid.export.c_code import braced, function, helpers, identifiers
+from physid.export.filter import Filter
 from physid.export.step import Step
 from physid.files import StrPath, write_atomically
 from physid.rollout.derivatives import jacobian_program
-from physid.rollout.program import Program
 
-_FORMS = {
-    "neg": "-{0}",
-    "abs": "fabs({0})",
-    "sign": "({0} > 0) - ({0} < 0)",
-    "sigmoid": "1 / (1 + exp(-{0}))",
-    "softplus": "({0} > 0 ? {0} : 0) + log1p(exp(-fabs({0})))",
-    "add": "{0} + {1}",
-    "sub": "{0} - {1}",
-    "mul": "{0} * {1}",
-    "div": "{0} / {1}",
-    "lt": "{0} < {1}",
-    "le": "{0} <= {1}",
-    "eq": "{0} == {1}",
-    **dict.fromkeys(("max", "atleast"), "{0} < {1} || isnan({1}) ? {1} : {0}"),
-    **dict.fromkeys(("min", "atmost"), "{0} > {1} || isnan({1}) ? {1} : {0}"),
-    "where": "{0} != 0 ? {1} : {2}",
-    "cell": "{prefix}_cell({0}, sizeof {0} / sizeof *{0}, {1})",
-    "at": "{0}[(int){1}]",
-}
 _HEAD = """\
 /* Exported by physid. C99; link with -lm.
  *
@@ -39,26 +20,17 @@ _HEAD = """\
  */
 #include <math.h>
 """
-_CELL = """
-static int {prefix}_cell(const double *knots, int count, double x)
-{{
-    int low = 0, high = count - 1;
-    while (high - low > 1) {{
-        const int middle = (low + high) / 2;
-        if (knots[middle] <= x) low = middle; else high = middle;
-    }}
-    return low;
-}}"""
 # The whole step from its substeps, which move n of all states. [A B] follows by the chain rule.
 _STEP = """
-void {prefix}_step(const double *x, const double *u, double *x_next)
+{scope}void {prefix}_step(const double *x, const double *u, double *x_next)
 {{
     double state[{all}];
     for (int i = 0; i < {all}; i++) state[i] = x[i];
-    for (int k = 0; k < {count}; k++) {prefix}_substep(state, u, k, state);
+    for (int k = 0; k < {count}; k++)
+        {prefix}_substep(state, u, {prefix}_lengths[k], k, state);
     for (int i = 0; i < {n}; i++) x_next[i] = state[i];{shift}
-}}
-
+}}"""
+_STEP_JACOBIAN = """
 void {prefix}_step_jacobian(const double *x, const double *u, double *A, double *B)
 {{
     double state[{all}], own[{n} * {width}], total[{n} * {width}], column[{n}];
@@ -66,8 +38,8 @@ void {prefix}_step_jacobian(const double *x, const double *u, double *A, double 
     for (int i = 0; i < {n}; i++)
         for (int j = 0; j < {width}; j++) total[i * {width} + j] = i == j;
     for (int k = 0; k < {count}; k++) {{
-        {prefix}_substep_jacobian(state, u, k, own);
-        {prefix}_substep(state, u, k, state);
+        {prefix}_substep_jacobian(state, u, {prefix}_lengths[k], k, own);
+        {prefix}_substep(state, u, {prefix}_lengths[k], k, state);
         for (int j = 0; j < {width}; j++) {{
             for (int i = 0; i < {n}; i++) {{
                 column[i] = j < {n} ? 0 : own[i * {width} + j];
@@ -80,7 +52,7 @@ void {prefix}_step_jacobian(const double *x, const double *u, double *A, double 
     for (int i = 0; i < {n}; i++) {{
         for (int j = 0; j < {all}; j++) A[i * {all} + j] = total[i * {width} + j];
         for (int j = 0; j < {m}; j++) B[i * {m} + j] = total[i * {width} + {all} + j];
-    }}{shift_jacobian}
+    }}{shift}
 }}"""
 _SHIFT = """
     for (int i = {n}; i < {all}; i++) {{
@@ -93,10 +65,71 @@ _SHIFT_JACOBIAN = """
         for (int j = 0; j < {all}; j++) A[i * {all} + j] = j == from;
         for (int j = 0; j < {m}; j++) B[i * {m} + j] = {all} + j == from;
     }}"""
+_FILTER_HEAD = """
+/* The fitted extended Kalman filter. Its memory is an array of {upper}_FILTER_SIZE doubles.
+ * At each sample call _correct, read _state, choose the input, and call _advance.
+ * Both return 0, or else 1 if the result is not finite, and then leave the filter as it was.
+ * Every advance costs the same: {method}.
+ */
+enum {{ {upper}_FILTER_SIZE = {size} }};
+const double {prefix}_x0_sd[] = {doubt};"""
+_FILTER = """
+/* Start from the state x, with the standard deviations sd. A null sd means that x is exact. */
+void {prefix}_filter_init(double *filter, const double *x, const double *sd)
+{{
+    double *covariance = filter + {n};
+    for (int i = 0; i < {all}; i++) filter[i < {n} ? i : i + {pairs}] = x[i];
+    for (int i = 0; i < {n}; i++)
+        for (int j = i; j < {n}; j++) *covariance++ = sd && i == j ? sd[i] * sd[i] : 0;
+}}
+
+/* The estimate, as {prefix}_step takes it. */
+void {prefix}_filter_state(const double *filter, double *x)
+{{
+    for (int i = 0; i < {all}; i++) x[i] = filter[i < {n} ? i : i + {pairs}];
+}}
+
+static int {prefix}_filter_accept(double *filter, const double *next, int count)
+{{
+    for (int i = 0; i < count; i++)
+        if (!isfinite(next[i])) return 1;
+    for (int i = 0; i < count; i++) filter[i] = next[i];
+    return 0;
+}}
+
+/* Take in the outputs y, measured under the input u. A NaN in y means "not measured".
+ * sigma is null, or holds this sample's known deviations as a record's sigma does. */
+int {prefix}_filter_correct(double *filter, const double *u, const double *y, const double *sigma)
+{{
+    static const double usual[] = {usual};
+    double given[{m} + 3 * {k}], next[{n} + {pairs}];
+    for (int i = 0; i < {m}; i++) given[i] = u[i];
+    for (int j = 0; j < {k}; j++) {{
+        given[{m} + j] = isnan(y[j]) ? 0 : y[j];
+        given[{m} + {k} + j] = !isnan(y[j]);
+        given[{m} + 2 * {k} + j] = sigma && !isnan(sigma[j]) ? sigma[j] : usual[j];
+    }}
+    {prefix}_filter_corrected(filter, given, next);
+    return {prefix}_filter_accept(filter, next, {n} + {pairs});
+}}
+
+/* Go on to the next sample, with the input u held. */
+int {prefix}_filter_advance(double *filter, const double *u)
+{{
+    double next[{size}];
+    {prefix}_filter_step(filter, u, next);
+    return {prefix}_filter_accept(filter, next, {size});
+}}"""
+_POINT = "const double *x, const double *u"
 
 
 def write_c(
-    step: Step, names: Sequence[Sequence[str]], x0: Array, path: StrPath, prefix: str
+    step: Step,
+    names: Sequence[Sequence[str]],
+    x0: Array,
+    path: StrPath,
+    prefix: str,
+    filter_: Filter | None = None,
 ) -> None:
     """`names` are those of the states, the inputs and the outputs."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix):
@@ -104,95 +137,58 @@ def write_c(
     upper, n, m = prefix.upper(), len(x0), step.n_inputs
     parts = [_HEAD.format(prefix=prefix, method=step), f"#define {upper}_DT {float(step.dt)!r}"]
     for kind, own in zip(("STATE", "INPUT", "OUTPUT"), names, strict=True):
-        entries = [f"{upper}_{kind}_{name}" for name in _identifiers(own)]
+        entries = [f"{upper}_{kind}_{name}" for name in identifiers(own)]
         parts.append(f"enum {{ {', '.join([*entries, f'{upper}_N_{kind}S'])} }};")
-    parts.append(f"const double {prefix}_x0[] = {{{', '.join(map(_number, x0))}}};")
-    lengths = ", ".join(map(_number, step.lengths))
-    parts.append(f"static const double {prefix}_lengths[] = {{{lengths}}};")
-    sizes = {"n": len(step.substep), "all": n, "m": m, "width": n + m, "count": len(step.lengths)}
-    shift, shift_jacobian = (
-        text.format(prefix=prefix, **sizes) * bool(step.shifts)
-        for text in (_SHIFT, _SHIFT_JACOBIAN)
-    )
-    if step.shifts:
-        parts.append(
-            f"static const int {prefix}_shifts[] = {{{', '.join(map(str, step.shifts))}}};"
-        )
-    if any(node[0] == "cell" for node in step.substep.nodes + step.outputs.nodes):
-        parts.append(_CELL.format(prefix=prefix))
-    for name, program in (
-        ("substep", step.substep),
-        ("substep_jacobian", jacobian_program(step.substep, x=n, u=m)),
-    ):
-        targets = [f"result[{i}]" for i in range(len(program))]
-        parts.append(_function(prefix, name, ["result"], targets, program, inner=True))
-    parts.append(_STEP.format(prefix=prefix, shift=shift, shift_jacobian=shift_jacobian, **sizes))
+    parts.append(f"const double {prefix}_x0[] = {braced(x0)};")
+    parts += helpers(prefix, [step.substep, step.outputs])
+    parts += _stepping(step, prefix, prefix)
     rows = range(len(step.outputs))
-    parts.append(_function(prefix, "output", "y", [f"y[{i}]" for i in rows], step.outputs))
+    head = f"void {prefix}_output({_POINT}, double *y)"
+    parts.append(function(head, step.outputs, prefix, [f"y[{i}]" for i in rows]))
     targets = [
         f"{matrix}[{row * width + column}]"
         for row in rows
         for matrix, width in (("C", n), ("D", m))
         for column in range(width)
     ]
-    jacobian = jacobian_program(step.outputs, x=n, u=m)
-    parts.append(_function(prefix, "output_jacobian", "CD", targets, jacobian))
+    head = f"void {prefix}_output_jacobian({_POINT}, double *C, double *D)"
+    parts.append(function(head, jacobian_program(step.outputs, x=n, u=m), prefix, targets))
+    if filter_:
+        parts += _filtering(filter_, prefix, n)
     write_atomically(path, "\n".join(parts) + "\n")
 
 
-def _identifiers(names: Sequence[str]) -> list[str]:
-    """Names made of what C allows, and still all different."""
-    result: list[str] = []
-    for position, name in enumerate(names):
-        safe = re.sub(r"[^A-Z0-9]+", "_", name.upper()).strip("_") or str(position)
-        while safe in result:
-            safe += f"_{position}"
-        result.append(safe)
-    return result
-
-
-def _number(value: float) -> str:
-    text = repr(float(value))
-    if not math.isfinite(value):
-        text = text.replace("inf", "INFINITY").replace("nan", "NAN")
-    return f"({text})" if value < 0 else text
-
-
-def _function(
-    prefix: str,
-    name: str,
-    results: Sequence[str],
-    targets: Sequence[str],
-    program: Program,
-    inner: bool = False,
-) -> str:
-    """An `inner` function is private to the file, and also takes the substep's number."""
-    unused = "x", "u", *["k", f"{prefix}_lengths"] * inner, *results
-    lines = [" ".join(f"(void){argument};" for argument in unused)]
-
-    def define(expression: str) -> str:
-        lines.append(f"const double v{len(lines)} = {expression};")
-        return f"v{len(lines) - 1}"
-
-    def apply(operation: str, *values: str) -> str:
-        if operation == "table":
-            numbers = all(re.match(r"\(?-?\d", value) for value in values)
-            lines.append(
-                f"{'static ' * numbers}const double v{len(lines)}[] = {{{', '.join(values)}}};"
-            )
-            return f"v{len(lines) - 1}"
-        form = _FORMS.get(operation)
-        return define(
-            form.format(*values, prefix=prefix) if form else f"{operation}({', '.join(values)})"
+def _stepping(step: Step, name: str, prefix: str) -> list[str]:
+    """`name`_step. The file's own is public, and has a Jacobian."""
+    public, m, n = name == prefix, step.n_inputs, len(step.substep) + len(step.shifts)
+    parts = [f"\nstatic const double {name}_lengths[] = {braced(step.lengths)};"]
+    if step.shifts:
+        parts.append(f"static const int {name}_shifts[] = {{{', '.join(map(str, step.shifts))}}};")
+    pieces = [("substep", step.substep, _STEP, _SHIFT)]
+    if public:
+        jacobian = jacobian_program(step.substep, x=n, u=m)
+        pieces.append(("substep_jacobian", jacobian, _STEP_JACOBIAN, _SHIFT_JACOBIAN))
+    sizes = {"n": len(step.substep), "all": n, "m": m, "width": n + m, "count": len(step.lengths)}
+    for inner, program, whole, shift in pieces:
+        head = f"static void {name}_{inner}({_POINT}, double h, int k, double *result)"
+        parts.append(function(head, program, prefix, p=["h", "k"]))
+        shift = shift.format(prefix=name, **sizes) * bool(step.shifts)
+        parts.append(
+            whole.format(prefix=name, shift=shift, scope="" if public else "static ", **sizes)
         )
+    return parts
 
-    # Reading the arguments first is what lets a result overwrite one of them.
-    leaves = {
-        kind: {i: define(f"{kind}[{i}]") for i in sorted(program.used(kind))} for kind in "xu"
-    }
-    values = program.interpret(apply, _number, p=[f"{prefix}_lengths[k]", "k"], **leaves)
-    lines += [f"{target} = {value};" for target, value in zip(targets, values, strict=True)]
-    outputs = ", ".join(f"double *{result}" for result in results)
-    body = "".join(f"    {line}\n" for line in lines)
-    arguments = f"const double *x, const double *u, {'int k, ' * inner}{outputs}"
-    return f"\n{'static ' * inner}void {prefix}_{name}({arguments})\n{{\n{body}}}"
+
+def _filtering(filter_: Filter, prefix: str, n_all: int) -> list[str]:
+    step, n = filter_.step, len(filter_.doubt)
+    pairs = n * (n + 1) // 2
+    shared = {"prefix": prefix, "size": n_all + pairs}
+    doubt = braced([*filter_.doubt, *[0] * (n_all - n)])
+    head = f"static void {prefix}_filter_corrected({_POINT}, double *result)"
+    sizes = {"n": n, "all": n_all, "pairs": pairs, "m": step.n_inputs, "k": len(filter_.sigma)}
+    return [
+        _FILTER_HEAD.format(upper=prefix.upper(), method=step, doubt=doubt, **shared),
+        *_stepping(step, f"{prefix}_filter", prefix),
+        function(head, filter_.correction, prefix),
+        _FILTER.format(usual=braced(filter_.sigma), **shared, **sizes),
+    ]

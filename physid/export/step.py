@@ -57,25 +57,37 @@ class Step:
         return f"{len(self.lengths)} {self.method} substep(s)"
 
 
-def exported_step(
-    equations: Equations, p: Array, dt: float, ranges: Array, spread: Array, x0: Array
-) -> Step:
-    """The scheme's own step if it is explicit and fixed; else the cheapest that is accurate.
-
-    `ranges` and `spread` are those of the states and inputs in training.
-    """
-    field, outputs, scheme = equations.field, equations.outputs, equations.scheme
+def programs_of(equations: Equations) -> tuple[Program, Program]:
+    """The field and the outputs."""
+    field, outputs = equations.field, equations.outputs
     if not (isinstance(field, Program) and isinstance(outputs, Program)):
         raise PhysidError(
             "This model could not be traced, so it has no equations to export. Mend the line that "
             "the fit's warning names, and fit again."
         )
-    field, outputs = with_values(field, p), with_values(outputs, p)
+    return field, outputs
+
+
+def exported_step(
+    equations: Equations,
+    p: Array,
+    dt: float,
+    ranges: Array,
+    spread: Array,
+    x0: Array,
+    what: str = "step",
+) -> Step:
+    """The scheme's own step if it is explicit and fixed; else the cheapest that is accurate.
+
+    `ranges` and `spread` are those of the states and inputs in training.
+    """
+    scheme = equations.scheme
+    field, outputs = (with_values(program, p) for program in programs_of(equations))
     step = Step("discrete", field, (dt,), outputs, equations.n_inputs, dt)
     if not scheme.continuous:
         return step
     if scheme.planned:
-        method, lengths = _Trials(equations, field, p, dt, ranges, spread, x0).cheapest()
+        method, lengths = _Trials(equations, field, p, dt, ranges, spread, x0).cheapest(what)
     else:
         count = scheme.substeps or 1
         method, lengths = scheme.integrator, np.full(count, dt / count)
@@ -117,7 +129,7 @@ class _Trials:
         rates = np.linalg.eigvals(np.nan_to_num(matrices[:, :, :n], posinf=0, neginf=0))
         self._rate = float(np.abs(rates).max())
 
-    def cheapest(self) -> tuple[str, Array]:
+    def cheapest(self, what: str) -> tuple[str, Array]:
         tried = []
         for cost, method, lengths in sorted(self._candidates(), key=lambda each: each[0]):
             error = self._error(method, lengths)
@@ -132,7 +144,7 @@ class _Trials:
         error, method, lengths = next(each for each in tried if each[0] <= 2 * least)
         if error > _POOR:
             warn(
-                f"The exported step of {len(lengths)} {method} substeps misses by up to "
+                f"The exported {what} of {len(lengths)} {method} substeps misses by up to "
                 f"{error:.2g} of a state's spread within the training range. A shorter dt=, or a "
                 "smooth form of any jump in the physics, would mend that."
             )

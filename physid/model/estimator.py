@@ -155,9 +155,11 @@ class Estimator:
     def _passes(self) -> Iterator[_Pass]:
         model, n, equations = self._model, self._n, self._equations
         engine = equations.engine()
-        drive = with_measurements(
-            model.equations, self._drive, self._y, self._sigma if model.signature.levels else None
-        )
+        sigma = None
+        if model.signature.levels:
+            given = np.full_like(self._y, np.nan) if self._sigma is None else self._sigma
+            sigma = np.where(np.isnan(given), [noise.usual for noise in model.noise], given)
+        drive = with_measurements(model.equations, self._drive, self._y, sigma)
         x0 = np.append(self._first, np.diag(self._doubt**2)[np.triu_indices(n)])
         for p, covariance in self._levels():
             run = engine.rollout(p, x0[None, : equations.n_states], drive)

@@ -1,7 +1,6 @@
 """The fitted model as users hold it."""
 
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,16 +10,14 @@ from physid.data.record import Record
 from physid.errors import PhysidError, require_number, warn
 from physid.export.linear import Linearization, linearize
 from physid.export.plain import Line, plain
-from physid.export.step import Step, exported_step
 from physid.files import StrPath
 from physid.model.band import band_of
 from physid.model.estimator import Estimator
+from physid.model.exports import Export, carried_values, sample_time, stepping, unit_of
 from physid.model.file import read_model, write_model
-from physid.model.fitted import Fitted, root_mean_square, spread_of
-from physid.model.simulation import borrowed, simulation, with_parameters
+from physid.model.fitted import Fitted, root_mean_square
+from physid.model.simulation import simulation
 from physid.model.text import equations_text
-from physid.rollout.equations import Equations
-from physid.rollout.scheme import MOST_SUBSTEPS
 
 if TYPE_CHECKING:
     from physid.model.physics import Physics
@@ -160,9 +157,9 @@ class Model:
             raise PhysidError("A discrete-time model has no dx/dt. Leave continuous= out.")
         if continuous and equations.delays:
             warn("The matrices of dx/dt leave the dead time out. Those of a step include it.")
-        dt = math.inf if continuous else self._sample_time(dt)
-        line, carried = Line.of(equations, fitted.values, dt), self._carried(parameters)
-        equations = plain(equations if continuous else self._stepping(dt), carried, dt)
+        dt = math.inf if continuous else sample_time(fitted, dt)
+        line, carried = Line.of(equations, fitted.values, dt), carried_values(fitted, parameters)
+        equations = plain(equations if continuous else stepping(fitted, dt), carried, dt)
         step = None if continuous else dt
         return linearize(equations, fitted.values, x, u, step, line, len(self.states))
 
@@ -170,7 +167,7 @@ class Model:
         """A CasADi function from (x, u) to (x_next, y)."""
         from physid.export.casadi import to_casadi
 
-        return to_casadi(self._exported(dt, parameters)[0])
+        return to_casadi(Export(self._fitted, dt, parameters).step())
 
     def to_c(
         self,
@@ -180,60 +177,18 @@ class Model:
         dt: float | None = None,
         parameters: Any = None,
     ) -> None:
-        """Write a C99 file with the step, the output and their Jacobians."""
+        """Write a C99 file with the step, the output, their Jacobians and any fitted filter."""
         from physid.export.c_file import write_c
 
-        step, states, x0 = self._exported(dt, parameters)
-        write_c(step, (states, self.inputs, self.outputs), x0, path, prefix)
+        export = Export(self._fitted, dt, parameters)
+        names = export.states, self.inputs, self.outputs
+        write_c(export.step(), names, export.x0, path, prefix, export.filter())
 
-    def _carried(self, parameters: Any) -> Array:
-        state, open_ = with_parameters(self._fitted, self._fitted.starts[0], parameters)
-        for notice in borrowed(self._fitted, open_ & (len(self._fitted.starts) > 1), "The export"):
-            warn(notice)
-        return state[len(self.states) :]
+    def to_fmu(self, path: StrPath, *, parameters: Any = None) -> None:
+        """Write an FMI 2.0 co-simulation unit: C sources, and a binary if a compiler is found."""
+        from physid.export.fmu.archive import write_fmu
 
-    def _sample_time(self, dt: float | None) -> float:
-        if dt is None and self.dt is not None:
-            return self.dt
-        if not self._fitted.equations.scheme.continuous:
-            raise PhysidError(
-                f"A discrete-time model keeps its step of {self.dt:g} s. Leave dt= out."
-            )
-        if dt is None:
-            raise PhysidError(
-                "The model was fitted on uneven or differing sample times. Choose a step with dt=."
-            )
-        require_number("dt", dt, strict=True)
-        return dt
-
-    def _stepping(self, dt: float) -> Equations:
-        """For one step of dt with the input held."""
-        scheme = replace(self._fitted.equations.scheme, interpolation="hold")
-        if scheme.fixed:
-            count = int(self._fitted.substeps(np.array([dt]))[0])
-            fixed = self.dt is not None and count <= MOST_SUBSTEPS
-            scheme = replace(scheme, substeps=count) if fixed else scheme.under_control()
-        return replace(self._fitted.equations, scheme=scheme)
-
-    def _exported(self, dt: float | None, parameters: Any) -> tuple[Step, list[str], Array]:
-        """The step, and the names and first values of its states."""
-        dt, scheme = self._sample_time(dt), self._fitted.equations.scheme
-        if scheme.degree and self.inputs:
-            warn(
-                f"The model was fitted with {scheme.interpolation} interpolation of the "
-                "input. The export holds the input over each step, as a controller does, so it "
-                "differs from simulate() where the input changes."
-            )
-        fitted, start, timed = self._fitted, self._fitted.starts[0], self._fitted.equations.timed
-        inputs = fitted.equations.n_states + np.arange(len(self.inputs))
-        ranges = fitted.ranges[:, [*range(len(self.states)), *[-1] * timed, *inputs]]
-        x0 = np.append(self.x0, [start.time] * timed)
-        equations = plain(self._stepping(dt), self._carried(parameters), dt)
-        step = exported_step(equations, fitted.values, dt, ranges, spread_of(ranges), x0)
-        line = Line.of(fitted.equations, fitted.values, dt)
-        earlier = [f"{self.inputs[i]} {k} back" for i, k in line.entries]
-        x0 = np.append(x0, [start.inputs[i] for i, _ in line.entries])
-        return step.delayed(line), [*self.states, *["t"] * timed, *earlier], x0
+        write_fmu(unit_of(self._fitted, parameters), path)
 
 
 def load(path: StrPath, physics: "Physics | type[Physics] | None" = None) -> Model:

@@ -42,7 +42,8 @@ class Places(NamedTuple):
 def with_measurements(equations: Equations, drive: Drive, y: Array, sigma: Array | None) -> Drive:
     """With further inputs: each output, whether it was measured, its deviation, and the step."""
     deviations = np.ones_like(y) if sigma is None else np.nan_to_num(sigma, nan=1.0)
-    step = drive.steps / (equations.scheme.substeps or 1)
+    counts = np.diff(drive.plan.first) if drive.plan else equations.scheme.substeps or 1
+    step = drive.steps / np.maximum(counts, 1)
     columns = np.column_stack([np.nan_to_num(y), ~np.isnan(y), deviations, step])
 
     def widened(coefficients: Array, rows: Any) -> Array:

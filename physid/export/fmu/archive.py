@@ -1,0 +1,93 @@
+"""An FMU's zip file, and the build of its binary."""
+
+import io
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import uuid
+import zipfile
+from importlib import resources
+from pathlib import Path
+
+from physid.errors import warn
+from physid.export.fmu.description import description, names_of
+from physid.export.fmu.source import model_header
+from physid.export.fmu.unit import Unit
+from physid.files import StrPath, write_atomically
+
+_SHARED = ("interface.c", "declarations.h", "history.h", "integrate.h", "start.h")
+_COMPILERS = ("cc", "gcc", "clang")
+# FMI's name of each system, and the ending of a library there.
+_SYSTEMS = {"linux": ("linux", "so"), "darwin": ("darwin", "dylib"), "win32": ("win", "dll")}
+_FLAGS = ("-std=c99", "-O2", "-shared", "-fPIC", "-DPHYSID_NO_FMI_HEADERS")
+
+
+class _NoBinary(Exception):
+    """With the cause and the mend."""
+
+
+def write_fmu(unit: Unit, path: StrPath) -> None:
+    # Some importers expect the identifier to be the file's name.
+    identifier = re.sub(r"[^A-Za-z0-9_]", "_", Path(path).stem)
+    identifier = identifier if identifier[:1].isalpha() else f"model_{identifier}"
+    names = names_of(unit)
+    header = model_header(unit, names)
+    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, header)}}}"
+    sources = {name: resources.files(__package__).joinpath(name).read_bytes() for name in _SHARED}
+    sources["model.h"] = f'{header}\n#define MODEL_GUID "{guid}"\n'.encode()
+    files = {"modelDescription.xml": description(unit, names, identifier, guid)}
+    files |= {f"sources/{name}": content for name, content in sources.items()}
+    try:
+        files |= _binary(sources, identifier)
+    except _NoBinary as cause:
+        warn(
+            f"{Path(path).name} holds C sources but no binary, because {cause}. Export it again "
+            "with gcc or clang on the PATH or named in CC, or let the importing tool build it."
+        )
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in files.items():
+            entry = zipfile.ZipInfo(name)
+            entry.external_attr = 0o100644 << 16
+            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+    write_atomically(path, buffer.getvalue())
+
+
+def _binary(sources: dict[str, bytes], identifier: str) -> dict[str, bytes]:
+    if sys.platform not in _SYSTEMS:
+        raise _NoBinary(f"FMI 2.0 has no place for one of {sys.platform}")
+    (system, ending), compiler = _SYSTEMS[sys.platform], _compiler()
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in sources.items():
+            Path(folder, name).write_bytes(content)
+        library = Path(folder, f"{identifier}.{ending}")
+        command = [*compiler, *_FLAGS, "interface.c", "-o", library.name, "-lm"]
+        try:
+            done = subprocess.run(
+                command, cwd=folder, capture_output=True, text=True, errors="replace"
+            )
+        except OSError as error:
+            raise _NoBinary(f"{compiler[0]} does not run ({error.strerror})") from error
+        if done.returncode or not library.exists():
+            said = " ".join(done.stderr.split())[:300] or f"status {done.returncode}"
+            raise _NoBinary(f"{compiler[0]} failed ({said})")
+        bits = 64 if sys.maxsize > 2**32 else 32
+        return {f"binaries/{system}{bits}/{library.name}": library.read_bytes()}
+
+
+def _compiler() -> list[str]:
+    chosen = os.environ.get("CC", "").strip()
+    try:
+        words = [chosen] if shutil.which(chosen) else shlex.split(chosen)
+    except ValueError:
+        words = [chosen]
+    for name in words[:1] or _COMPILERS:
+        if found := shutil.which(name):
+            return [os.path.abspath(found), *words[1:]]
+    raise _NoBinary(
+        f"CC names {chosen!r}, which was not found" if words else "no C compiler was found"
+    )

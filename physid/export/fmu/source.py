@@ -1,0 +1,153 @@
+"""An FMU's model.h: all that differs from one model to the next."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from physid.export.c_code import braced, function, helpers, number
+from physid.export.fmu.unit import Unit
+from physid.export.step import programs_of
+from physid.rollout.derivatives import jacobian
+from physid.rollout.methods import ESDIRK, ESDIRK_ERROR
+from physid.rollout.program import Graph, Program
+from physid.rollout.switches import WIDTH, ramped
+
+_HEAD = """\
+/* Exported by physid: the model's sizes, values and equations.
+ *
+ * x holds the states and, for a model that reads the time, a clock that counts from u[N_INPUTS].
+ * p holds the tunable parameters. Every list ends with a spare entry, since none may be empty.
+ */
+#include <math.h>
+
+enum { DISCRETE, EXPLICIT, IMPLICIT, CONTROLLED };"""
+_ARGUMENTS = "const double *x, const double *u, const double *p, double *result"
+
+
+def model_header(unit: Unit, names: list[str | None]) -> str:
+    equations, scheme = unit.equations, unit.equations.scheme
+    method = "IMPLICIT" if scheme.planned else "EXPLICIT"
+    method = "DISCRETE" if not scheme.continuous else "CONTROLLED" if scheme.controlled else method
+    programs, places = _Programs(unit).all(), list(unit.parameters)
+    macros = {
+        "N": len(programs["field"]),
+        "N_STATES": len(unit.states),
+        "N_INPUTS": len(unit.inputs),
+        "N_OUTPUTS": len(unit.outputs),
+        "N_PARAMETERS": len(places),
+        "N_DELAYS": len(equations.delays),
+        "N_TIED": len(unit.tie.states) if unit.tie else 0,
+        "N_RESTING": len(unit.tie.resting) if unit.tie else 0,
+        "METHOD": method,
+        "SUBSTEPS": scheme.substeps or 1,
+        "N_STAGES": len(scheme.stages),
+        "SAMPLE_TIME": number(unit.dt or 0),
+        "START_TIME": number(unit.time),
+        "OVER_A_SWITCH": number(WIDTH / 8),
+    }
+    variables = [variable for _, variable in unit.variables]
+    numbers = {
+        "DEFAULTS": [own.start for own in variables],
+        "LOWER": [own.lower for own in variables],
+        "UPPER": [own.upper for own in variables],
+        "SIZES": unit.sizes,
+        "POSITIONS": [position for position, _ in scheme.stages],
+        "WEIGHTS": [weight for _, weight in scheme.stages],
+        "ESDIRK": ESDIRK.ravel(),
+        "ESDIRK_ERROR": ESDIRK_ERROR,
+    }
+    indices = {
+        "DELAYED_INPUTS": [i for i, _ in equations.delays],
+        "DEAD_TIMES": [places.index(index) for _, index in equations.delays],
+        "TIED": unit.tie.states if unit.tie else [],
+    }
+    texts = [_string(name or own.name) for name, own in zip(names, variables, strict=False)]
+    p = [f"p[{i}]" for i in range(len(places))]
+    parts = [
+        _HEAD,
+        *(f"#define {name} {value}" for name, value in macros.items()),
+        f"#define SWITCH_NAME {_string(str(names[-1]))}",
+        *(f"static const double {name}[] = {braced([*own, 0])};" for name, own in numbers.items()),
+        *(
+            f"static const int {name}[] = {{{', '.join(map(str, [*own, 0]))}}};"
+            for name, own in indices.items()
+        ),
+        f"static const char *const NAMES[] = {{{', '.join(texts)}, 0}};",
+        *helpers("model", programs.values()),
+        *(
+            function(f"static void model_{name}({_ARGUMENTS})", program, "model", p=p)
+            for name, program in programs.items()
+        ),
+    ]
+    return "\n".join(parts) + "\n"
+
+
+class _Programs:
+    """Of the FMU's own x, u and p."""
+
+    def __init__(self, unit: Unit) -> None:
+        self._unit, self._g = unit, (g := Graph())
+        equations, n, m = unit.equations, len(unit.states), len(unit.inputs)
+        self._x, u = g.leaves("x", n + equations.timed), g.leaves("u", m + 1)
+        p = [g.constant(value) for value in unit.p]
+        for index, leaf in zip(unit.parameters, g.leaves("p", len(unit.parameters)), strict=True):
+            p[index] = leaf
+        self._leaves = {
+            "x": self._x[:n] + [p[index] for index in equations.carried],
+            "u": u[:m] + [g("add", clock, u[m]) for clock in self._x[n:]],
+            "p": p,
+        }
+
+    def all(self) -> dict[str, Program]:
+        g, unit, x, n = self._g, self._unit, self._x, len(self._unit.states)
+        scheme = unit.equations.scheme
+        sharp, outputs = (g.splice(own, **self._leaves) for own in programs_of(unit.equations))
+        sharp = sharp[:n] + [g.one] * len(x[n:])
+        # Jumps become the ramps that simulate takes them as, on sizes that it would round alike.
+        seen = ramped(g.program(sharp), scheme.continuous and scheme.controlled)
+        sizes = [g.constant(size) for size in np.ldexp(1.0, np.frexp(unit.sizes)[1])]
+        field = g.splice(seen.field, size=sizes)
+        ends = g.leaves("x", 2 * len(x))[len(x) :]
+        misses = self._misses(sharp)
+        roots = {
+            "field": field,
+            "jacobian": self._slopes(field) if scheme.continuous and scheme.planned else [],
+            "outputs": outputs,
+            "over_switch": g.splice(seen.over_timers, size=sizes, seed=ends) or [g.zero],
+            "knots_increase": [self._increasing(sharp + outputs)],
+            "start": misses,
+            "start_jacobian": self._slopes(misses),
+        }
+        return {name: g.program(own) for name, own in roots.items()}
+
+    def _slopes(self, roots: list[int]) -> list[int]:
+        return [entry for row in jacobian(self._g, roots, self._x) for entry in row]
+
+    def _misses(self, field: list[int]) -> list[int]:
+        """What is zero at a start that keeps the fit's rule, for each state."""
+        g, tie, x = self._g, self._unit.tie, self._x
+        if tie is None:
+            return []
+        assert isinstance(tie.function, Program)
+        misses, continuous = [g.zero] * len(x), self._unit.equations.scheme.continuous
+        for i, value in zip(tie.given, g.splice(tie.function, **self._leaves), strict=True):
+            misses[i] = g("sub", value, x[i])
+        for i in tie.resting:
+            misses[i] = field[i] if continuous else g("sub", field[i], x[i])
+        return misses
+
+    def _increasing(self, roots: list[int]) -> int:
+        """Whether every table's knots do, since some may be parameters."""
+        g = self._g
+        tables = {g.nodes[i][1] for i in g.ancestors(roots) if g.nodes[i][0] == "cell"}
+        rises = [g("lt", *pair) for t in sorted(tables) for pair in pairwise(g.arguments(t))]
+        return g.reduce("mul", rises, empty=1.0)
+
+
+def _string(text: str) -> str:
+    """As UTF-8, whatever the compiler's own character set."""
+    plain = (
+        chr(b) if b < 128 and chr(b).isalnum() else f"\\{b:03o}"
+        for b in text.encode(errors="replace")
+    )
+    return f'"{"".join(plain)}"'
