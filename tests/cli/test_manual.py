@@ -52,6 +52,8 @@ def test_links_within_the_manual_lead_somewhere(page):
 
 def test_the_controller_example_reaches_its_set_point():
     pytest.importorskip("casadi")
+    if not shutil.which("cc"):
+        pytest.skip("needs a C compiler")
     example = runpy.run_path(str(ROOT / "examples" / "tanks_mpc.py"))
     levels = example["control"](example["identify"](), steps=150)
     assert abs(levels[0] - example["SET_POINT"]) > 1.5
