@@ -89,7 +89,7 @@ class Late(physid.Physics):
     """With time, a dead time, a value by record and direct feed-through."""
 
     states, inputs, outputs = ("a",), ("u",), ("y",)
-    gain, late = Param(0.8, per_record=True), Param(0.5, delays="u")
+    gain, late = Param(0.8, per_record=True), Param(0.5, delays="u", fixed=True)
 
     def dynamics(self, x, u, t):
         return self.gain * u - (0.5 + 0.3 * torch.cos(t)) * x.tanh()
@@ -113,7 +113,12 @@ class Motor(physid.Physics):
     ("physics", "close"),
     [
         (Late(), 1e-5),
-        (Late(integrator="euler", substeps=2), 1e-12),
+        (
+            type("Whole", (Late,), {"late": Param(0.4, delays="u", fixed=True)})(
+                integrator="euler"
+            ),
+            1e-12,
+        ),
         (type("Map", (Late,), {"continuous": False})(), 1e-12),
         (Motor(), 1e-5),
     ],

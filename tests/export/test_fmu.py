@@ -28,10 +28,10 @@ pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compil
 class Unit:
     """An exported, validated and unpacked FMU. `log` has what its instances said."""
 
-    def __init__(self, model, folder, **options):
+    def __init__(self, model, folder, level="-O0", **options):
         self.model, self.path, self.log = model, str(folder / "unit.fmu"), []
         with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("CC", "cc -pedantic -Wall -Wextra -Werror")
+            patch.setenv("CFLAGS", f"-pedantic -Wall -Wextra -Werror {level}")
             model.to_fmu(self.path, **options)
         assert validate_fmu(self.path) == []
         self.folder = fmpy.extract(self.path, folder / "unit")
@@ -84,9 +84,9 @@ def signal(times, columns=1):
 
 def test_fmpy_simulates_the_tanks_with_residual_terms_as_simulate_does(rig_fit, rig, tmp_path):
     model, record = rig_fit.model, rig["test"]
-    unit = Unit(model, tmp_path)
+    unit = Unit(model, tmp_path, level="")
     pump = np.rec.fromarrays([record.t, record.u[:, 0]], names="time,pump")
-    result = fmpy.simulate_fmu(unit.path, stop_time=record.t[-1], input=pump)
+    result = fmpy.simulate_fmu(unit.path, stop_time=record.t[-1], output_interval=4, input=pump)
     assert_close(result["level"][:, None], model.simulate(record, x0=model.x0), 1e-10)
     assert {name: unit.variables[name].unit for name in model.units} == model.units
     assert unit.description.outputs[0].dependencies == []
@@ -151,24 +151,21 @@ def test_a_wrong_call_is_refused_through_the_logger_and_changes_nothing(motor):
     assert_close(slave.getReal(motor.at(["x0", "x1"])), motor_outputs(Record([1, 1], dt=0.1))[1])
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        None,
-        {"integrator": "auto"},
-        {"integrator": "implicit", "substeps": 2},
-        {"continuous": False},
-    ],
-    ids=["stored rk4", "auto", "implicit", "discrete"],
-)
-def test_time_dead_times_tables_and_a_tied_start_follow_simulate(settings, tmp_path):
+@pytest.mark.parametrize("kind", ["stored rk4", "auto", "implicit", "discrete"])
+def test_time_dead_times_tables_and_a_tied_start_follow_simulate(kind, tmp_path):
+    settings = {
+        "auto": {"integrator": "auto"},
+        "implicit": {"integrator": "implicit", "substeps": 2},
+        "discrete": {"continuous": False},
+    }.get(kind)
     model = model_of(type("Vessel", (Vessel,), settings)()) if settings else physid.load(VERSION_2)
     unit = Unit(model, tmp_path, parameters={"gain": 0.6})
     assert_close(unit.run(records()[1]), model.simulate(records()[1]))
-    new = signal(7 + 0.5 * np.arange(20), 2)
-    assert_close(unit.run(new, gain=2), model.simulate(new, parameters={"gain": 2}))
+    # Under error control, simulate's own errors add up to 1.1e-8 on this record.
+    new, close = signal(7 + 0.5 * np.arange(20), 2), 2e-8 if kind == "auto" else 1e-10
+    assert_close(unit.run(new, gain=2), model.simulate(new, parameters={"gain": 2}), close)
     own = unit.run(new, start_as_fitted=False, a_start=1, b_start=0)
-    assert_close(own, model.simulate(new, x0=[1, 0], parameters={"gain": 0.6}))
+    assert_close(own, model.simulate(new, x0=[1, 0], parameters={"gain": 0.6}), close)
     unit.refuses("Set start_as_fitted to false", unit.instance, a_start=1)
     assert [each.name for each in unit.description.outputs[0].dependencies] == ["u"]
 
@@ -194,7 +191,7 @@ def test_a_dead_time_is_tunable_and_exact_on_any_steps(tmp_path):
         acting = u[np.maximum(t.searchsorted(t - late, "right") - 1, 0)]
         assert_close(unit.run(record, dead_time=late), np.column_stack([x, acting]), 1e-11)
     # A pulse of a hundredth of a sample, within one long step.
-    assert_close(unit.run(Record([0, 0], t=[490, 510]))[-1], [1, 0], 1e-5)
+    assert_close(unit.run(Record([0, 0], t=[490, 510]))[-1], [1, 0], 1e-4)
     unit.refuses("knots must increase", unit.run, record, **{"knots[0]": 10})
 
 

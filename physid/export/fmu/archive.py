@@ -65,7 +65,7 @@ def _binary(sources: dict[str, bytes], identifier: str) -> dict[str, bytes]:
         for name, content in sources.items():
             Path(folder, name).write_bytes(content)
         library = Path(folder, f"{identifier}.{ending}")
-        command = [*compiler, *_FLAGS, "interface.c", "-o", library.name, "-lm"]
+        command = [*compiler, *_FLAGS, *_words("CFLAGS"), "interface.c", "-o", library.name, "-lm"]
         try:
             done = subprocess.run(
                 command, cwd=folder, capture_output=True, text=True, errors="replace"
@@ -80,14 +80,17 @@ def _binary(sources: dict[str, bytes], identifier: str) -> dict[str, bytes]:
 
 
 def _compiler() -> list[str]:
-    chosen = os.environ.get("CC", "").strip()
-    try:
-        words = [chosen] if shutil.which(chosen) else shlex.split(chosen)
-    except ValueError:
-        words = [chosen]
-    for name in words[:1] or _COMPILERS:
+    chosen = _words("CC")
+    for name in chosen[:1] or _COMPILERS:
         if found := shutil.which(name):
-            return [os.path.abspath(found), *words[1:]]
-    raise _NoBinary(
-        f"CC names {chosen!r}, which was not found" if words else "no C compiler was found"
-    )
+            return [os.path.abspath(found), *chosen[1:]]
+    raise _NoBinary(f"CC's {chosen[0]!r} was not found" if chosen else "no C compiler was found")
+
+
+def _words(variable: str) -> list[str]:
+    text = os.environ.get(variable, "")
+    try:
+        # A program's path may hold spaces and backslashes.
+        return [text] if shutil.which(text) else shlex.split(text)
+    except ValueError as error:
+        raise _NoBinary(f"{variable} cannot be read ({error})") from error

@@ -33,8 +33,9 @@ static int remember(History *history, double time, double value, double reach)
     if (history->count == history->room) {
         const size_t stale = changes_until(history, time - reach);
         if (stale >= KEPT && stale >= history->count / 2) {
+            const Change *kept = history->changes + stale / 2;
             history->count -= stale / 2;
-            memmove(history->changes, history->changes + stale / 2, history->count * sizeof(Change));
+            memmove(history->changes, kept, history->count * sizeof *kept);
             history->forgot = 1;
         } else {
             const size_t room = 2 * history->room + 64;

@@ -1,9 +1,9 @@
-/* The state after some time under a held input: on the fit's fixed steps, or under error control. */
+/* The state after some time under a held input: on fixed steps, or under error control. */
 #include <float.h>
 #include <string.h>
 
-/* The error of a step, as a share of each state. It is a hundredth of what simulate allows. */
-#define TOLERANCE 1e-10
+/* The error of a step, as a share of each state. It is a thousandth of what simulate allows. */
+#define TOLERANCE 1e-11
 /* A state keeps its relative accuracy down to this share of its size. */
 #define FADED 1e-4
 /* A step this short, as a share of its span, has found a jump and may cross it. */
@@ -110,7 +110,7 @@ static int solve_stage(Solver *s, const double *known, double factor, double *y)
     return 0;
 }
 
-/* Kennedy and Carpenter's ESDIRK4(3)6L[2]SA, from x to y. Gives its error against what is allowed. */
+/* Kennedy and Carpenter's ESDIRK4(3)6L[2]SA, from x to y. Gives the excess of its error. */
 static double implicit_step(Solver *s, const double *x, double h, double *y)
 {
     const double factor = h * ESDIRK[N_IMPLICIT_STAGES + 1];
@@ -134,7 +134,8 @@ static double implicit_step(Solver *s, const double *x, double h, double *y)
     }
     for (int i = 0; i < N; i++) {
         error[i] = 0;
-        for (int k = 0; k < N_IMPLICIT_STAGES; k++) error[i] += h * ESDIRK_ERROR[k] * s->slopes[k][i];
+        for (int k = 0; k < N_IMPLICIT_STAGES; k++)
+            error[i] += h * ESDIRK_ERROR[k] * s->slopes[k][i];
     }
     solve(s, error); /* Damped as the step damps. */
     return excess(s, error, 1);
@@ -185,7 +186,7 @@ static const char *under_control(Solver *s, double *x, double span)
     return NULL;
 }
 
-/* Advance x by `span`, in `count` steps if they are fixed. Gives the cause of a failure, or NULL. */
+/* Advance x by `span`, in `count` steps if they are fixed. Gives any failure's cause. */
 static const char *integrate(Solver *s, double *x, double span, long count)
 {
     double y[N];

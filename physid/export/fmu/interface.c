@@ -121,11 +121,13 @@ static fmi2Status act(Instance *self, double time, const double *x)
         }
         if (isnan(value))
             return refuse(self, "%s = %g s reaches back further than the inputs were kept. Set it "
-                "before the run, or raise it in smaller steps.", NAMES[PARAMETERS + DEAD_TIMES[d]], late);
+                "before the run, or raise it in smaller steps.",
+                NAMES[PARAMETERS + DEAD_TIMES[d]], late);
         run->acting[DELAYED_INPUTS[d]] = value;
     }
     model_knots_increase(x, run->acting, run->solver.p, &increasing);
-    return increasing ? fmi2OK : refuse(self, "A table's knots must increase. Check the parameters.");
+    if (increasing) return fmi2OK;
+    return refuse(self, "A table's knots must increase. Check the parameters.");
 }
 
 static fmi2Status start(Instance *self)
@@ -205,8 +207,8 @@ EXPORTED fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real span, fm
         const double samples = span / (SAMPLE_TIME > 0 ? SAMPLE_TIME : span), whole = rint(samples);
         if (whole >= 1 && fabs(samples - whole) <= ALIKE) steps = whole;
         else if (METHOD == DISCRETE)
-            return refuse(self, "This discrete-time model steps by %.15g s. Choose a whole multiple "
-                "of that as the communication step, not %.15g s.", SAMPLE_TIME, span);
+            return refuse(self, "This discrete-time model steps by %.15g s. Choose a whole "
+                "multiple of that as the communication step, not %.15g s.", SAMPLE_TIME, span);
         else if (samples > 1) count = ceil(SUBSTEPS * samples / (1 + ALIKE));
         if (steps * count > 1e9)
             return refuse(self, "A communication step of %g s takes over 1e9 of the model's fixed "
@@ -255,7 +257,7 @@ EXPORTED fmi2Status fmi2SetReal(
         const fmi2ValueReference i = which[k];
         if (i >= N_VALUES) return refuse(self, "No Real has the value reference %u.", i);
         if (i >= STATES)
-            return refuse(self, "%s is calculated. Set an input, a parameter or a _start.", NAMES[i]);
+            return refuse(self, "%s is calculated. Set an input or a parameter.", NAMES[i]);
         if (i >= STARTS && run->mode > INITIALISING && values[k] != run->values[i])
             return refuse(self, "%s can only be set before the run. Reset first.", NAMES[i]);
         if (!(isfinite(values[k]) && values[k] >= LOWER[i] && values[k] <= UPPER[i]))
@@ -364,7 +366,8 @@ EXPORTED fmi2Status fmi2GetRealStatus(fmi2Component c, const fmi2StatusKind kind
     return fmi2OK;
 }
 
-EXPORTED fmi2Status fmi2GetBooleanStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Boolean *value)
+EXPORTED fmi2Status fmi2GetBooleanStatus(
+    fmi2Component c, const fmi2StatusKind kind, fmi2Boolean *value)
 {
     if (!c || kind != fmi2Terminated) return fmi2Discard;
     *value = 0;
@@ -380,16 +383,20 @@ EXPORTED const char *fmi2GetVersion(void) { return "2.0"; }
 #pragma GCC diagnostic ignored "-Wunused-parameter"
 #endif
 #define ANSWERS(name, answer, ...) EXPORTED fmi2Status name(__VA_ARGS__) { return answer; }
-#define LACKS(name, ...) EXPORTED fmi2Status name(__VA_ARGS__) { return refuse(c, "This FMU has no %s.", #name); }
-#define NONE(name, type) \
-    EXPORTED fmi2Status name(fmi2Component c, const fmi2ValueReference which[], size_t count, type values[]) \
+#define LACKS(name, ...) \
+    EXPORTED fmi2Status name(__VA_ARGS__) { return refuse(c, "This FMU has no %s.", #name); }
+#define NONE(name, type) EXPORTED fmi2Status name( \
+    fmi2Component c, const fmi2ValueReference which[], size_t count, type values[]) \
     { return count ? refuse(c, "This FMU has no variable for %s.", #name) : fmi2OK; }
 
 /* Only errors are logged, and those always. */
-ANSWERS(fmi2SetDebugLogging, fmi2OK, fmi2Component c, fmi2Boolean on, size_t n, const fmi2String which[])
+ANSWERS(fmi2SetDebugLogging, fmi2OK,
+    fmi2Component c, fmi2Boolean on, size_t n, const fmi2String which[])
 ANSWERS(fmi2GetStatus, fmi2Discard, fmi2Component c, const fmi2StatusKind kind, fmi2Status *value)
-ANSWERS(fmi2GetIntegerStatus, fmi2Discard, fmi2Component c, const fmi2StatusKind kind, fmi2Integer *value)
-ANSWERS(fmi2GetStringStatus, fmi2Discard, fmi2Component c, const fmi2StatusKind kind, fmi2String *value)
+ANSWERS(fmi2GetIntegerStatus, fmi2Discard,
+    fmi2Component c, const fmi2StatusKind kind, fmi2Integer *value)
+ANSWERS(fmi2GetStringStatus, fmi2Discard,
+    fmi2Component c, const fmi2StatusKind kind, fmi2String *value)
 NONE(fmi2GetInteger, fmi2Integer)
 NONE(fmi2SetInteger, const fmi2Integer)
 NONE(fmi2GetString, fmi2String)
@@ -400,7 +407,8 @@ LACKS(fmi2SetFMUstate, fmi2Component c, fmi2FMUstate state)
 LACKS(fmi2FreeFMUstate, fmi2Component c, fmi2FMUstate *state)
 LACKS(fmi2SerializedFMUstateSize, fmi2Component c, fmi2FMUstate state, size_t *size)
 LACKS(fmi2SerializeFMUstate, fmi2Component c, fmi2FMUstate state, fmi2Byte bytes[], size_t size)
-LACKS(fmi2DeSerializeFMUstate, fmi2Component c, const fmi2Byte bytes[], size_t size, fmi2FMUstate *state)
+LACKS(fmi2DeSerializeFMUstate, fmi2Component c,
+    const fmi2Byte bytes[], size_t size, fmi2FMUstate *state)
 LACKS(fmi2GetDirectionalDerivative, fmi2Component c, const fmi2ValueReference of[], size_t n,
     const fmi2ValueReference by[], size_t m, const fmi2Real seeds[], fmi2Real values[])
 LACKS(fmi2SetRealInputDerivatives, fmi2Component c, const fmi2ValueReference which[], size_t count,

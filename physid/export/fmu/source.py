@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from physid.errors import PhysidError
 from physid.export.c_code import braced, function, helpers, number
 from physid.export.fmu.unit import Unit
 from physid.export.step import programs_of
@@ -128,7 +129,11 @@ class _Programs:
         g, tie, x = self._g, self._unit.tie, self._x
         if tie is None:
             return []
-        assert isinstance(tie.function, Program)
+        if not isinstance(tie.function, Program):
+            raise PhysidError(
+                "The fit's function for x0 could not be traced, so an FMU cannot start by it. Mend "
+                "the line that the fit's warning names, and fit again."
+            )
         misses, continuous = [g.zero] * len(x), self._unit.equations.scheme.continuous
         for i, value in zip(tie.given, g.splice(tie.function, **self._leaves), strict=True):
             misses[i] = g("sub", value, x[i])

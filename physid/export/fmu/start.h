@@ -1,6 +1,7 @@
 /* An initial state by the fit's rule: a function of the parameters, or at rest under the input. */
 
 #define SETTLING_STEPS 500
+#define CONVERGED 1e-10
 
 /* Newton's step from x on the present factors. Gives its length against `scale`. */
 static double toward_start(const Solver *s, const double *x, const double *scale, double *step)
@@ -32,10 +33,10 @@ static int solve_start(Solver *s, double *x, int iterations)
         for (double share = 1; share > 1e-4; share /= 2) {
             memcpy(trial, x, sizeof trial);
             for (int t = 0; t < N_TIED; t++) trial[TIED[t]] += share * step[TIED[t]];
-            if (length < TOLERANCE || toward_start(s, trial, scale, further) < length) break;
+            if (length < CONVERGED || toward_start(s, trial, scale, further) < length) break;
         }
         memcpy(x, trial, sizeof trial);
-        if (length < TOLERANCE) return 1;
+        if (length < CONVERGED) return 1;
     }
     return 0;
 }
