@@ -16,7 +16,7 @@ from physid.files import StrPath
 from physid.model.cell import cell_on_a_copy
 from physid.model.declaration import scheme_of, signature_of
 from physid.model.physics import Physics
-from physid.model.residual import SparseResidual, with_spare_terms
+from physid.model.residual import SparseResidual, effects_of, with_spare_terms
 from physid.model.signature import as_records
 from physid.report.result import FitResult
 from physid.search.settings import Settings
@@ -99,13 +99,17 @@ class Identification(Training):
                 stored = Checkpoint.load(place / CHECKPOINT)
             # Version 1 had no spare terms and took one RK4 step, and a run goes on as it began.
             old, names = stored and stored.version == 1, signature_of(physics)
+            if wanted := effects_of(residual, names.inputs + names.states + names.outputs):
+                residual = None
             if isinstance(residual, SparseResidual) and settings.chooses_terms and not old:
                 residual = with_spare_terms(residual, names.states, names.inputs)
             cell = cell_on_a_copy(physics, residual)
             if old and scheme_of(cell.physics).integrator == "auto":
                 cell.physics.integrator = "rk4"
             objective = {"loss": loss, "weights": weights, "penalties": penalties, "noise": noise}
-            fit = posed(cell, training, settings, x0=x0, process_noise=process_noise, **objective)
+            fit = posed(
+                cell, training, settings, wanted, x0=x0, process_noise=process_noise, **objective
+            )
             searches = searches or fit.problem.has_levels
             search = Search(fit, workers, self._in_slices) if searches else None
             if search and stored:

@@ -5,6 +5,8 @@
 defaults:
   - override /residual: shapes
 
+residual:
+  extrapolate: true
 optimizer:
   name: adam
   max_iterations: 5000

@@ -35,8 +35,12 @@ def advice(
     checks: Mapping[str, Check],
     warnings: Sequence[str],
     steps_ahead: int | None,
+    searched: bool,
 ) -> Advice:
-    """`misses` is each record's RMSE as a share of the spread, of its worst output."""
+    """`misses` is each record's RMSE as a share of the spread, of its worst output.
+
+    `searched` is whether the fit had a residual.
+    """
     train, tests = misses["train"], [share for name, share in misses.items() if name != "train"]
     found, tested = checks["identifiability"], checks["residual_tests"]
     notes = [note for note in warnings if note not in (SIMULATED, found.verdict)]
@@ -58,8 +62,8 @@ def advice(
         *_for_the_undetermined(model, found),
         *["Score the test record with warmup=, and keep its inputs in the training range."] * worse,
         *map(_mend, notes),
-        *["Look for missing physics with residual=SparseResidual.polynomial(2)."]
-        * (unexplained and not (model.unpruned or model).signature.terms),
+        *["Look for missing physics with residual=SparseResidual.effects()."]
+        * (unexplained and not searched),
         *["Score the model on a record that the fit has not seen."] * (not tests),
         "Nothing: no check asks for a change."
         if not unexplained

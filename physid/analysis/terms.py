@@ -1,5 +1,6 @@
 """Checks on a fitted model's residual terms: are they the fewest, and whose job do they do?"""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from physid.rollout.evaluation import evaluate, slopes
 
 _NOISE_MARGIN = 1.05
 _ALIKE, _LARGE_SHARE = 0.95, 0.15
+_FAR, _RUN_OFF, _MOST_NAMED = 0.5, 100, 8
 
 
 @dataclass(frozen=True)
@@ -118,3 +120,25 @@ def takeovers(model: Fitted, x: Array, u: Array) -> dict[str, str]:
             ):
                 found.setdefault(signature.labels[index], f"{label} in {model.states[state]}")
     return found
+
+
+def moved_far(before: Fitted, after: Fitted, errors: Sequence[float | Array | None]) -> list[str]:
+    """The note on parameters that the residual has moved. `errors` are their standard errors."""
+    moves = []
+    for parameter, error in zip(before.signature.parameters, errors, strict=True):
+        old, new = (np.ravel(model.parameters[parameter.name]) for model in (before, after))
+        labels = [parameter.name] * len(old) if parameter.per_record else parameter.labels
+        shift, least = np.abs(new - old), np.minimum(np.abs(old), np.abs(new))
+        # A value near zero changes by any factor within its error bar. One that ran off has a huge bar.
+        doubt = np.where(
+            np.abs(new) > _RUN_OFF * np.abs(old), 0, np.nan if error is None else error
+        )
+        far = (shift > _FAR * least) & ~((shift < 2 * doubt) & (doubt < np.inf))
+        moves += [f"{labels[i]} from {old[i]:.3g} to {new[i]:.3g}" for i in np.flatnonzero(far)]
+    if not moves:
+        return []
+    moves[_MOST_NAMED:] = [f"{len(moves) - _MOST_NAMED} more"] * (len(moves) > _MOST_NAMED)
+    return [
+        f"The residual has moved {listed(moves)}. That is right only if it found physics that was "
+        "really missing. Check these values against what you know, and bound or fix them."
+    ]

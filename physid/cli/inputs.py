@@ -122,7 +122,11 @@ def _built_in(settings: dict[str, Any]) -> Data:
 
 def residual_of(settings: dict[str, Any]) -> SparseResidual | None:
     scope = {key: settings[key] for key in ("equations", "variables")}
-    parts = []
+    scope["extrapolate"], parts = settings["extrapolate"], []
+    if kinds := settings["effects"]:
+        parts.append(
+            SparseResidual.effects(None if kinds is True else kinds, signals=settings["signals"])
+        )
     if settings["functions"]:
         parts.append(SparseResidual(settings["functions"], copies=settings["copies"], **scope))
     if settings["degree"] is not None:

@@ -60,6 +60,12 @@ def model_of(content: dict[str, Any]) -> Fitted:
         terms,
         {key: _typed(unit, str) for key, unit in content["units"].items()},
     )
+    watched = tuple(
+        (states + inputs)[(states + inputs).index(n)] for n in content.get("watched", ())
+    )
+    signature = replace(
+        signature, lags=_index(content.get("lags", 0), len(states)), watched=watched
+    )
     if content.get("levels"):
         signature = _with_levels(signature, content["levels"], len(values))
     n, delays = len(signature.all_states), signature.delays

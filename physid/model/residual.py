@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from physid.errors import PhysidError, require_number, unknown_name
+from physid.model.effects import KINDS, Wanted, kinds_named
 from physid.rollout.stepper import softplus
 
 _BUILT_IN: dict[str, Callable[[Tensor], Tensor]] = {
@@ -73,6 +74,7 @@ class SparseResidual:
         shapes = tuple(map(_shape, listed))
         family = _Family(equations, variables, shapes, copies, extrapolate=extrapolate)
         self._families: tuple[_Family, ...] = (family,)
+        self._effects: Wanted | None = None
 
     @classmethod
     def polynomial(
@@ -106,9 +108,27 @@ class SparseResidual:
             )
         return cls()._of(_Family(equations, named=tuple(terms.items()), extrapolate=extrapolate))
 
+    @classmethod
+    def effects(
+        cls, kinds: Names | None = None, *, signals: Names | None = None
+    ) -> "SparseResidual":
+        """A search of the usual omissions, each with its own constants. docs/residual.md lists them.
+
+        `kinds` narrows the list, and `signals` the inputs, states and outputs that they may be on.
+        """
+        residual, listed = cls()._of(), [[n] if isinstance(n, str) else n for n in (kinds, signals)]
+        own = KINDS if listed[0] is None else kinds_named(listed[0])
+        residual._effects = Wanted(own, None if listed[1] is None else tuple(listed[1]))
+        return residual
+
     def __add__(self, other: "SparseResidual") -> "SparseResidual":
         if not isinstance(other, SparseResidual):
             return NotImplemented
+        if self._effects or other._effects:
+            raise PhysidError(
+                "effects() cannot be added to another residual. List all kinds in one call; for "
+                "terms as well, write the effects that it finds into the physics, and fit again."
+            )
         return self._of(*self._families, *other._families)
 
     def _of(self, *families: _Family) -> "SparseResidual":
@@ -121,6 +141,8 @@ def candidates_of(
     residual: SparseResidual, states: Sequence[str], inputs: Sequence[str]
 ) -> list[Candidate]:
     """Every term, with those that have weights first."""
+    if residual._effects:
+        raise PhysidError("effects() is a search, which only fit and Identification can run.")
     found: list[Candidate] = []
     for family in residual._families:
         for candidate in _expand(family, states, (*states, *inputs)):
@@ -133,6 +155,13 @@ def candidates_of(
     if not found:
         raise PhysidError("The residual has no terms. For none, pass residual=None.")
     return sorted(found, key=lambda candidate: candidate.variables is None)
+
+
+def effects_of(residual: Any, signals: Sequence[str]) -> Wanted | None:
+    wanted = residual._effects if isinstance(residual, SparseResidual) else None
+    if wanted:
+        _positions(wanted.signals, signals, "signal")
+    return wanted
 
 
 def with_spare_terms(

@@ -76,6 +76,8 @@ class Signature:
     terms: tuple[Term, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
     levels: Levels | None = None
+    lags: int = 0  # how many of the last states are those of effects, not of the user's physics
+    watched: tuple[str, ...] = ()  # the variables whose training range an effect holds for
 
     @property
     def places(self) -> Places:
@@ -139,11 +141,14 @@ class Signature:
         """Where further entries go, so that any noise levels still close p."""
         return self.levels.start if self.levels else len(p)
 
-    def with_room(self, count: int) -> "Signature":
-        if self.levels is None:
+    def with_room(self, count: int, states: int = 0) -> "Signature":
+        """For `count` further entries, and further states after its own."""
+        if (levels := self.levels) is None:
             return self
-        free = tuple(i + count for i in self.levels.free)
-        return replace(self, levels=Levels(self.levels.start + count, free, self.levels.least))
+        free = tuple(
+            i + count + states * (i >= levels.start + len(self.states)) for i in levels.free
+        )
+        return replace(self, levels=Levels(levels.start + count, free, levels.least))
 
     def bounds(self, size: int) -> tuple[Array, Array]:
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)

@@ -10,8 +10,9 @@ from physid.arrays import Array
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError, listed, require_number, unknown_name, warn
 from physid.model.escape import CHATTER, escape
-from physid.model.fitted import Fitted, root_mean_square
+from physid.model.fitted import Fitted, ranges_of, root_mean_square, spread_of
 from physid.model.start import (
+    REST,
     SETTLING_STEPS,
     Start,
     filled,
@@ -30,6 +31,8 @@ _CLOSE = 1e-3
 _ERRORS, _SHARE = 5, 0.02
 # In half-ranges of training: how far out a warm-up state is in doubt, and the holds then tried.
 _FAR, _HOLDS = 2, (1, 10, 100)
+# Likewise: how far out a run has left that range, and has diverged.
+_OUTSIDE, _DIVERGES = 0.05, 20
 
 
 class Origin(NamedTuple):
@@ -81,6 +84,8 @@ def simulation(
     states, outputs = run.states[-len(record) :], run.outputs[-len(record) :]
     notices = [CHATTER] * run.drive.chatters
     fixed = np.array([parameter.fixed for parameter in model.signature.carried], dtype=bool)
+    if own is None or x0 is not None or warmup is not None:
+        notices += _beyond_training(model, record, run.states, drive)
     if own is None:
         notices += borrowed(model, open_ & (fixed | (warmup is None)), repr(record.name))
         if x0 is None and warmup is None and model.signature.fits(record):
@@ -90,6 +95,31 @@ def simulation(
     kept, tie = np.append([default] * n, open_) & ~warmed, start.tie if default else -1
     origin = Origin(state, model.starts.index(start), kept, warmed, tie)
     return Simulation(states, outputs, run.drive, notices, origin)
+
+
+def _beyond_training(model: Fitted, record: Record, states: Array, drive: Drive) -> list[str]:
+    """The notice for a run that takes terms where they were never fitted."""
+    names, terms, n = model.signature, model.equations.terms, model.equations.n_states
+    if not (names.terms or names.watched):
+        return []
+    variables = [*names.all_states, *names.inputs]
+    read = np.isin(variables, names.watched)
+    if isinstance(terms, Program):
+        read[[*terms.used("x"), *(n + i for i in terms.used("u") if n + i < len(read))]] = True
+    else:
+        read[:] = True
+    known, reached = model.ranges[:, : len(read)], ranges_of(states, drive.u)
+    beyond = np.maximum(known[0] - reached[0], reached[1] - known[1]) / spread_of(known)
+    beyond[~read & ((beyond < _DIVERGES) | (np.arange(len(read)) >= n))] = 0
+    if beyond[i := int(beyond.argmax())] < _OUTSIDE:
+        return []
+    how = "diverges far from" if beyond[i] > _DIVERGES and i < n else "leaves"
+    return [
+        f"The run of {record.name!r} {how} the training range: {variables[i]} spans "
+        f"{reached[0, i]:.4g} to {reached[1, i]:.4g}, and the residual was fitted on "
+        f"{known[0, i]:.4g} to {known[1, i]:.4g}. Compare with the physics alone, or train on a "
+        "wider range."
+    ]
 
 
 def require_record(record: Any) -> None:
@@ -162,7 +192,11 @@ def tied_state(model: Fitted, tie: Tie, record: Record, drive: Drive, state: Arr
 def _given_state(model: Fitted, record: Record, drive: Drive, x0: Any, state: Array) -> Array:
     names = model.states
     x0 = dict.fromkeys(names, x0) if is_rest(x0) else x0
-    resting = []
+    resting, own = [], len(names) - model.signature.lags
+    if own < len(names):  # The states that effects have added start at rest, unless given.
+        if not isinstance(x0, Mapping) and np.size(x0) == own:
+            x0 = dict(zip(names, model.vector(x0, "x0", names[:own]), strict=False))
+        x0 = dict.fromkeys(names[own:], REST) | dict(x0) if isinstance(x0, Mapping) else x0
     if isinstance(x0, Mapping):
         resting = [i for i, name in enumerate(names) if is_rest(x0.get(name))]
         x0 = {**x0, **{names[i]: state[i] for i in resting}}

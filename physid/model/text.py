@@ -1,5 +1,6 @@
 """Equations as text. All of it is printed from the programs that are simulated."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -44,7 +45,7 @@ def equations_text(model: Fitted, digits: int) -> str:
     printer = _Printer(signature, p, digits)
     physics = printer.physics(equations.dynamics, "dynamics", equations.n_states)
     outputs = printer.physics(equations.outputs, "observe", equations.n_outputs)
-    terms = printer.terms(equations.terms)
+    ties, terms = _ties(model, printer), printer.terms(equations.terms)
     scheme, lines = equations.scheme, []
     for i, state in enumerate(signature.states):
         left = f"d({state})/dt" if scheme.continuous else f"next({state})"
@@ -53,7 +54,7 @@ def equations_text(model: Fitted, digits: int) -> str:
         lines += [f"{' ' * len(left)} {_signed(text.within(_SUM))}" for text in own]
     for name, text in zip(signature.outputs, outputs, strict=True):
         lines += [f"{name} = {text.text}"] * (name != text.text)
-    lines += _ties(model, printer)
+    lines += ties
     definitions = []
     for parameter, value in zip(signature.parameters, model.parameters.values(), strict=True):
         numbers = [f"{each:.{digits}g}" for each in np.ravel(value)]
@@ -113,6 +114,7 @@ class _Printer:
             "p": signature.labels,
         }
         self.definitions: list[str] = []
+        self._in_terms = False
 
     def physics(self, function: Function, method: str, size: int) -> list[_Text]:
         if not isinstance(function, Program):
@@ -122,6 +124,7 @@ class _Printer:
     def terms(self, function: Function) -> list[_Text]:
         if not isinstance(function, Program):
             return [_Text(f"untraced term {term.label}") for term in self._signature.terms]
+        self._in_terms = True
         return self._print(_collected(self._with_numbers(function)))
 
     def _with_numbers(self, program: Program) -> Program:
@@ -151,6 +154,10 @@ class _Printer:
             elif operation == "table":
                 entries = tuple(texts[i].text for i in graph.arguments(node))
                 text = _Text(self._arrays.get(entries) or _listing(entries))
+            elif (variable := self._held(graph, node)) is not None:
+                text = self._held_name(
+                    texts[variable], _combine(operation, [texts[i] for i in graph.arguments(node)])
+                )
             else:
                 text = _combine(operation, [texts[i] for i in graph.arguments(node)])
             if self._names_parts and uses[node] > 1 and len(text.text) > _LONGEST_REPEATED:
@@ -159,6 +166,24 @@ class _Printer:
                 text = _Text(name)
             texts[node] = text
         return [texts[root] for root in roots]
+
+    def _held(self, graph: Graph, node: int) -> int | None:
+        """The variable that this node of a residual term holds between two numbers."""
+        operation, inner, *edges = graph.nodes[node]
+        if not self._in_terms or operation != "atmost" or graph.nodes[inner][0] != "atleast":
+            return None
+        _, variable, low = graph.nodes[inner]
+        numbers = all(graph.value(edge) is not None for edge in (low, *edges))
+        return variable if numbers and graph.nodes[variable][0] in ("x", "u") else None
+
+    def _held_name(self, variable: _Text, text: _Text) -> _Text:
+        if not self._names_parts:
+            return variable
+        name = "_" + re.sub(r"\W+", "_", variable.text.partition("(")[0])
+        while any(line.startswith(f"{name} =") for line in self.definitions):
+            name += "_"
+        self.definitions.append(f"{name} = {text.text}")
+        return _Text(name)
 
 
 def _combine(operation: str, parts: list[_Text]) -> _Text:

@@ -4,6 +4,7 @@ import base64
 import html
 import io
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import matplotlib as mpl
@@ -21,6 +22,7 @@ from physid.model.band import band_of
 from physid.model.estimator import Estimator
 from physid.model.fitted import Fitted, root_mean_square, spread_of
 from physid.model.simulation import Simulation, simulation
+from physid.report.effects_figure import effects_figure, spans_of
 from physid.report.findings import Findings
 from physid.report.fonts import choose_fonts
 from physid.report.horizon_figure import horizon_figure
@@ -67,6 +69,11 @@ def figures(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
             found["horizon"] = horizon_figure(model, *next(iter((tests or named).items())))
         if result.active_terms:
             found["terms"] = _terms(result)
+        if naming := result.outcome.named:
+            names = replace(naming.fit.base.signature, units=model.signature.units)
+            found["effects"] = effects_figure(
+                names, naming.fit.fitted, spans_of(model, result.line.y)
+            )
         found["convergence"] = _convergence(result)
         if result.profiles:
             found["profiles"] = profile_figure(

@@ -11,8 +11,10 @@ import numpy as np
 from physid import analysis
 from physid.analysis.after_fit import FAILED, INTERRUPTED
 from physid.analysis.drift import drift_note
+from physid.analysis.effects import sentence
 from physid.analysis.linearized import Check, Linearized
 from physid.analysis.model_notes import SIMULATED, WITHHELD, model_notes, noise_notes
+from physid.analysis.terms import moved_far
 from physid.analysis.uncertainty import Identifiability, Uncertainty
 from physid.arrays import Array
 from physid.errors import PhysidError, unknown_name
@@ -236,6 +238,32 @@ class Findings:
             )
         return parameters
 
+    @cached_property
+    def effects(self) -> list[str]:
+        if not (named := self.outcome.named):
+            return []
+        signature, fitted = self.model.signature, named.fit.fitted
+        own = signature.parameters[len(named.fit.base.signature.parameters) :]
+        errors = iter([self.parameters[parameter.name].std_error for parameter in own])
+        names = replace(named.fit.base.signature, units=signature.units)
+        return [
+            sentence(
+                names,
+                effect,
+                [next(errors) for _ in effect.constants],
+                (without, named.rmse),
+                rivals,
+            )
+            for effect, without, rivals in zip(fitted, named.without, named.rivals, strict=True)
+        ]
+
+    def _moved(self) -> list[str]:
+        before = self.outcome.physics_only
+        if not before or self.stop_reason == FAILED or not (self.active_terms or self.effects):
+            return []
+        errors = [self.parameters[p.name].std_error for p in before.signature.parameters]
+        return moved_far(before, self.model, errors)
+
     def _drift(self) -> str:
         outcome, found = self.outcome, self._identifiability
         free_run = not (outcome.steps_ahead or outcome.estimate.cut.length)
@@ -262,5 +290,6 @@ class Findings:
             self._drift(),
         )
         found = model_notes(self.line, self.stop_reason, *checked)
+        found += self._moved()
         found += noise_notes(self.line, scatter) if scatter else []
         return [SIMULATED] * simulated + outcome.notes + found

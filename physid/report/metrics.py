@@ -28,7 +28,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
     scores: dict[str, dict[str, Any]] = {"rmse": {"train": result.rmse}}
     by_output = {"train": result.errors}
     rivals: dict[str, Any] = {"rmse": Model(model)}
-    if result.active_terms and result.outcome.physics_only:
+    if (result.active_terms or result.effects) and result.outcome.physics_only:
         errors = result.errors_of(result.outcome.physics_only)
         rivals["rmse_physics_only"] = Model(result.outcome.physics_only)
         scores["rmse_physics_only"] = {"train": root_mean_square(errors)}
@@ -69,7 +69,10 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
         else np.inf
         for name in scores["rmse"]
     }
-    verdict = advice(model, result.stop_reason == FAILED, misses, result.checks, warnings, steps)
+    searched = bool(outcome.path or (model.unpruned or model).signature.terms)
+    verdict = advice(
+        model, result.stop_reason == FAILED, misses, result.checks, warnings, steps, searched
+    )
     return as_json(
         {
             "verdict": verdict._asdict(),
@@ -78,6 +81,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
             "backend": "compiled" if model.equations.traced else "eager",
             **scores,
             "rmse_by_output": {k: scores_by_output(model, e) for k, e in by_output.items()},
+            "sampling": [_sampling(record) for record in records],
             "warmup": warmup,
             "steps_ahead": steps,
             "validation_rmse": result.outcome.validation_rmse,
@@ -88,6 +92,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
                     model.equations.term_states, model.signature.terms, texts, strict=True
                 )
             ],
+            "effects": result.effects,
             "sparsity_weight": result.outcome.sparsity_weight,
             "path": [point._asdict() for point in result.outcome.path],
             "stop_reason": result.stop_reason,
@@ -125,9 +130,22 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
     )
 
 
+def _sampling(record: Record) -> dict[str, Any]:
+    gaps = np.diff(record.t) if record.dt is None else np.array([record.dt])
+    return {
+        "samples": len(record),
+        "shortest_step": gaps.min(initial=np.inf),
+        "longest_step": gaps.max(initial=0.0),
+        "duration": record.t[-1] - record.t[0],
+    }
+
+
 def _products(result: Findings, found: Check) -> dict[str, Any]:
     before, labels = result.outcome.physics_only, result.model.signature.labels
-    earlier = {label: before.values[i] if before else np.nan for i, label in labels.items()}
+    known = before.signature.labels if before else {}
+    earlier = {
+        name: before.values[i] if before and i in known else np.nan for i, name in labels.items()
+    }
     with np.errstate(all="ignore"):
         return {
             name: product._asdict()

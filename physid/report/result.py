@@ -69,6 +69,11 @@ class FitResult:
         return self._findings.parameters
 
     @property
+    def effects(self) -> list[str]:
+        """One sentence for each effect that `SparseResidual.effects()` found."""
+        return self._findings.effects
+
+    @property
     def warnings(self) -> list[str]:
         """What a user should know before relying on this model, in plain words."""
         return self._findings.warnings

@@ -123,10 +123,24 @@ def score_table(sheet: Sheet) -> Table:
 
 
 def headline(metrics: Mapping[str, Any]) -> str:
+    added = f"{metrics['active_terms']} residual term(s)"
+    added = f"{len(metrics['effects'])} effect(s)" if metrics["effects"] else added
     return (
-        f"{metrics['physics']} on {metrics['data_source']} data, with {metrics['active_terms']} "
-        f"residual term(s). {metrics['backend'].capitalize()} back end, "
-        f"{metrics['seconds']['fit']:.1f} s; stopped: {metrics['stop_reason']}."
+        f"{metrics['physics']} on {metrics['data_source']} data, with {added}. "
+        f"{metrics['backend'].capitalize()} back end, "
+        f"{metrics['seconds']['fit']:.1f} s; stopped: {metrics['stop_reason']}.\n"
+        + _sampling(metrics["sampling"])
+    )
+
+
+def _sampling(records: Sequence[Mapping[str, Any]]) -> str:
+    """A wrong time scale makes every rate wrong, so the one in use is always stated."""
+    own = {key: [record[key] or 0 for record in records] for key in records[0]}
+    steps = dict.fromkeys(map(number, (min(own["shortest_step"]), max(own["longest_step"]))))
+    several = f" in {len(records)} records" * (len(records) > 1)
+    return (
+        f"Trained on {sum(own['samples']):,} samples{several}: sample time {' to '.join(steps)} s, "
+        f"duration {number(sum(own['duration']), 6)} s."
     )
 
 
@@ -149,6 +163,7 @@ def summary(sheet: Sheet) -> str:
     parts = [
         "\n".join(opening(metrics)),
         headline(metrics),
+        _bullets("Effects", metrics["effects"]),
         as_text(parameter_table(sheet)),
         as_text(state_table(sheet)),
         as_text(score_table(sheet)),

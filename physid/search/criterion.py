@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from physid.analysis.correlation import independent_samples
 from physid.solve.measures import errors_of
 from physid.solve.problem import Estimate, Problem
@@ -21,32 +23,36 @@ class PathPoint(NamedTuple):
     sparsity_weight: float | None = None
 
 
-def criteria(problem: Problem, estimates: Sequence[Estimate]) -> list[float]:
-    """The extended Bayesian information criterion of each estimate.
-
-    Simulation errors are correlated in time, so the samples are counted as the number of
-    independent ones that they are worth, judged by the errors of the closest fit.
-    """
-    closest = min(estimates, key=lambda estimate: estimate.misfit)
+def worth(problem: Problem, closest: Estimate, correlated: bool = True) -> float:
+    """Simulation errors are correlated in time, so they count as fewer independent samples."""
     errors = errors_of(problem, closest)
-    count = independent_samples(errors)
+    count = independent_samples(errors) if correlated else np.count_nonzero(~np.isnan(errors))
     if closest.cut.length:
         count *= max(0.1, 1 - problem.equations.n_states / (closest.cut.length * errors.shape[1]))
-    count = max(float(count), 4.0)
-    floor, terms = _FLOOR * float(problem.weights @ problem.variance), problem.signature.terms
-    values = []
+    return max(float(count), 4.0)
+
+
+def criterion(problem: Problem, misfit: float, count: float, unknowns: int, choice: float) -> float:
+    """The extended Bayesian one. `choice` is the logarithm of the number of ways to choose."""
+    floor = _FLOOR * float(problem.weights @ problem.variance)
+    return count * math.log(misfit + floor) + unknowns * math.log(count) + 2 * choice
+
+
+def criteria(problem: Problem, estimates: Sequence[Estimate]) -> list[float]:
+    closest, terms = min(estimates, key=lambda e: e.misfit), problem.signature.terms
+    count, values = worth(problem, closest), []
     for estimate in estimates:
         unknowns = sum(1 + len(terms[j].inner) for j in estimate.support)
-        price = unknowns * math.log(count) + 2 * len(estimate.support) * math.log(len(terms))
-        values.append(count * math.log(estimate.misfit + floor) + price)
+        choice = len(estimate.support) * math.log(len(terms))
+        values.append(criterion(problem, estimate.misfit, count, unknowns, choice))
     return values
 
 
 def path_points(problem: Problem, estimates: Sequence[Estimate]) -> list[PathPoint]:
     """The estimates as the user sees them. Each one's RMSE costs a rollout."""
     points = []
-    for estimate, criterion in zip(estimates, criteria(problem, estimates), strict=True):
+    for estimate, value in zip(estimates, criteria(problem, estimates), strict=True):
         rmse = problem.rmse(errors_of(problem, estimate)) if estimate.cost < math.inf else math.inf
         weight = estimate.sparsity.weight or None
-        points.append(PathPoint(len(estimate.support), rmse, criterion, weight))
+        points.append(PathPoint(len(estimate.support), rmse, value, weight))
     return points

@@ -1,9 +1,10 @@
 """What a search has reached."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from physid.analysis.integration import FinerSteps
 from physid.search.criterion import PathPoint
+from physid.search.naming import Named
 from physid.solve.problem import Estimate
 
 # In this stage the answer is known, and the solves only check it.
@@ -20,5 +21,13 @@ class Progress:
     members: list[Estimate] = field(default_factory=list)
     path: list[PathPoint] = field(default_factory=list)
     validation_rmse: float | None = None
+    named: Named | None = None  # If there are effects, `best` is its fit without their entries.
     notes: list[str] = field(default_factory=list)
     finer: FinerSteps = field(default_factory=FinerSteps)
+
+    def reach(self, estimate: Estimate) -> Estimate:
+        """Take it as the best. If there are effects, it is of the problem that has them."""
+        if self.named:
+            self.named = self.named._replace(fit=replace(self.named.fit, estimate=estimate))
+        self.best = self.named.fit.bare if self.named else estimate
+        return estimate

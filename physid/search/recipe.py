@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from physid.cost.losses import Loss
+from physid.model.effects import Wanted
 from physid.search.ahead import search_ahead
 from physid.search.filtering import search_filtered
 from physid.search.finer import finer_steps
@@ -11,19 +12,23 @@ from physid.search.hidden import loosened, tethered
 from physid.search.horizons import search
 from physid.search.jobs import Job, within
 from physid.search.levels import likeliest_fit, settle_levels
+from physid.search.naming import name_effects, with_effects
 from physid.search.progress import CHECKING, Progress
 from physid.search.residual import finish_narrowed, fit_residual
 from physid.search.settings import Settings
-from physid.search.trial import contender
-from physid.search.validation import afresh, cross_validate
+from physid.search.validation import cross_validate, with_terms
 from physid.solve.problem import Problem
 
 
 def recipe(
-    problem: Problem, settings: Settings, progress: Progress, last_loss: Loss | None
+    problem: Problem,
+    settings: Settings,
+    progress: Progress,
+    last_loss: Loss | None,
+    wanted: Wanted | None,
 ) -> Job[None]:
     """`last_loss` is a loss that is not least squares, to finish on by L-BFGS."""
-    guess, squared, bare = progress.best, problem, problem.keeping(())
+    guess, bare = progress.best, problem.keeping(())
     first = (
         search_filtered if problem.signature.levels else search_ahead if settings.ahead else search
     )
@@ -32,33 +37,42 @@ def recipe(
         return
     progress.best = progress.physics = estimate
     estimate = yield from within("noise", likeliest_fit(bare, settings, estimate, guess))
-    estimate = yield from within("hidden states", tethered(bare, settings, estimate))
+    estimate = physics = yield from within("hidden states", tethered(bare, settings, estimate))
     progress.best = progress.physics = estimate
     guess = replace(guess, noise=estimate.noise, tether=estimate.tether)
     if problem.signature.terms and settings.max_terms != 0:
         job = fit_residual(problem, settings, progress, estimate, guess)
-        progress.best = estimate = yield from within("residual", job)
+        estimate = progress.reach((yield from within("residual", job)))
+    elif wanted and settings.max_terms != 0:
+        progress.stage = "choosing effects"
+        naming = yield from within("effects", name_effects(problem, settings, physics, wanted))
+        progress.named, progress.path, progress.notes = naming
+        if progress.named:
+            problem, estimate = progress.named.fit.problem, progress.named.fit.estimate
+            progress.reach(estimate)
+    if estimate is not physics:
+        # A refit would undo the consensus of shaped terms.
         shaped = any(problem.signature.terms[j].inner for j in estimate.support)
         if not shaped:
-            job = loosened(problem, settings, estimate, progress.physics)
-            progress.best = estimate = yield from within("hold", job)
-        if problem.noise and estimate.support:
-            # A refit would undo the consensus of shaped terms.
+            job = loosened(problem, settings, estimate, physics)
+            estimate = progress.reach((yield from within("hold", job)))
+        if problem.noise:
             still = settings.with_optimizer(max_iterations=0) if shaped else settings
             job = settle_levels(problem, still, estimate)
-            progress.best = estimate = yield from within("levels", job)
+            estimate = progress.reach((yield from within("levels", job)))
+    squared, searching = problem, settings
     # Segments would need their links, which L-BFGS does not have.
     if last_loss and not estimate.cut.length:
         progress.stage = "own loss"
         problem = replace(problem, cost=replace(problem.cost, loss=last_loss))
         settings = settings.with_optimizer(name="lbfgs")
         job = finish_narrowed(problem, settings, estimate)
-        progress.best = estimate = yield from within("own loss", job)
+        estimate = progress.reach((yield from within("own loss", job)))
     if settings.folds:
         progress.stage = CHECKING
-        narrow, start = contender(problem, estimate)
-        refit = afresh(settings, progress.physics, start)
-        progress.validation_rmse = yield from cross_validate(narrow, settings, start, refit)
+        own = with_terms(problem, settings, physics, estimate)
+        own = with_effects(progress.named.fit, searching) if progress.named else own
+        progress.validation_rmse = yield from cross_validate(own, settings)
     if problem.equations.scheme.fixed:
         progress.stage = CHECKING
         progress.finer = yield from finer_steps(squared, settings, estimate)

@@ -14,13 +14,15 @@ from physid.search.progress import Progress
 from physid.search.selection import select_terms
 from physid.search.settings import Settings
 from physid.search.starts import DEFAULT_WEIGHT, choose_weight, prune, run_start, sparsity_of
-from physid.search.trial import rungs, tried
+from physid.search.trial import note_on, rungs, tried
+from physid.search.validation import with_terms
 from physid.solve.problem import Estimate, Problem
 from physid.solve.scaling import scaled
 from physid.solve.solver import Effort
 
 # The samples on which terms are chosen. The final fit uses all.
 _DICTIONARY_SAMPLES, _SHAPED_SAMPLES = 25_000, 4_000
+_FAR_BETTER = 1.4  # Unseen errors scatter, so a smaller lead means little.
 # Starts times samples that a default fit spends, and the limits on its starts.
 _START_BUDGET, _FEWEST_STARTS, _MOST_STARTS = 50_000, 12, 48
 
@@ -47,13 +49,16 @@ def fit_residual(
     if automatic and (spare or not asked.signature.inner):
         ladder, path = yield from select_terms(part.keeping(plain), settings, base, guess)
         progress.path = progress.path or path
-        contenders += [e.moved(support=tuple(plain[j] for j in e.support)) for e in rungs(ladder)]
+        ladder = [
+            replace(e, support=tuple(plain[j] for j in e.support)) for e in ladder if e.support
+        ]
+        contenders += [ladder[i] for i in rungs(len(ladder))]
     if not contenders:
         return physics
     chosen: Estimate | None = contenders[0]
     if settings.gauss_newton:
         progress.stage = "trying terms"
-        chosen = yield from within("trial", tried(part, settings, progress, base, contenders))
+        chosen = yield from within("trial", _proven(part, settings, progress, base, contenders))
     if chosen is None:
         return physics
     shaped = any(terms[j].inner for j in chosen.support)
@@ -66,6 +71,27 @@ def fit_residual(
     start = problem.restored(chosen, rows, physics.states)
     start = start if shaped else start.moved(sparsity=NO_SPARSITY)
     return (yield from within("final", _final_fit(problem, settings, start, physics)))
+
+
+def _proven(
+    problem: Problem,
+    settings: Settings,
+    progress: Progress,
+    physics: Estimate,
+    fits: list[Estimate],
+) -> Job[Estimate | None]:
+    """The first that passes the trial, unless a later one does far better there."""
+    bare = replace(physics, cut=fits[0].cut)
+    own = [with_terms(problem, settings, physics, fit) for fit in (bare, *fits)]
+    scores = yield from tried(settings, own[0], own[1:])
+    passed = [
+        (score.ratio, fit) for score, fit in zip(scores, fits, strict=True) if score.margin < 1
+    ]
+    if not passed:
+        progress.notes.append(note_on("residual terms", scores, not settings.chooses_terms))
+        return None if settings.chooses_terms else fits[0]
+    least = min(ratio for ratio, _ in passed)
+    return next(fit for ratio, fit in passed if ratio < _FAR_BETTER * least)
 
 
 def _on_excerpt(

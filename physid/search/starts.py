@@ -7,7 +7,7 @@ import numpy as np
 
 from physid.cost.sparsity import Sparsity
 from physid.search.criterion import PathPoint, path_points
-from physid.search.horizons import shoot, time_scale, usual_length
+from physid.search.horizons import is_good, shoot, time_scale, usual_length
 from physid.search.jobs import Job, side_by_side, solve, within
 from physid.search.settings import Settings
 from physid.solve.measures import unexplained
@@ -68,7 +68,11 @@ def run_start(
 def choose_weight(
     problem: Problem, settings: Settings, physics: Estimate
 ) -> Job[tuple[Sparsity | None, list[PathPoint]]]:
-    """The price whose typical start does best by the criterion; None if no term pays."""
+    """The price whose typical start does best by the criterion; None if no term pays.
+
+    While even the lowest leaves more than noise, the criterion would hang on how long one start's
+    errors last, which varies several-fold. The lowest is then taken, and put to the trial.
+    """
     prices = [sparsity_of(settings, share * physics.misfit) for share in _WEIGHTS]
     count = min(_PATH_STARTS, settings.starts or _PATH_STARTS)
     jobs = [_walk(problem, settings, physics, prices, i) for i in range(count)]
@@ -81,7 +85,15 @@ def choose_weight(
         i for i, point in enumerate(points) if settings.allows(point.terms) or i == len(prices)
     ]
     chosen = min(allowed, key=lambda i: points[i].criterion)
+    if not any(is_good(problem, each) for each in (physics, *typical)) and (
+        chosen or _pays(points)
+    ):
+        chosen = allowed[1]
     return (prices[chosen - 1] if chosen and points[chosen].terms else None), points
+
+
+def _pays(points: list[PathPoint]) -> bool:
+    return min(point.rmse for point in points) < points[0].rmse / 2
 
 
 def _walk(

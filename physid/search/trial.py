@@ -1,44 +1,85 @@
-"""Terms are kept only if they beat the physics alone on training data that their fit has not seen."""
+"""Terms and effects are kept only if they beat the physics alone on data their fit has not seen."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from physid.arrays import Array
-from physid.search.jobs import Job, side_by_side
-from physid.search.progress import Progress
+from physid.search.horizons import is_good
+from physid.search.jobs import Job, side_by_side, within
 from physid.search.settings import Settings
-from physid.search.validation import afresh, on_folds
-from physid.solve.problem import Estimate, Problem
+from physid.search.validation import Contender, on_folds
+from physid.solve.measures import unexplained
 
-FOLDS, _STARTS, _RUNGS = 2, 3, 5
-DEBUG = None
+_FOLDS, _RUNGS = 2, 5
+# As shares of the physics' error. Where more than noise is left, a small gain does not carry over
+# to new data: it must be this clear in training, and on the unseen data.
+_CLEAR_SEEN, _CLEAR_UNSEEN = 0.85, 0.9
+_WORST_FOLD = 1.3
+_USELESS = 0.7  # of the outputs' spread
+# Random starts are added in batches, until the verdict is by this factor beyond doubt.
+_BATCHES = ((4, 1.25), (8, 1.15), (20, 1.0))
 
 
-def rungs(ladder: list[Estimate]) -> list[Estimate]:
-    """A few sizes with terms, from the largest down."""
-    own = [estimate for estimate in ladder if estimate.support]
-    places = len(own) - np.geomspace(len(own) or 1, 1, _RUNGS).round().astype(int)
-    return own if len(own) <= _RUNGS else [own[i] for i in dict.fromkeys(places.tolist())]
+class Score(NamedTuple):
+    ratio: float  # of the unseen errors to the physics', as the geometric mean over the folds
+    margin: float  # under 1 if it passes
 
 
-def contender(problem: Problem, estimate: Estimate) -> tuple[Problem, Estimate]:
-    """With the terms that a refit needs: those in use or, under a price, all that were offered."""
-    terms = problem.signature.terms
-    if not (estimate.sparsity.weight or any(terms[j].inner for j in estimate.support)):
-        return problem.narrowed(estimate)
-    return problem.keeping([j for j, term in enumerate(terms) if not term.spare]), estimate
+def rungs(count: int) -> list[int]:
+    """A few of so many places, closer together towards the last."""
+    if count <= _RUNGS:
+        return list(range(count))
+    return list(
+        dict.fromkeys((count - np.geomspace(count, 1, _RUNGS).round().astype(int)).tolist())
+    )
 
 
 def tried(
-    problem: Problem, settings: Settings, progress: Progress, physics: Estimate, contenders: list[Estimate]
-) -> Job[Estimate | None]:
-    jobs = []
-    terms = problem.signature.terms
-    for each in [physics.moved(cut=contenders[0].cut), *contenders]:
-        own, start = contender(problem, each)
-        for i in range(_STARTS if own.signature.inner else 1):
-            jobs.append(on_folds(own, settings, start, afresh(settings, physics, start, i), FOLDS))
-    errors = yield from side_by_side("contenders", jobs)
-    DEBUG(problem, physics, contenders, errors)
-    return contenders[0]
+    settings: Settings, physics: Contender, contenders: Sequence[Contender]
+) -> Job[list[Score]]:
+    before = _sizes(physics, (yield from within("physics", on_folds(physics, settings, _FOLDS))))
+    jobs = [_scored(settings, physics, before, each) for each in contenders]
+    return (yield from side_by_side("contenders", jobs, long=any(c.random for c in contenders)))
+
+
+def _scored(settings: Settings, physics: Contender, before: Array, own: Contender) -> Job[Score]:
+    if not len(before):  # Too few samples to leave any out.
+        return Score(1.0, 0.0)
+    noise = is_good(own.problem, own.estimate)
+    missed = [unexplained(each.problem, each.estimate) for each in (own, physics)]
+    comparable = own.estimate.cut == physics.estimate.cut
+    seen = math.sqrt(missed[0] / missed[1]) / _CLEAR_SEEN if comparable and not noise else 0.0
+    runs: list[list[Array]] = []
+    for count, doubt in _BATCHES if own.random else ((1, 1.0),):
+        starts = range(len(runs), len(runs) + min(count, settings.starts or count))
+        jobs = [on_folds(own, settings, _FOLDS, start) for start in starts]
+        runs += yield from side_by_side(f"from start {starts[0]}", jobs)
+        # The model behaves like the median of its starts.
+        after = _sizes(own, [np.median(fold, axis=0) for fold in zip(*runs, strict=True)])
+        ratios = after / before
+        ratio = float(np.exp(np.log(ratios).mean()))
+        margins = [ratio, ratios.max() / _WORST_FOLD]
+        if not noise:
+            margins += [ratio / _CLEAR_UNSEEN, after.min() / _USELESS]
+        if seen > 1 or not 1 / doubt < max(margins) < doubt:
+            break
+    return Score(ratio, max(*margins, seen))
+
+
+def _sizes(own: Contender, errors: list[Array]) -> Array:
+    """Of each fold. Errors under the floor are the integration's, and those over the cap diverge."""
+    return np.clip([own.problem.share(each) for each in errors], 1e-6, 1e6)
+
+
+def note_on(what: str, scores: Sequence[Score], kept: bool) -> str:
+    """For `what` that failed the trial."""
+    ratio = min(score.ratio for score in scores)
+    fate = "They are kept, since sparsity_weight was given" if kept else "They are left out"
+    return (
+        f"The {what} that fit the training data did not clearly beat the physics alone on parts of "
+        f"it that their fit had not seen (at best {ratio:.2g} times its error). {fate}. Record "
+        "more data, or narrow the residual."
+    )

@@ -1,7 +1,8 @@
 """Errors on training data that a fit has not seen: later in time, or in other records."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,10 +10,10 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.cost.sparsity import NO_SPARSITY
-from physid.search.jobs import ROUGH, Job, side_by_side, solve, within
+from physid.search.jobs import ROUGH, Job, side_by_side, solve
 from physid.search.settings import Settings
 from physid.search.starts import run_start
-from physid.solve.held import held, range_of, widened
+from physid.solve.held import Hold, held, range_of, widened
 from physid.solve.measures import errors_of
 from physid.solve.problem import Estimate, Problem
 from physid.solve.solver import Effort
@@ -20,7 +21,7 @@ from physid.solve.solver import Effort
 _SAMPLES = 25_000
 _FEWEST_RECORDS = 3  # for whole records alone to be left out
 _FIRST_SHARE = 0.5  # of each record, which every fold sees
-_REFIT = Effort(40, 1e-5)
+REFIT, _DIVERGED = Effort(40, 1e-5), 1e100
 
 Windows = list[tuple[int, int]]
 
@@ -31,7 +32,7 @@ class Fold(NamedTuple):
 
 
 def folds_of(problem: Problem, count: int) -> list[Fold]:
-    """Those whose fit has a measured sample of every output."""
+    """Those whose fit has enough measured samples, and which leave some out."""
     records, folds = list(pairwise(problem.drive.bounds.tolist())), []
     if len(records) > 1:
         groups = min(max(count, _FEWEST_RECORDS), len(records))
@@ -44,69 +45,85 @@ def folds_of(problem: Problem, count: int) -> list[Fold]:
         ]
         folds += [Fold(*pair) for pair in pairwise(heads) if pair[0] != pair[1]]
     measured = ~np.isnan(problem.y)
-    return [
-        fold
-        for fold in folds
-        if np.any([measured[slice(*each)].any(axis=0) for each in fold.seen], axis=0).all()
-    ]
+
+    def counts(windows: Windows) -> Array:
+        return np.sum([measured[slice(*each)].sum(axis=0) for each in windows], axis=0)
+
+    def usable(fold: Fold) -> bool:
+        seen, later = counts(fold.seen), fold.seen[0][0] == fold.run[0][0]
+        enough = seen.all() and seen.sum() > len(problem.signature.physical)
+        return bool(enough and (counts(fold.run) - later * seen).any())
+
+    return list(filter(usable, folds))
 
 
-# From the samples seen, and an estimate on them, to a fit. None of it may rest on other samples.
-Refit = Callable[[Problem, Estimate], Job[Estimate]]
+class Contender(NamedTuple):
+    """A fit, and the way to make one like it from fewer samples."""
+
+    problem: Problem
+    estimate: Estimate
+    # From those samples, the estimate on them and a start's number.
+    refit: Callable[[Problem, Estimate, int], Job[Estimate]]
+    hold: Hold | None = None
+    random: bool = False  # whether the start matters
 
 
-def unseen_errors(
-    problem: Problem, settings: Settings, start: Estimate, fold: Fold, refit: Refit
-) -> Job[Array]:
-    """As shares of the outputs' spread, after `refit` has taken `start` to the samples seen."""
-    head, rows = problem.part(fold.seen)
-    found = yield from refit(head, start.moved(states=start.states[rows], history=()))
-    part, scored = problem.part(fold.run)
-    unseen = ~np.isin(scored, rows)
-    lost = np.where(np.isnan(part.y[unseen]), np.nan, np.inf)
-    if found.cost == math.inf:
-        return lost
-    whole = problem.restored(found, rows, start.states)
-    own = whole.moved(states=whole.states[scored])
-    scale = np.sqrt(part.variance / problem.variance)
-    if own.support:
-        part, own = held(part, own, widened(head, range_of(head, found)))
-    if unseen.all() or own.cut.length:
-        own = yield from solve("states", part, settings, own, own.cut, ROUGH, states_only=True)
-    errors = errors_of(part, own)[unseen] * scale
-    return errors if (np.isfinite(errors) | np.isnan(lost)).all() else lost
+def with_terms(problem: Problem, settings: Settings, physics: Estimate, own: Estimate) -> Contender:
+    """Its refits have the same terms or, under a price, choose among all. They start from none."""
+    terms = problem.signature.terms
+    priced = bool(own.sparsity.weight) or any(terms[j].inner for j in own.support)
+    if priced:
+        problem = problem.keeping([j for j, term in enumerate(terms) if not term.spare])
+    else:
+        problem, narrow = problem.narrowed(own)
+        own = replace(own, support=narrow.support)
 
-
-def afresh(settings: Settings, physics: Estimate, like: Estimate, start: int = 0) -> Refit:
-    """With the terms or the price of `like`. The terms start from nothing, and θ from `physics`."""
-
-    def refit(head: Problem, begin: Estimate) -> Job[Estimate]:
-        p, signature = begin.p.copy(), head.signature
-        p[signature.physical], p[signature.coefficients] = physics.p[signature.physical], 0.0
+    def refit(head: Problem, begin: Estimate, start: int) -> Job[Estimate]:
+        p, physical = begin.p.copy(), head.signature.physical
+        p[physical], p[head.signature.coefficients] = physics.p[physical], 0.0
         begin = begin.moved(p=p, support=(), sparsity=NO_SPARSITY)
-        bare = yield from solve("physics", head, settings, begin, like.cut, _REFIT)
-        if not like.support:
+        bare = yield from solve("physics", head, settings, begin, own.cut, REFIT)
+        if priced:
+            return (yield from run_start(head, settings, bare, own.sparsity, start))
+        if not own.support:
             return bare
-        if signature.inner or like.sparsity.weight:
-            return (yield from run_start(head, settings, bare, like.sparsity, start))
-        begin = bare.moved(support=like.support)
-        return (yield from solve("terms", head, settings, begin, like.cut, _REFIT))
+        begin = bare.moved(support=own.support)
+        return (yield from solve("terms", head, settings, begin, own.cut, REFIT))
 
-    return refit
+    return Contender(
+        problem, own, refit, held if own.support else None, bool(problem.signature.inner)
+    )
 
 
-def on_folds(
-    problem: Problem, settings: Settings, start: Estimate, refit: Refit, count: int
-) -> Job[list[Array]]:
-    jobs = [unseen_errors(problem, settings, start, f, refit) for f in folds_of(problem, count)]
+def on_folds(own: Contender, settings: Settings, count: int, start: int = 0) -> Job[list[Array]]:
+    jobs = [_unseen_errors(own, settings, fold, start) for fold in folds_of(own.problem, count)]
     return (yield from side_by_side("folds", jobs))
 
 
-def cross_validate(
-    problem: Problem, settings: Settings, estimate: Estimate, refit: Refit
-) -> Job[float | None]:
-    part, rows = problem.excerpt(_SAMPLES)
-    start = estimate.moved(states=estimate.states[rows])
-    errors = yield from on_folds(part, settings, start, refit, settings.folds)
+def _unseen_errors(own: Contender, settings: Settings, fold: Fold, start: int) -> Job[Array]:
+    """As shares of the outputs' spread; infinite if the refit or its run fails."""
+    problem, states = own.problem, own.estimate.states
+    head, rows = problem.part(fold.seen)
+    found = yield from own.refit(head, own.estimate.moved(states=states[rows], history=()), start)
+    part, scored = problem.part(fold.run)
+    unseen, scale = ~np.isin(scored, rows), np.sqrt(part.variance / problem.variance)
+    lost = np.where(np.isnan(part.y[unseen]), np.nan, np.inf)
+    if found.cost == math.inf:
+        return lost
+    later = found.moved(states=problem.restored(found, rows, states).states[scored])
+    if own.hold:
+        part, later = own.hold(part, later, widened(head, range_of(head, found)))
+    if unseen.all() or later.cut.length:
+        later = yield from solve(
+            "states", part, settings, later, later.cut, ROUGH, states_only=True
+        )
+    errors = errors_of(part, later)[unseen] * scale
+    return errors if (np.abs(errors) < _DIVERGED).sum() == np.isinf(lost).sum() else lost
+
+
+def cross_validate(own: Contender, settings: Settings) -> Job[float | None]:
+    part, rows = own.problem.excerpt(_SAMPLES)
+    own = own._replace(problem=part, estimate=own.estimate.moved(states=own.estimate.states[rows]))
+    errors = yield from on_folds(own, settings, settings.folds)
     rmse = part.rmse(np.concatenate(errors)) if errors else math.inf
     return rmse if rmse < math.inf else None

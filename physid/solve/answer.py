@@ -14,8 +14,9 @@ from physid.model.fitted import Fitted, fingerprint_of, head_of, ranges_of, root
 from physid.model.signature import Signature
 from physid.model.start import Start
 from physid.rollout.evaluation import evaluate
+from physid.solve.affected import Affected
 from physid.solve.disturbed import sensor_noise
-from physid.solve.held import holding, limits_for, widened
+from physid.solve.held import held, holding, limits_for, widened
 from physid.solve.objective import Objective
 from physid.solve.problem import Estimate, Problem
 
@@ -23,11 +24,17 @@ _SAMPLES, _EAGER_SAMPLES, _LARGEST = 2000, 50, 1e100
 
 
 def fitted_from(
-    binding: Binding, problem: Problem, records: Sequence[Record], estimate: Estimate
+    binding: Binding,
+    problem: Problem,
+    records: Sequence[Record],
+    estimate: Estimate,
+    fit: Affected | None = None,
 ) -> Fitted:
     """With the terms in use and the rest of the dictionary. An idle shaped term has no shape."""
     objective = Objective(problem, estimate, estimate.cut._replace(head=None))
     signature = replace(binding.signature(estimate.p), levels=problem.signature.levels)
+    if fit:
+        signature = problem.signature
     # Weight decay leaves weights such as 1e-50, which only clutter the equations.
     p, inner = objective.p, signature.inner
     p[inner] = np.where(np.abs(p[inner]) < 1e-12, 0.0, p[inner])
@@ -37,9 +44,14 @@ def fitted_from(
     equations = binding.traced.carrying(problem.equations.carried)
     # A fixed scheme must take the steps of the fit, those before the first sample too.
     timing = list(map(from_start, records)) if equations.scheme.fixed else records
+    if fit:
+        equations = fit.equations_of(
+            equations, limits_for(problem, estimate, fit.held) if signature.watched else None
+        )
     equations, values = replace(equations, ties=problem.equations.ties), p
     if estimate.support:
-        signature, equations, values = holding(signature, equations, p, limits_for(problem, estimate))
+        limits = limits_for(*problem.narrowed(estimate), held)
+        signature, equations, values = holding(signature, equations, p, limits)
     model = Fitted(
         replace(signature, units=_units(signature, records)),
         equations,

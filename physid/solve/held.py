@@ -3,7 +3,7 @@
 The limits are set after a fit, just outside its run, which they therefore leave as it is.
 """
 
-import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,9 @@ from physid.solve.problem import Estimate, Problem
 _MARGINS = (0.1, 0.5, 2, 10, 100)
 _UNCHANGED = 0.01  # as a share of the errors
 
+# Gives a problem and its estimate these limits.
+Hold = Callable[[Problem, Estimate, Array], tuple[Problem, Estimate]]
+
 
 def widened(problem: Problem, ranges: Array, margin: float = _MARGINS[0]) -> Array:
     """The ranges of states and inputs with a margin, rounded outward so that they print exactly."""
@@ -28,23 +31,22 @@ def widened(problem: Problem, ranges: Array, margin: float = _MARGINS[0]) -> Arr
     ranges = ranges[:, : equations.n_states + equations.n_inputs]
     room = margin * spread_of(ranges)
     unit = 10 ** np.floor(np.log10(room / 2))
-    return np.array([np.floor((ranges[0] - room) / unit), np.ceil((ranges[1] + room) / unit)]) * unit
+    return (
+        np.array([np.floor((ranges[0] - room) / unit), np.ceil((ranges[1] + room) / unit)]) * unit
+    )
 
 
 def range_of(problem: Problem, estimate: Estimate) -> Array:
     return ranges_of(estimate.states, problem.equations.inputs_at(problem.drive, estimate.p))
 
 
-def limits_for(problem: Problem, estimate: Estimate) -> Array:
+def limits_for(problem: Problem, estimate: Estimate, hold: Hold) -> Array:
     """The narrowest that leave the estimate's run alone."""
-    narrow, start = problem.narrowed(estimate)
     ranges = np.nan_to_num(range_of(problem, estimate), posinf=0, neginf=0)
-    if estimate.cost == math.inf or not any(term.held for term in narrow.signature.terms):
-        return widened(problem, ranges)
-    errors = errors_of(narrow, start)
+    errors = errors_of(problem, estimate)
     for margin in _MARGINS:
         limits = widened(problem, ranges, margin)
-        change = errors_of(*held(narrow, start, limits)) - errors
+        change = errors_of(*hold(problem, estimate, limits)) - errors
         if np.nansum(change**2) <= np.nansum((_UNCHANGED * errors) ** 2 + 1e-14):
             break
     return limits
@@ -52,8 +54,12 @@ def limits_for(problem: Problem, estimate: Estimate) -> Array:
 
 def held(problem: Problem, estimate: Estimate, limits: Array) -> tuple[Problem, Estimate]:
     signature, equations, p = holding(problem.signature, problem.equations, estimate.p, limits)
-    guess = holding(problem.signature, problem.equations, problem.guess, limits)[2]
-    return replace(problem, signature=signature, equations=equations, guess=guess), estimate.moved(p=p)
+    if equations is problem.equations:
+        return problem, estimate
+    guess = np.insert(problem.guess, problem.signature.room_in(problem.guess), limits.ravel())
+    return replace(problem, signature=signature, equations=equations, guess=guess), estimate.moved(
+        p=p
+    )
 
 
 def holding(

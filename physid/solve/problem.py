@@ -124,7 +124,10 @@ class Problem:
     def share(self, errors: Array) -> float:
         """The same over all outputs as the fit weighs them: 1 for the errors of their means."""
         weights = self.weights * self.variance
-        return float(np.sqrt(np.nanmean(errors**2, axis=0) @ weights / weights.sum()))
+        counts = np.sum(~np.isnan(errors), axis=0)
+        squares = np.nansum(errors**2, axis=0) / np.maximum(counts, 1)
+        used = (counts > 0) & (weights > 0)
+        return float(np.sqrt(squares[used] @ weights[used] / weights[used].sum()))
 
     def under_control(self) -> "Problem":
         """With error control in place of a fixed scheme."""

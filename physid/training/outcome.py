@@ -14,6 +14,7 @@ from physid.data.record import Record
 from physid.errors import warn
 from physid.model.fitted import Fitted
 from physid.search.criterion import PathPoint
+from physid.search.naming import Named
 from physid.search.progress import Progress
 from physid.search.settings import Settings
 from physid.solve.answer import fitted_from, member_of
@@ -40,6 +41,7 @@ class Outcome:
     problem: Problem | None
     estimate: Estimate
     settings: Settings
+    named: Named | None
 
     @property
     def steps_ahead(self) -> int | None:
@@ -56,7 +58,15 @@ def outcome_of(
     if best.cost == math.inf and best.stop_reason != INTERRUPTED:
         horizon = str(settings.horizon) if settings.gauss_newton else "full"
         raise failure(problem.keeping(()), posed.guess, horizon)
-    reason, notes = judged(problem, posed.guess, best)
+    base, guess, named = problem, posed.guess, reached.named
+    if named:
+        problem, best = named.fit.problem, replace(named.fit.estimate, stop_reason=best.stop_reason)
+        guess = (
+            replace(named.fit, problem=base, effects=(), estimate=guess)
+            .having(named.fit.fitted)
+            .estimate
+        )
+    reason, notes = judged(problem, guess, best)
     if reason == FAILED:
         warn(notes[0])
     notes += reached.notes
@@ -72,19 +82,20 @@ def outcome_of(
         )
 
     def model_of(estimate: Estimate) -> Fitted:
-        return fitted_from(posed.binding, problem, posed.records, estimate)
+        return fitted_from(posed.binding, problem, posed.records, estimate, named and named.fit)
 
     members = []
     if reached.members:
         template = model_of(replace(best, support=reached.members[0].support, cut=WHOLE))
         members = [member_of(template, problem, member) for member in reached.members]
+    alone = fitted_from(posed.binding, base, posed.records, reached.physics) if reached.physics else None
     narrow, estimate = problem.narrowed(best)
     cost = posed.problem.cost
     plain = cost.loss is squared and not (cost.penalties or best.sparsity.weight)
     return Outcome(
         posed.records,
         model_of(best).pruned(),
-        model_of(reached.physics).keeping(()) if reached.physics else None,
+        alone.keeping(()) if alone else None,
         members,
         reached.path,
         best.sparsity.weight or None,
@@ -98,4 +109,5 @@ def outcome_of(
         replace(narrow, suggest=None) if plain else None,
         estimate,
         settings,
+        named,
     )

@@ -14,6 +14,8 @@ from physid.data.record import Record
 from physid.errors import PhysidError, PhysidWarning, warn
 from physid.model.binding import Binding
 from physid.model.cell import PhysicsCell, binding_of
+from physid.model.effects import Wanted
+from physid.rollout.program import Program
 from physid.search.settings import Settings
 from physid.solve.problem import Estimate, Problem
 from physid.solve.setup import pose
@@ -28,6 +30,7 @@ class Posed:
     guess: Estimate
     own_loss: bool  # whether the loss is a function of the user's
     notes: list[str]
+    wanted: Wanted | None  # the effects to search
 
     @property
     def searched(self) -> tuple[Problem, Loss | None]:
@@ -38,7 +41,13 @@ class Posed:
         return replace(self.problem, cost=replace(cost, loss=squared)), cost.loss
 
 
-def posed(cell: PhysicsCell, records: list[Record], settings: Settings, **objective: Any) -> Posed:
+def posed(
+    cell: PhysicsCell,
+    records: list[Record],
+    settings: Settings,
+    wanted: Wanted | None,
+    **objective: Any,
+) -> Posed:
     """`objective` holds x0, loss, weights, penalties, noise and process_noise."""
     binding = binding_of(cell)
     with one_thread(), warnings.catch_warnings(record=True) as caught:
@@ -51,11 +60,26 @@ def posed(cell: PhysicsCell, records: list[Record], settings: Settings, **object
             "With process_noise=, the filter corrects the state at every sample. Leave "
             f"horizon={settings.horizon!r} out; model.predict takes any number of steps."
         )
+    if wanted and not settings.chooses_terms:
+        raise PhysidError(
+            'effects() needs optimizer="lm" and staged=True, and takes no sparsity_weight. '
+            "max_terms limits their number."
+        )
+    if wanted and not (
+        problem.equations.traced
+        and all(isinstance(t.function, Program) for t in problem.equations.ties)
+    ):
+        raise PhysidError(
+            "effects() rewrites the equations, so the physics, x0 and any penalty must compile. "
+            "Mend the line that the warning names."
+        )
     notes = [str(w.message) for w in caught if w.category is PhysidWarning]
     notes += pairing_notes(problem.signature, records)
     check_physics(problem.keeping(()), guess)
     notes += pitfalls(binding, problem, records)
-    return Posed(binding, records, settings, problem, guess, callable(objective["loss"]), notes)
+    return Posed(
+        binding, records, settings, problem, guess, callable(objective["loss"]), notes, wanted
+    )
 
 
 @cache

@@ -37,7 +37,7 @@ class Search:
         self.problem, last_loss = posed.searched
         self.progress, self._passing = Progress(posed.guess), posed.guess
         self.scheduler = Scheduler(
-            recipe(self.problem, posed.settings, self.progress, last_loss),
+            recipe(self.problem, posed.settings, self.progress, last_loss, posed.wanted),
             self._workers,
             states,
             # The other optimisers call PyTorch, whose threads do not survive a fork.
@@ -50,7 +50,8 @@ class Search:
 
     @cached_property
     def _fingerprint(self) -> str:
-        return fingerprint(self._posed.problem, self._posed.guess, self._posed.settings)
+        posed = self._posed
+        return fingerprint(posed.problem, posed.guess, posed.settings) + f"{posed.wanted or ''}"
 
     def checkpoint(self) -> Checkpoint:
         return Checkpoint(self._fingerprint, self.scheduler.states())
@@ -86,7 +87,7 @@ class Search:
         reached = self.progress.best
         if self.scheduler.done:
             return reached
-        if self.progress.stage != CHECKING:
+        if self.progress.stage != CHECKING and not self.progress.named:
             reached = min(reached, self._passing, key=lambda estimate: estimate.misfit)
         return replace(reached, stop_reason=INTERRUPTED)
 
@@ -110,6 +111,7 @@ class Search:
     def _is_free_run(self, solver: Solver) -> bool:
         problem, ours = solver.objective.problem, self.problem
         same = problem.y is ours.y and problem.cost is ours.cost and problem.drive is ours.drive
+        same = same and problem.signature.parameters is ours.signature.parameters
         return same and solver.objective.cut == WHOLE
 
 

@@ -1,0 +1,137 @@
+"""From the search over effects to those that are kept, with what each gains and what it resembles."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from physid.model.effects import GENERIC, Effect, Wanted
+from physid.search.criterion import PathPoint, worth
+from physid.search.effects import beam_search, grown, key_of, refitted, score, without_each
+from physid.search.jobs import FINE, Job, solve, within
+from physid.search.settings import Settings
+from physid.search.trial import note_on, tried
+from physid.search.validation import REFIT, Contender, with_terms
+from physid.solve.affected import Affected
+from physid.solve.measures import errors_of
+from physid.solve.problem import Estimate, Problem
+
+_SAMPLES = 4000
+# In the deviance: a rival within this cannot be told from the effect, at about the 5% level.
+_ALIKE = 4.0
+_NEARLY_BEST = 1.4
+DEBUG = False
+
+
+class Named(NamedTuple):
+    """`without` and `rivals` have an entry for each effect."""
+
+    fit: Affected
+    rmse: float  # on the samples that they were chosen on
+    without: list[float]  # the same, of a refit without that effect
+    rivals: list[list[Effect]]
+
+
+class Naming(NamedTuple):
+    named: Named | None
+    path: list[PathPoint]
+    notes: list[str]
+
+
+def name_effects(
+    problem: Problem, settings: Settings, physics: Estimate, wanted: Wanted
+) -> Job[Naming]:
+    whole = Affected.none(problem, physics)
+    part, rows = whole.base.excerpt(_SAMPLES)
+    none = replace(
+        whole, base=part, problem=part, estimate=physics.moved(states=physics.states[rows])
+    )
+    none = yield from refitted("none", none, settings)
+    path = yield from beam_search(none, settings, wanted)
+    count = worth(path[-1].problem, path[-1].estimate)
+    points = [PathPoint(len(fit.effects), _rmse(fit), score(fit, count)) for fit in path]
+    if len(path) == 1:
+        return Naming(None, points, [])
+    bare = with_terms(part, settings, none.estimate, none.estimate)
+    scores = yield from tried(settings, bare, [with_effects(fit, settings) for fit in path[1:]])
+    if DEBUG:
+        print(
+            [
+                (
+                    p.terms,
+                    round(p.rmse, 4),
+                    round(p.criterion),
+                    round(s.ratio, 2),
+                    round(s.margin, 2),
+                )
+                for p, s in zip(points[1:], scores)
+            ],
+            round(points[0].criterion),
+        )
+    passed = [i for i, own in enumerate(scores, 1) if own.margin < 1]
+    if not passed:
+        paid = min(points, key=lambda point: point.criterion).terms
+        return Naming(None, points, [note_on("effects", scores, False)] * bool(paid))
+    least = min(scores[i - 1].ratio for i in passed)
+    passed = [i for i in passed if scores[i - 1].ratio < _NEARLY_BEST * least]
+    first = min(passed, key=lambda i: points[i].criterion)
+    best = min((i for i in passed if i >= first), key=lambda i: scores[i - 1].ratio)
+    chosen = best if scores[best - 1].ratio < 0.9 * scores[first - 1].ratio else first
+    named = yield from within("explaining", _explained(path[chosen], settings, wanted))
+    final = yield from refitted("finish", named.fit.on(whole, rows), settings, FINE)
+    if not final.estimate.misfit < physics.misfit:
+        return Naming(None, points, [])
+    return Naming(named._replace(fit=final), points, [])
+
+
+def _rmse(fit: Affected) -> float:
+    finite = fit.estimate.cost < math.inf
+    return fit.problem.rmse(errors_of(fit.problem, fit.estimate)) if finite else math.inf
+
+
+def _explained(fit: Affected, settings: Settings, wanted: Wanted) -> Job[Named]:
+    """Each effect is left out in turn, to see what it gains and what else could take its place."""
+    for turn in range(len(fit.effects) + 1):
+        count, rivals, better = worth(fit.problem, fit.estimate), [], fit
+        fewer = yield from within(f"turn {turn}", without_each(fit, settings))
+        for i, (effect, less) in enumerate(zip(fit.effects, fewer, strict=True)):
+            others: list[Affected] = []
+            if less.estimate.cost < math.inf:
+                job = grown(less, settings, wanted, {key_of(fit.effects)}, gain=_gain(fit, less))
+                others = yield from within(f"turn {turn}, rivals of {i}", job)
+            better = min([better, *others], key=lambda each: score(each, count))
+            alike = [
+                new
+                for other in sorted(others, key=lambda each: score(each, count))
+                for new in other.fitted
+                if score(other, count) < score(fit, count) + _ALIKE
+                and new.shape not in [each.shape for each in fit.effects]
+            ]
+            # Another form of the same effect is no other explanation.
+            kinds = {
+                (e.kind, e.at): e
+                for e in reversed(alike)
+                if e.kind in GENERIC or (e.kind, e.at) != (effect.kind, effect.at)
+            }
+            rivals.append(list(kinds.values())[::-1])
+        if score(better, count) > score(fit, count) - 1 or turn == len(fit.effects):
+            break
+        fit = better
+    return Named(fit, _rmse(fit), list(map(_rmse, fewer)), rivals)
+
+
+def _gain(fit: Affected, less: Affected) -> float:
+    return 1 - fit.estimate.misfit / less.estimate.misfit
+
+
+def with_effects(fit: Affected, settings: Settings) -> Contender:
+    """Its refits start with each effect undone, where a constant can undo it."""
+
+    def refit(head: Problem, begin: Estimate, _: int) -> Job[Estimate]:
+        p = begin.p.copy()
+        idle = [value for effect in fit.fitted for value in effect.idle().values]
+        p[fit.start : fit.start + len(idle)] = idle
+        return (yield from solve("effects", head, settings, begin.moved(p=p), begin.cut, REFIT))
+
+    return Contender(
+        fit.problem, fit.estimate, refit, fit.held if fit.problem.signature.watched else None
+    )
