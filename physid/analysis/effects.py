@@ -38,7 +38,7 @@ def _clause(names: Signature, effect: Effect, errors: Sequence[float | None]) ->
 
     def said(name: str, unit: str = "", factor: float = 1.0) -> str:
         value, error = own[name]
-        bar = "not determined" if error is None else f"+- {factor * error:.2g}"
+        bar = "not determined" if error is None else f"+- {factor * error:.2g}{unit * (unit == '%')}"
         return f"{factor * value:.4g}{' ' * (unit not in ('', '%'))}{unit} ({bar})"
 
     match effect.kind:
@@ -81,4 +81,5 @@ def _clause(names: Signature, effect: Effect, errors: Sequence[float | None]) ->
                 f"the equation of {signal} has a hinge that adds {said('slope')} for each unit by "
                 f"which {variable} is {side} {said('knee', unit)}"
             )
-    return f"the equation of {signal} gains {said('coefficient')} times {variable} to the power {effect.form:g}"
+    power = f"{variable} to the power {effect.form:g}"
+    return f"the equation of {signal} gains {said('coefficient')} times {power}"

@@ -129,7 +129,7 @@ def moved_far(before: Fitted, after: Fitted, errors: Sequence[float | Array | No
         old, new = (np.ravel(model.parameters[parameter.name]) for model in (before, after))
         labels = [parameter.name] * len(old) if parameter.per_record else parameter.labels
         shift, least = np.abs(new - old), np.minimum(np.abs(old), np.abs(new))
-        # A value near zero changes by any factor within its error bar. One that ran off has a huge bar.
+        # Near zero, any factor may lie within the error bar. One that ran off has a huge bar.
         doubt = np.where(
             np.abs(new) > _RUN_OFF * np.abs(old), 0, np.nan if error is None else error
         )

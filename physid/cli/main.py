@@ -6,6 +6,7 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 from physid import __version__
 from physid.errors import PhysidError
@@ -41,20 +42,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
             launch(given[1:])
             return 0
-        if given[:1] == ["inspect"]:
-            from physid.cli.inspect import main as inspect
-
-            inspect(given[1:])
+        if given[:1] in (["inspect"], ["export"]):
+            import_module(f"physid.cli.{given[0]}").main(given[1:])
             return 0
         options = _parser().parse_args(given)
         if options.command == "simulate":
             from physid.cli.simulate import simulate
 
             simulate(options)
-        elif options.command == "export":
-            from physid.cli.export import export
-
-            export(options)
         else:
             from physid.cli.compare import ranking
 
@@ -129,14 +124,5 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("folder")
 
     commands.add_parser("inspect", help="show the columns, units, sampling and gaps of a data file")
-
-    export = commands.add_parser("export", help="write a saved model as C or as an FMU")
-    export.add_argument("model", help="a model.json")
-    export.add_argument("--to", required=True, metavar="c|fmu")
-    export.add_argument("-o", "--output", help="default: MODEL.c or MODEL.fmu here")
-    export.add_argument("--dt", type=float, help="the step of the C code, in seconds")
-    export.add_argument("--prefix", help="of the names in the C code")
-    export.add_argument(
-        "--parameters", nargs="+", metavar="NAME=VALUE", help="those that are per_record"
-    )
+    commands.add_parser("export", help="write a saved model as C or as an FMU")
     return parser

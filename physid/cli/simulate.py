@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import yaml
 
 from physid.arrays import Array
 from physid.cli.objects import physics_of
-from physid.data.options import as_list
+from physid.data.options import as_list, from_text
 from physid.data.read import read
 from physid.data.record import Record
 from physid.data.table import NoSuchColumn
@@ -150,7 +149,7 @@ def _record(model: Model, options: argparse.Namespace) -> Record:
     }
     arguments.pop("sigma", None)  # A new file need not have the column.
     given = {key: getattr(options, key) for key in ("inputs", "outputs", "time", "dt")}
-    given |= {key: _value(text) for key, text in _pairs(options.read, "--read", "OPTION")}
+    given |= {key: from_text(text) for key, text in _pairs(options.read, "--read", "OPTION")}
     given = {key: value for key, value in given.items() if value is not None}
     if "time" in given or "dt" in given:
         arguments.update(time=None, dt=None)
@@ -175,15 +174,6 @@ def _record(model: Model, options: argparse.Namespace) -> Record:
                 print(f"Taking the model's sample time of {model.dt:g} s. See --time and --dt.")
             return record
     raise PhysidError("Name the time column with --time, or give the sample time with --dt.")
-
-
-def _value(text: str) -> Any:
-    """A number or a list if it reads as one, else the text: "," and "%d.%m.%Y" are no YAML."""
-    try:
-        value = yaml.safe_load(text)
-    except yaml.YAMLError:
-        return text
-    return value if type(value) in (int, float, list) else text
 
 
 def _csv(names: list[str], table: Array) -> str:

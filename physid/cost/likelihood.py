@@ -135,7 +135,8 @@ def loss_under(noise: tuple[Noise, ...]) -> Loss:
 def _proportional(noise: Noise, predicted: Array, y: Array) -> tuple[Array, Array, Array]:
     variance, errors = noise.variance(predicted), predicted - y
     growth, squares = 2 * noise.level**2 * predicted / variance, errors**2 / variance
-    value = squares + np.log(variance / noise.variance(y))
+    # The constant keeps it above zero, so that ratios of costs mean something.
+    value = squares + np.log(variance / noise.variance(y)) + noise.level**2
     return value, 2 * errors / variance + growth * (1 - squares), 2 / variance + growth**2
 
 

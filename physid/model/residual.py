@@ -112,7 +112,7 @@ class SparseResidual:
     def effects(
         cls, kinds: Names | None = None, *, signals: Names | None = None
     ) -> "SparseResidual":
-        """A search of the usual omissions, each with its own constants. docs/residual.md lists them.
+        """A search of the usual omissions, which docs/residual.md lists.
 
         `kinds` narrows the list, and `signals` the inputs, states and outputs that they may be on.
         """

@@ -60,9 +60,14 @@ class ResidualTerms(nn.Module):
                 count = len(list(run))
                 values.append(_sized(function(sums[start : start + count]), count, function))
                 start += count
+        monomials: dict[Monomial, Tensor] = {}  # Each equation has the same ones.
         for term in self.candidates[len(self._shaped) :]:
-            arguments = (shifted,) if isinstance(term.function, Monomial) else (x, u)
-            values.append(_sized(term.function(*arguments), 1, term.label))
+            if not isinstance(function := term.function, Monomial):
+                values.append(_sized(function(x, u), 1, term.label))
+                continue
+            if function not in monomials:
+                monomials[function] = function(shifted).reshape(1)
+            values.append(monomials[function])
         return self.gain * self.coefficients * torch.cat(values)
 
     def layout(self, start: int, names: Sequence[str], p: Array) -> tuple[Term, ...]:

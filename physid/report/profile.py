@@ -23,6 +23,9 @@ class Profile:
     interval: tuple[float, float]
 
     def plot(self) -> "Figure":
+        from physid.report.fonts import choose_fonts
         from physid.report.profile_figure import profile_figure
 
-        return profile_figure([(self.name, self.values, self.rises, self.threshold)])
+        figure = profile_figure([(self.name, self.values, self.rises, self.threshold)])
+        choose_fonts([figure])
+        return figure

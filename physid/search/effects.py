@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.model.effects import GENERIC, KINDS, LAGS, Effect, Wanted
+from physid.model.effects import GENERIC, KINDS, LAGS, Constant, Effect, Wanted
 from physid.search.criterion import criterion, worth
 from physid.search.jobs import Job, side_by_side, solve, within
 from physid.search.omissions import omissions
@@ -112,7 +112,27 @@ def grown(
             tried.add(key)
             jobs.append(_from_starts(parent, settings, starts))
     found = yield from side_by_side("one more", jobs)
+    found = [fit for fit in found if fit.estimate.cost < math.inf]
+    if found and (hard := _hardened(min(found, key=lambda fit: fit.estimate.cost), wanted)):
+        found.append((yield from refitted("hardened", hard, settings)))
     return [fit for fit in found if fit.estimate.cost < math.inf]
+
+
+def _hardened(fit: Affected, wanted: Wanted) -> Affected | None:
+    """With a limit for a hinge that stands in for one.
+
+    A limit that the physics has bent itself around does not show in a linear response.
+    """
+    own = fit.fitted
+    for effect in own:
+        values = dict(zip((c.name for c in effect.constants), effect.values, strict=True))
+        if effect.kind != "hinge" or effect.other != effect.at or effect.form * values["slope"] > 0:
+            continue
+        kind = "ceiling" if effect.form > 0 else "floor"
+        if kind in wanted.kinds and not any((e.kind, e.at) == (kind, effect.at) for e in own):
+            limit = Effect(kind, effect.at, (Constant(kind, values["knee"]),))
+            return fit.having([limit if e is effect else e for e in own])
+    return None
 
 
 def key_of(effects: Sequence[Effect]) -> tuple[str, ...]:
@@ -122,7 +142,7 @@ def key_of(effects: Sequence[Effect]) -> tuple[str, ...]:
 def _from_starts(parent: Affected, settings: Settings, starts: Sequence[Effect]) -> Job[Affected]:
     fits = []
     for i, effect in enumerate(starts):
-        fit = parent.having([*parent.fitted, effect.idle()])
+        fit = parent.adding(effect.idle())
         fits.append((yield from refitted(f"start {i}", fit, settings)))
     return min(fits, key=lambda fit: fit.estimate.cost)
 
@@ -135,7 +155,7 @@ class _Screened(NamedTuple):
 def _shortlist(parent: Affected, wanted: Wanted, gain: float) -> list[list[Effect]]:
     screen, n, found = Screen(parent), len(parent.base.signature.states), []
     x = np.delete(screen.x, np.s_[n : n + parent.problem.signature.lags], axis=1)
-    for shape in omissions(parent.base, wanted, parent.effects, x, screen.u, screen.y):
+    for shape in omissions(parent.base, wanted, parent.fitted, x, screen.u, screen.y):
         gains = screen.gains(shape)
         order = np.argsort(-gains, kind="stable")
         # The linear response says little about how large an effect is that it cannot scale.

@@ -1,4 +1,4 @@
-"""From the search over effects to those that are kept, with what each gains and what it resembles."""
+"""Which effects are kept, what each one gains, and which others it resembles."""
 
 import math
 from dataclasses import replace

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import product
 
 import numpy as np
 
 from physid.arrays import Array
-from physid.model.effects import GENERIC, ON_INPUTS, ON_STATES, Constant, Effect, Wanted
+from physid.model.effects import ON_INPUTS, ON_STATES, Constant, Effect, Wanted
 from physid.model.fitted import ranges_of, spread_of
 from physid.rollout.program import Graph, Program
 from physid.solve.problem import Problem
@@ -24,6 +25,7 @@ def omissions(
 ) -> Iterator[list[Effect]]:
     """Each list has one shape. x, u and y are the run of the physics with the `present` effects."""
     names, n = problem.signature, len(problem.signature.states)
+    variables = np.hstack([x[:, :n], u[:, : len(names.inputs)]])
     for kind in wanted.kinds:
         signals = u if kind in ON_INPUTS else x[:, :n] if kind in ON_STATES else y
         own = (
@@ -34,14 +36,25 @@ def omissions(
             else names.outputs
         )
         for at, name in enumerate(own):
-            there = [e for e in present if (e.kind, e.at) == (kind, at)]
-            if (wanted.signals is None or name in wanted.signals) and (
-                kind in GENERIC or not there
-            ):
-                variables = np.hstack([x[:, :n], u[:, : len(names.inputs)]])
-                for shape in _shapes(problem, kind, at, signals[:, at], variables):
-                    known = kind == "power" and any(e.shape == shape[0].shape for e in there)
-                    yield from [shape] * bool(shape and not known)
+            if wanted.signals is None or name in wanted.signals:
+                there = [e for e in present if (e.kind, e.at) == (kind, at)]
+                shapes = filter(None, _shapes(problem, kind, at, signals[:, at], variables))
+                yield from filter(None, (_beside(shape, there) for shape in shapes))
+
+
+def _beside(shape: list[Effect], there: list[Effect]) -> list[Effect]:
+    """What is left to try, given these effects of the same kind on the same signal."""
+    new = shape[0]
+    if not there or new.kind == "hinge":
+        return shape
+    if new.kind == "power":
+        return [] if any(e.shape == new.shape for e in there) else shape
+    # A limit may gain its spill, and a saturation its other side.
+    known = {constant.name: constant for constant in there[0].constants}
+    if len(new.constants) <= len(known):
+        return []
+    kept = (replace(e, constants=tuple(known.get(c.name, c) for c in e.constants)) for e in shape)
+    return list(dict.fromkeys(kept))
 
 
 def _shapes(

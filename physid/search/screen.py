@@ -53,7 +53,7 @@ class Screen:
 
     def gains(self, effects: list[Effect]) -> Array:
         """Of effects of one shape, each added to the present ones."""
-        new = self._fit.having([*self._fit.fitted, effects[0]])
+        new = self._fit.adding(effects[0])
         index = max(i for i, own in enumerate(new.effects) if own is effects[0])
         first = new.start + sum(len(own.constants) for own in new.effects[:index])
         p = np.tile(new.estimate.p, (len(effects), 1))

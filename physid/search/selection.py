@@ -1,6 +1,7 @@
 """Choosing terms from a fixed dictionary: add the most promising, drop the idle, and refit."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -18,6 +19,8 @@ _TRIED_AT_ONCE = 3
 _PATIENCE = 2
 _REFIT = Effort(25, 1e-4, damping=1e-6)
 _DEFAULT_MOST_TERMS = 30
+# Terms × samples × states, beyond which refits get code of their own without the idle terms.
+_WORTH_COMPILING = 500_000
 
 
 def select_terms(
@@ -75,16 +78,26 @@ def _path(
         supports = additions[:_TRIED_AT_ONCE] if size < min(most, chosen + _PATIENCE) else []
         supports = [s for s in supports + drops[:1] * (size > 1) if s not in tried]
         tried.update(supports)
-        jobs = {
-            f"terms {list(s)}": solve(
-                "refit", problem, settings, parent.moved(support=s), cut, _REFIT
-            )
-            for s in supports
-        }
-        for estimate in (yield from side_by_side(f"from terms {list(parent.support)}", jobs)):
+        for estimate in (yield from _refits(problem, settings, parent, supports, cut)):
             rival = best.get(len(estimate.support))
             if estimate.misfit < (0.9999 * rival.misfit if rival else math.inf):
                 best[len(estimate.support)] = estimate
+
+
+def _refits(
+    problem: Problem, settings: Settings, parent: Estimate, supports: list[tuple[int, ...]], cut: Cut
+) -> Job[list[Estimate]]:
+    pool = list(range(len(problem.signature.terms)))
+    if len(pool) * len(problem.drive) * problem.equations.n_states > _WORTH_COMPILING:
+        pool = sorted({j for support in supports for j in support})
+        problem = problem.keeping(pool)
+    starts = {s: parent.moved(support=tuple(map(pool.index, s))) for s in supports}
+    jobs = {
+        f"terms {list(s)}": solve("refit", problem, settings, start, cut, _REFIT)
+        for s, start in starts.items()
+    }
+    found = yield from side_by_side(f"from terms {list(parent.support)}", jobs)
+    return [replace(each, support=s) for each, s in zip(found, supports, strict=True)]
 
 
 def _neighbours(

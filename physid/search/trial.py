@@ -70,7 +70,7 @@ def _scored(settings: Settings, physics: Contender, before: Array, own: Contende
 
 
 def _sizes(own: Contender, errors: list[Array]) -> Array:
-    """Of each fold. Errors under the floor are the integration's, and those over the cap diverge."""
+    """Of each fold, kept between the integration's error and a run that diverges."""
     return np.clip([own.problem.share(each) for each in errors], 1e-6, 1e6)
 
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from physid.arrays import Array
-from physid.model.effects import LAGS, Effect, affected, in_order, with_effects
+from physid.model.effects import GENERIC, LAGS, Effect, affected, in_order, with_effects
 from physid.rollout.drive import Drive
 from physid.rollout.equations import Equations
 from physid.rollout.evaluation import evaluate
@@ -60,13 +60,19 @@ class Affected:
             each[:, : 2 + len(self.base.signature.physical)] for each in estimate.history
         )
         states = np.delete(estimate.states, own, axis=1)
-        return replace(estimate, p=p, states=states, tether=tether, history=history)
+        accuracy = estimate.accuracy._replace(sizes=None)
+        return replace(estimate, p=p, states=states, tether=tether, history=history, accuracy=accuracy)
 
     def equations_of(self, physics: Equations, limits: Array | None = None) -> Equations:
         return affected(physics, self.effects, self.start, self.step, limits)
 
     def held(self, part: Problem, estimate: Estimate, limits: Array) -> tuple[Problem, Estimate]:
         return replace(part, equations=self.equations_of(self.base.equations, limits)), estimate
+
+    def adding(self, new: Effect) -> "Affected":
+        """It takes the place of one of its kind on the same signal, unless there may be several."""
+        rival = None if new.kind in GENERIC else (new.kind, new.at)
+        return self.having([*(e for e in self.fitted if (e.kind, e.at) != rival), new])
 
     def having(self, effects: Sequence[Effect]) -> "Affected":
         """These effects in place of the present ones, from the present fit."""

@@ -18,7 +18,7 @@ from physid.solve.measures import errors_of
 from physid.solve.problem import Estimate, Problem
 
 # In half-ranges. The wider ones are for runs that go further between samples than at them.
-_MARGINS = (0.1, 0.5, 2, 10, 100)
+_MARGINS = (0.4, 2, 10, 100)
 _UNCHANGED = 0.01  # as a share of the errors
 
 # Gives a problem and its estimate these limits.
@@ -30,7 +30,7 @@ def widened(problem: Problem, ranges: Array, margin: float = _MARGINS[0]) -> Arr
     equations = problem.equations
     ranges = ranges[:, : equations.n_states + equations.n_inputs]
     room = margin * spread_of(ranges)
-    unit = 10 ** np.floor(np.log10(room / 2))
+    unit = 10 ** np.floor(np.log10(room / 4))
     return (
         np.array([np.floor((ranges[0] - room) / unit), np.ceil((ranges[1] + room) / unit)]) * unit
     )

@@ -203,7 +203,7 @@ class Problem:
         return self.part(windows)
 
     def part(self, windows: Sequence[tuple[int, int]]) -> tuple["Problem", Array]:
-        """These spans of samples, each within one record, as records; and which samples they are."""
+        """These spans, each within one record, as records; and which samples they are."""
         firsts, bounds = np.array(windows)[:, 0], self.drive.bounds
         records = bounds.searchsorted(firsts, "right") - 1
         later = firsts > bounds[records]
