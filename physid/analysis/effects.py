@@ -1,5 +1,6 @@
 """An effect as one sentence."""
 
+import math
 from collections.abc import Sequence
 
 from physid.errors import listed
@@ -18,6 +19,8 @@ def sentence(
     text = (
         f"{_clause(names, effect, errors)}; without it the RMSE is {rmse[0]:.3g}, not {rmse[1]:.3g}"
     )
+    if not math.isfinite(rmse[0]):
+        text = f"{_clause(names, effect, errors)}; without it the run diverges"
     if rivals:
         text += (
             f"; the data cannot tell it from {listed([f'the {title(names, e)}' for e in rivals])}"

@@ -38,9 +38,10 @@ def criterion(problem: Problem, misfit: float, count: float, unknowns: int, choi
     return count * math.log(misfit + floor) + unknowns * math.log(count) + 2 * choice
 
 
-def criteria(problem: Problem, estimates: Sequence[Estimate]) -> list[float]:
+def criteria(problem: Problem, estimates: Sequence[Estimate], count: float = 0) -> list[float]:
+    """Unless `count` is given, the samples are worth what the closest fit's errors say."""
     closest, terms = min(estimates, key=lambda e: e.misfit), problem.signature.terms
-    count, values = worth(problem, closest), []
+    count, values = count or worth(problem, closest), []
     for estimate in estimates:
         unknowns = sum(1 + len(terms[j].inner) for j in estimate.support)
         choice = len(estimate.support) * math.log(len(terms))

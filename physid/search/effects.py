@@ -87,11 +87,19 @@ def _without_idle(fit: Affected, settings: Settings, count: float) -> Job[Affect
 
 
 def without_each(fit: Affected, settings: Settings) -> Job[list[Affected]]:
-    own = fit.fitted
-    jobs = [
-        refitted("refit", fit.having(own[:i] + own[i + 1 :]), settings) for i in range(len(own))
-    ]
-    return (yield from side_by_side(f"without one of {len(own)}", jobs))
+    jobs = [_without(fit, i, settings) for i in range(len(fit.effects))]
+    return (yield from side_by_side(f"without one of {len(jobs)}", jobs))
+
+
+def _without(fit: Affected, index: int, settings: Settings) -> Job[Affected]:
+    others = [effect for i, effect in enumerate(fit.fitted) if i != index]
+    found = yield from refitted("refit", fit.having(others), settings)
+    if found.estimate.misfit <= fit.physics.misfit:
+        return found
+    # The others had leant on it so hard that they are better started anew.
+    start = replace(fit, effects=(), problem=fit.base, estimate=fit.physics)
+    anew = yield from refitted("anew", start.having([e.idle() for e in others]), settings)
+    return min(found, anew, key=lambda each: each.estimate.misfit)
 
 
 def grown(

@@ -46,6 +46,7 @@ def name_effects(
         whole, base=part, problem=part, estimate=physics.moved(states=physics.states[rows])
     )
     none = yield from refitted("none", none, settings)
+    none = replace(none, physics=none.estimate)
     path = yield from beam_search(none, settings, wanted)
     count = worth(path[-1].problem, path[-1].estimate)
     points = [PathPoint(len(fit.effects), _rmse(fit), score(fit, count)) for fit in path]

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from physid.search.ahead import cut_ahead, in_segments
 from physid.search.criterion import PathPoint, criteria, path_points
 from physid.search.horizons import best_of, first_shot, is_good, lengthen, time_scale, usual_length
-from physid.search.jobs import Job, side_by_side, solve
+from physid.search.jobs import Job, side_by_side, solve, within
 from physid.search.settings import Settings
+from physid.search.trial import CLEAR_GAIN
 from physid.solve.measures import unexplained
 from physid.solve.objective import Objective
 from physid.solve.problem import WHOLE, Cut, Estimate, Problem
@@ -45,7 +47,26 @@ def select_terms(
             if scout.cut != base.cut:
                 bare = scout.moved(support=())
                 base = yield from solve("as the scout", problem, settings, bare, scout.cut, _REFIT)
-    return (yield from _path(problem, settings, [base, *others]))
+    ladder, path = yield from _path(problem, settings, [base, *others])
+    promising = min(point.rmse for point in path) < CLEAR_GAIN * path[0].rmse
+    if not ladder[0].support and promising and settings.horizon == "auto" and not base.cut.length:
+        ladder = (yield from within("drifting", _despite_drift(problem, settings, base))) + ladder
+    return ladder, path
+
+
+def _despite_drift(problem: Problem, settings: Settings, base: Estimate) -> Job[list[Estimate]]:
+    """Errors that drift are worth too few samples to pay for a term. Those of segments are not."""
+    cut = cut_ahead(problem, time_scale(problem) // 2)
+    if not cut.length or problem.signature.levels:
+        return []
+    short = yield from in_segments(problem, settings, base, cut)
+    if short.cost == math.inf:
+        return []
+    (chosen, *_), _ = yield from _path(problem, settings, [short])
+    if not chosen.support:
+        return []
+    free = yield from within("free", _refits(problem, settings, base, [chosen.support], base.cut))
+    return [each for each in free if each.misfit < base.misfit]
 
 
 def _scout(problem: Problem, settings: Settings, start: Estimate, length: int) -> Job[Estimate]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from physid.cost.sparsity import Sparsity
-from physid.search.criterion import PathPoint, path_points
+from physid.search.criterion import PathPoint, criteria, path_points, worth
 from physid.search.horizons import is_good, shoot, time_scale, usual_length
 from physid.search.jobs import Job, side_by_side, solve, within
 from physid.search.settings import Settings
@@ -85,15 +85,11 @@ def choose_weight(
         i for i, point in enumerate(points) if settings.allows(point.terms) or i == len(prices)
     ]
     chosen = min(allowed, key=lambda i: points[i].criterion)
-    if not any(is_good(problem, each) for each in (physics, *typical)) and (
-        chosen or _pays(points)
-    ):
-        chosen = allowed[1]
+    if not any(is_good(problem, each) for each in (physics, *typical)):
+        count = max(worth(problem, each) for each in (physics, *typical) if each.cost < math.inf)
+        if chosen or np.argmin(criteria(problem, [physics, *typical], count)):
+            chosen = allowed[1]
     return (prices[chosen - 1] if chosen and points[chosen].terms else None), points
-
-
-def _pays(points: list[PathPoint]) -> bool:
-    return min(point.rmse for point in points) < points[0].rmse / 2
 
 
 def _walk(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from physid.analysis.after_fit import POOR
 from physid.arrays import Array
 from physid.search.horizons import is_good
 from physid.search.jobs import Job, side_by_side, within
@@ -16,9 +17,8 @@ from physid.solve.measures import unexplained
 _FOLDS, _RUNGS = 2, 5
 # As shares of the physics' error. Where more than noise is left, a small gain does not carry over
 # to new data: it must be this clear in training, and on the unseen data.
-_CLEAR_SEEN, _CLEAR_UNSEEN = 0.85, 0.9
+CLEAR_GAIN, _CLEAR_UNSEEN = 0.85, 0.9
 _WORST_FOLD = 1.3
-_USELESS = 0.7  # of the outputs' spread
 # Random starts are added in batches, until the verdict is by this factor beyond doubt.
 _BATCHES = ((4, 1.25), (8, 1.15), (20, 1.0))
 
@@ -51,7 +51,7 @@ def _scored(settings: Settings, physics: Contender, before: Array, own: Contende
     noise = is_good(own.problem, own.estimate)
     missed = [unexplained(each.problem, each.estimate) for each in (own, physics)]
     comparable = own.estimate.cut == physics.estimate.cut
-    seen = math.sqrt(missed[0] / missed[1]) / _CLEAR_SEEN if comparable and not noise else 0.0
+    seen = math.sqrt(missed[0] / missed[1]) / CLEAR_GAIN if comparable and not noise else 0.0
     runs: list[list[Array]] = []
     for count, doubt in _BATCHES if own.random else ((1, 1.0),):
         starts = range(len(runs), len(runs) + min(count, settings.starts or count))
@@ -63,7 +63,7 @@ def _scored(settings: Settings, physics: Contender, before: Array, own: Contende
         ratio = float(np.exp(np.log(ratios).mean()))
         margins = [ratio, ratios.max() / _WORST_FOLD]
         if not noise:
-            margins += [ratio / _CLEAR_UNSEEN, after.min() / _USELESS]
+            margins += [ratio / _CLEAR_UNSEEN, np.exp(np.log(after).mean()) / POOR]
         if seen > 1 or not 1 / doubt < max(margins) < doubt:
             break
     return Score(ratio, max(*margins, seen))

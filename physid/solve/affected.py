@@ -17,6 +17,7 @@ from physid.solve.problem import Estimate, Problem
 @dataclass(frozen=True, eq=False)
 class Affected:
     base: Problem  # the physics alone
+    physics: Estimate  # its fit
     effects: tuple[Effect, ...]  # in the order of their parameters, with first guesses
     step: float
     problem: Problem
@@ -27,7 +28,7 @@ class Affected:
         steps = base.drive.steps
         step = float(steps.max() if base.equations.scheme.fixed else np.median(steps))
         base = base if base.drive.source else replace(base, drive=_placed(base.drive))
-        return cls(base, (), step, base, estimate)
+        return cls(base, estimate, (), step, base, estimate)
 
     @property
     def start(self) -> int:
