@@ -10,7 +10,7 @@ from physid.search.effects import beam_search, grown, key_of, refitted, score, w
 from physid.search.jobs import FINE, Job, solve, within
 from physid.search.settings import Settings
 from physid.search.trial import note_on, tried
-from physid.search.validation import REFIT, Contender, with_terms
+from physid.search.validation import Contender, afresh, with_terms
 from physid.solve.affected import Affected
 from physid.solve.measures import errors_of
 from physid.solve.problem import Estimate, Problem
@@ -131,7 +131,7 @@ def with_effects(fit: Affected, settings: Settings) -> Contender:
         p = begin.p.copy()
         idle = [value for effect in fit.fitted for value in effect.idle().values]
         p[fit.start : fit.start + len(idle)] = idle
-        return (yield from solve("effects", head, settings, begin.moved(p=p), begin.cut, REFIT))
+        return (yield from afresh(head, settings, begin.moved(p=p), begin))
 
     return Contender(
         fit.problem, fit.estimate, refit, fit.held if fit.problem.signature.watched else None

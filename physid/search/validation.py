@@ -21,7 +21,7 @@ from physid.solve.solver import Effort
 _SAMPLES = 25_000
 _FEWEST_RECORDS = 3  # for whole records alone to be left out
 _FIRST_SHARE = 0.5  # of each record, which every fold sees
-REFIT, _DIVERGED = Effort(40, 1e-5), 1e100
+_REFIT, _DIVERGED, _DEEPER = Effort(40, 1e-5), 1e100, 1.5
 
 Windows = list[tuple[int, int]]
 
@@ -81,18 +81,26 @@ def with_terms(problem: Problem, settings: Settings, physics: Estimate, own: Est
     def refit(head: Problem, begin: Estimate, start: int) -> Job[Estimate]:
         p, physical = begin.p.copy(), head.signature.physical
         p[physical], p[head.signature.coefficients] = physics.p[physical], 0.0
-        begin = begin.moved(p=p, support=(), sparsity=NO_SPARSITY)
-        bare = yield from solve("physics", head, settings, begin, own.cut, REFIT)
+        nothing = begin.moved(p=p, support=(), sparsity=NO_SPARSITY)
+        bare = yield from solve("physics", head, settings, nothing, own.cut, _REFIT)
         if priced:
             return (yield from run_start(head, settings, bare, own.sparsity, start))
         if not own.support:
             return bare
-        begin = bare.moved(support=own.support)
-        return (yield from solve("terms", head, settings, begin, own.cut, REFIT))
+        return (yield from afresh(head, settings, bare.moved(support=own.support), begin))
 
     return Contender(
         problem, own, refit, held if own.support else None, bool(problem.signature.inner)
     )
+
+
+def afresh(head: Problem, settings: Settings, start: Estimate, known: Estimate) -> Job[Estimate]:
+    """From `start`, or from the `known` fit if that lies in a far deeper valley of these samples."""
+    found = yield from solve("afresh", head, settings, start, known.cut, _REFIT)
+    still = settings.with_optimizer(max_iterations=0)
+    if found.misfit < _DEEPER * (yield from solve("known", head, still, known, known.cut)).misfit:
+        return found
+    return (yield from solve("from the known", head, settings, known, known.cut, _REFIT))
 
 
 def on_folds(own: Contender, settings: Settings, count: int, start: int = 0) -> Job[list[Array]]:

@@ -50,7 +50,7 @@ def test_a_found_term_is_printed_in_physical_units():
     model = physid.fit(
         Spring(), case.record(0, noise=1e-4), physid.SparseResidual.polynomial(3)
     ).model
-    assert "- 0.8*position**3" in model.equations(digits=2)
+    assert "- 0.8*_position**3" in model.equations(digits=2)
 
 
 @pytest.fixture(scope="module")

@@ -174,7 +174,7 @@ def test_a_polynomial_term_is_found_on_a_state_far_from_zero(offset):
         physics, physid.Record(u, np.add(x, offset), dt=1), SparseResidual.polynomial(3)
     )
     assert [term["label"] for term in result.metrics()["terms"]] == [f"(x0 - {offset:g})**3"]
-    assert f"- 0.05*(x0 - {offset:g})**3" in result.model.equations()
+    assert f"- 0.05*(_x0 - {offset:g})**3" in result.model.equations()
 
 
 def test_a_users_loss_on_a_chaotic_record_is_not_dropped_in_silence():
@@ -205,7 +205,8 @@ def test_the_same_seed_gives_the_same_model_on_any_number_of_workers(rig):
         result = physid.fit(
             Tanks(), rig["train"][:300], residual, starts=5, seed=seed, workers=workers, folds=2
         )
-        return result.model.equations(17), result.validation_rmse
+        models = result.model, *result.ensemble.models
+        return [model.equations(17) for model in models], result.validation_rmse
 
     assert equations(0, 1) == equations(0, 3) != equations(1, 3)
 

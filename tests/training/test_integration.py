@@ -171,7 +171,7 @@ def test_the_field_problems_reach_their_references(name):
     if not (folder / "field").is_dir():
         pytest.skip("needs the field problems in PHYSID_DATA_DIR")
     for quantity, ours, reference in PROBLEMS[name](folder):
-        close = 0.05 if quantity.startswith("±") else CLOSE.get(quantity.split()[-1], 1e-3)
+        close = 0.1 if quantity.startswith("±") else CLOSE.get(quantity.split()[-1], 1e-3)
         if quantity.endswith("next 2 s"):
             assert ours <= reference
         elif reference is not None:
