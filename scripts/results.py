@@ -25,6 +25,7 @@ ROWS = {
             ("ensemble", "rmse_ensemble", "test"),
         ],
     ),
+    "cts residual=effects": ("V", 1, [("model", "rmse", "test")]),
     "cts experiment=paper": ("V", 1, [("model", "rmse", "test")]),
     "cts_overflow": (
         "V",
@@ -84,7 +85,9 @@ def main():
             errors = [metrics[score][record] / size for metrics in runs]
             cells = " | ".join(f"{error:.3f}" for error in (*errors, statistics.median(errors)))
             print(f"| `{system}`, {label} ({unit}) | {cells} |", flush=True)
-        terms = ", ".join(str(metrics["active_terms"]) for metrics in runs)
+        terms = ", ".join(
+            str(metrics["active_terms"] + len(metrics["effects"])) for metrics in runs
+        )
         took, peak = (max(metrics[key] for metrics in runs) for key in ("took", "peak"))
         costs.append(f"| `{system}` | {terms} | {took:.0f} s | {peak:.2f} GB |")
     print("\n| System | Terms | Slowest run | Peak memory |\n|---|---|---|---|", *costs, sep="\n")

@@ -98,7 +98,10 @@ def simulated(system, kinds, seed, samples=600):
         rate[1] -= has.get("dry friction", 0) * np.tanh(z[1] / 0.02)
         rate[1] -= has.get("drag", 0) * z[1] * abs(z[1]) + has.get("power", 0) * z[0] ** 3
         rate[1] -= 4 * max(z[0] - has.get("hinge", np.inf), 0)
-        lags = (v - z[2]) / has.get("input lag", 1), (z[count - 1] - z[3]) / has.get("sensor lag", 1)
+        lags = (
+            (v - z[2]) / has.get("input lag", 1),
+            (z[count - 1] - z[3]) / has.get("sensor lag", 1),
+        )
         return np.append(rate, lags)
 
     z, y = np.array([*x0, u[0], x0[count - 1]]), np.zeros((samples, count))

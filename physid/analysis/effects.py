@@ -41,7 +41,9 @@ def _clause(names: Signature, effect: Effect, errors: Sequence[float | None]) ->
 
     def said(name: str, unit: str = "", factor: float = 1.0) -> str:
         value, error = own[name]
-        bar = "not determined" if error is None else f"+- {factor * error:.2g}{unit * (unit == '%')}"
+        bar = (
+            "not determined" if error is None else f"+- {factor * error:.2g}{unit * (unit == '%')}"
+        )
         return f"{factor * value:.4g}{' ' * (unit not in ('', '%'))}{unit} ({bar})"
 
     match effect.kind:

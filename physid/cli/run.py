@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import joblib
 import yaml
 
 from physid.api import fit
@@ -83,7 +84,7 @@ def run(
             )
         raise
     with _brief_notices():
-        metrics = _write(result, data, settings, folder, overrides)
+        metrics = _write(result, data, settings, folder, overrides, trainer["workers"])
     if not brief:
         text = summary(sheet(findings_of(result), metrics))
         print(f"{text}\n\nThe model, metrics and {REPORT} are in {folder}")
@@ -106,9 +107,14 @@ def _show_briefly(message: Any, category: type[Warning], *place: Any, **_: Any) 
 
 
 def _write(
-    result: FitResult, data: Data, settings: dict[str, Any], folder: Path, overrides: list[str]
+    result: FitResult,
+    data: Data,
+    settings: dict[str, Any],
+    folder: Path,
+    overrides: list[str],
+    workers: int | None,
 ) -> dict[str, Any]:
-    from physid.report.figures import as_png
+    from physid.report.figures import as_pngs
     from physid.report.page import page
     from physid.training.loop import as_only_process
 
@@ -129,9 +135,7 @@ def _write(
         "overrides": overrides,
     }
     write_atomically(folder / METRICS, json.dumps(metrics, indent=2) + "\n")
-    images = {
-        name: as_png(figure) for name, figure in result.plot(data.tests, warmup=data.warmup).items()
-    }
+    images = as_pngs(result.plot(data.tests, warmup=data.warmup), workers or joblib.cpu_count())
     for name, png in images.items():
         write_atomically(folder / f"{name}.png", png)
     write_atomically(folder / REPORT, page(sheet(findings_of(result), metrics), images))

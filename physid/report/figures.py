@@ -30,6 +30,7 @@ from physid.report.profile_figure import profile_figure
 from physid.report.style import LIMITS, MEASURED, MODEL, PHYSICS, STYLE, WIDTH
 from physid.rollout.engine import Rollout
 from physid.rollout.evaluation import evaluate
+from physid.training.workers import CAN_FORK, Workers
 
 _MOST_POINTS, _MOST_RECORDS, _MOST_PANELS = 2000, 4, 6
 _MOST_STATES = 30  # for predictions that nobody asked for
@@ -50,6 +51,19 @@ def as_png(figure: Figure) -> bytes:
     with mpl.rc_context(STYLE):
         figure.savefig(buffer, format="png", dpi=110)
     return buffer.getvalue()
+
+
+def as_pngs(figures: Mapping[str, Figure], workers: int = 1) -> dict[str, bytes]:
+    """Drawing takes longer than many a fit, and holds the GIL, so further workers are processes."""
+    own, drawn = list(figures.values()), dict[int, bytes]()
+    if CAN_FORK and workers > 1:
+        pool = Workers(lambda i: iter([as_png(own[i])]), len(own), workers)
+        try:
+            while pool.busy:
+                drawn.update(pool.collect(1.0))
+        finally:
+            pool.close()
+    return {name: drawn.get(i) or as_png(own[i]) for i, name in enumerate(figures)}
 
 
 def data_uri(png: bytes) -> str:

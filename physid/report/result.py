@@ -99,10 +99,10 @@ class FitResult:
 
     def save_report(self, path: StrPath, test: Tests = None, *, warmup: int | None = None) -> None:
         """Write one self-contained HTML page."""
-        from physid.report.figures import as_png
+        from physid.report.figures import as_pngs
         from physid.report.page import page
 
-        images = {name: as_png(figure) for name, figure in self.plot(test, warmup=warmup).items()}
+        images = as_pngs(self.plot(test, warmup=warmup))
         write_atomically(
             path, page(sheet(self._findings, self.metrics(test, warmup=warmup)), images)
         )

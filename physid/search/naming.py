@@ -7,7 +7,7 @@ from typing import NamedTuple
 from physid.model.effects import GENERIC, Effect, Wanted
 from physid.search.criterion import PathPoint, worth
 from physid.search.effects import beam_search, grown, key_of, refitted, score, without_each
-from physid.search.jobs import FINE, Job, solve, within
+from physid.search.jobs import FINE, Job, within
 from physid.search.settings import Settings
 from physid.search.trial import note_on, tried
 from physid.search.validation import Contender, afresh, with_terms
@@ -19,7 +19,6 @@ _SAMPLES = 4000
 # In the deviance: a rival within this cannot be told from the effect, at about the 5% level.
 _ALIKE = 4.0
 _NEARLY_BEST = 1.4
-DEBUG = False
 
 
 class Named(NamedTuple):
@@ -54,20 +53,6 @@ def name_effects(
         return Naming(None, points, [])
     bare = with_terms(part, settings, none.estimate, none.estimate)
     scores = yield from tried(settings, bare, [with_effects(fit, settings) for fit in path[1:]])
-    if DEBUG:
-        print(
-            [
-                (
-                    p.terms,
-                    round(p.rmse, 4),
-                    round(p.criterion),
-                    round(s.ratio, 2),
-                    round(s.margin, 2),
-                )
-                for p, s in zip(points[1:], scores)
-            ],
-            round(points[0].criterion),
-        )
     passed = [i for i, own in enumerate(scores, 1) if own.margin < 1]
     if not passed:
         paid = min(points, key=lambda point: point.criterion).terms

@@ -106,7 +106,11 @@ def _path(
 
 
 def _refits(
-    problem: Problem, settings: Settings, parent: Estimate, supports: list[tuple[int, ...]], cut: Cut
+    problem: Problem,
+    settings: Settings,
+    parent: Estimate,
+    supports: list[tuple[int, ...]],
+    cut: Cut,
 ) -> Job[list[Estimate]]:
     pool = list(range(len(problem.signature.terms)))
     if len(pool) * len(problem.drive) * problem.equations.n_states > _WORTH_COMPILING:

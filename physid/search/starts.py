@@ -86,8 +86,8 @@ def choose_weight(
     ]
     chosen = min(allowed, key=lambda i: points[i].criterion)
     if not any(is_good(problem, each) for each in (physics, *typical)):
-        count = max(worth(problem, each) for each in (physics, *typical) if each.cost < math.inf)
-        if chosen or np.argmin(criteria(problem, [physics, *typical], count)):
+        most = max(worth(problem, each) for each in (physics, *typical) if each.cost < math.inf)
+        if chosen or np.argmin(criteria(problem, [physics, *typical], most)):
             chosen = allowed[1]
     return (prices[chosen - 1] if chosen and points[chosen].terms else None), points
 

@@ -41,8 +41,12 @@ def tried(
     settings: Settings, physics: Contender, contenders: Sequence[Contender]
 ) -> Job[list[Score]]:
     before = _sizes(physics, (yield from within("physics", on_folds(physics, settings, _FOLDS))))
-    jobs = [_scored(settings, physics, before, each) for each in contenders]
-    return (yield from side_by_side("contenders", jobs, long=any(c.random for c in contenders)))
+    scores = []
+    for i, own in enumerate(contenders):  # In turn, so that random starts can have the workers.
+        scores.append(
+            (yield from within(f"contender {i}", _scored(settings, physics, before, own)))
+        )
+    return scores
 
 
 def _scored(settings: Settings, physics: Contender, before: Array, own: Contender) -> Job[Score]:
@@ -56,7 +60,7 @@ def _scored(settings: Settings, physics: Contender, before: Array, own: Contende
     for count, doubt in _BATCHES if own.random else ((1, 1.0),):
         starts = range(len(runs), len(runs) + min(count, settings.starts or count))
         jobs = [on_folds(own, settings, _FOLDS, start) for start in starts]
-        runs += yield from side_by_side(f"from start {starts[0]}", jobs)
+        runs += yield from side_by_side(f"from start {starts[0]}", jobs, long=own.random)
         # The model behaves like the median of its starts.
         after = _sizes(own, [np.median(fold, axis=0) for fold in zip(*runs, strict=True)])
         ratios = after / before

@@ -95,7 +95,7 @@ def with_terms(problem: Problem, settings: Settings, physics: Estimate, own: Est
 
 
 def afresh(head: Problem, settings: Settings, start: Estimate, known: Estimate) -> Job[Estimate]:
-    """From `start`, or from the `known` fit if that lies in a far deeper valley of these samples."""
+    """From `start`, or from the `known` fit if these samples have a far deeper valley there."""
     found = yield from solve("afresh", head, settings, start, known.cut, _REFIT)
     still = settings.with_optimizer(max_iterations=0)
     if found.misfit < _DEEPER * (yield from solve("known", head, still, known, known.cut)).misfit:

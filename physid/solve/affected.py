@@ -62,7 +62,9 @@ class Affected:
         )
         states = np.delete(estimate.states, own, axis=1)
         accuracy = estimate.accuracy._replace(sizes=None)
-        return replace(estimate, p=p, states=states, tether=tether, history=history, accuracy=accuracy)
+        return replace(
+            estimate, p=p, states=states, tether=tether, history=history, accuracy=accuracy
+        )
 
     def equations_of(self, physics: Equations, limits: Array | None = None) -> Equations:
         return affected(physics, self.effects, self.start, self.step, limits)

@@ -88,7 +88,11 @@ def outcome_of(
     if reached.members:
         template = model_of(replace(best, support=reached.members[0].support, cut=WHOLE))
         members = [member_of(template, problem, member) for member in reached.members]
-    alone = fitted_from(posed.binding, base, posed.records, reached.physics) if reached.physics else None
+    alone = (
+        fitted_from(posed.binding, base, posed.records, reached.physics)
+        if reached.physics
+        else None
+    )
     narrow, estimate = problem.narrowed(best)
     cost = posed.problem.cost
     plain = cost.loss is squared and not (cost.penalties or best.sparsity.weight)
