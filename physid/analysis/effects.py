@@ -29,6 +29,8 @@ def sentence(
 
 
 def title(names: Signature, effect: Effect) -> str:
+    if effect.kind == "power" and not effect.form:
+        return f"constant in {effect.signal(names)}"
     if effect.kind in GENERIC:
         return f"{effect.kind} of {effect.variable(names)} in {effect.signal(names)}"
     return f"{effect.kind} of {effect.signal(names)}"
@@ -86,5 +88,7 @@ def _clause(names: Signature, effect: Effect, errors: Sequence[float | None]) ->
                 f"the equation of {signal} has a hinge that adds {said('slope')} for each unit by "
                 f"which {variable} is {side} {said('knee', unit)}"
             )
+    if not effect.form:
+        return f"the equation of {signal} gains a constant of {said('coefficient')}"
     power = f"{variable} to the power {effect.form:g}"
     return f"the equation of {signal} gains {said('coefficient')} times {power}"

@@ -164,7 +164,7 @@ def with_effects(
             place += 1
     lags = len(states) - len(signature.states)
     names = [*signature.states, *signature.inputs]
-    read = {e.variable(signature) for e in effects if e.kind in GENERIC} & set(names)
+    read = {e.variable(signature) for e in effects if e.kind in GENERIC and e.form} & set(names)
     return replace(
         signature.with_room(place - start, lags),
         states=tuple(states),

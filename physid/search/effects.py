@@ -55,7 +55,7 @@ def beam_search(none: Affected, settings: Settings, wanted: Wanted) -> Job[list[
             children += yield from within(f"turn {turn}, beam {i}", job)
         if not children:
             break
-        count = _hopeful(min(children, key=lambda fit: fit.estimate.misfit))
+        count = hopeful(min(children, key=lambda fit: fit.estimate.misfit))
         children.sort(key=lambda fit: score(fit, count))
         if score(children[0], count) >= score(best, count):
             break
@@ -65,14 +65,14 @@ def beam_search(none: Affected, settings: Settings, wanted: Wanted) -> Job[list[
         others = [
             f for f in children if abs(f.estimate.misfit / children[0].estimate.misfit - 1) > 0.01
         ]
-        finished = worth(first.problem, first.estimate) > _hopeful(first) / 2
+        finished = worth(first.problem, first.estimate) > hopeful(first) / 2
         beam = [first, *others[: 0 if finished or first is not children[0] else _BEAM - 1]]
     return path
 
 
-def _hopeful(fit: Affected) -> float:
+def hopeful(fit: Affected, factor: float = _DOUBT) -> float:
     own = fit.problem, fit.estimate
-    return min(_DOUBT * worth(*own), worth(*own, correlated=False))
+    return min(factor * worth(*own), worth(*own, correlated=False))
 
 
 def _without_idle(fit: Affected, settings: Settings, count: float) -> Job[Affected]:

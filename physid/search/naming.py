@@ -6,19 +6,23 @@ from typing import NamedTuple
 
 from physid.model.effects import GENERIC, Effect, Wanted
 from physid.search.criterion import PathPoint, worth
-from physid.search.effects import beam_search, grown, key_of, refitted, score, without_each
+from physid.search.effects import beam_search, grown, hopeful, key_of, refitted, score, without_each
+from physid.search.horizons import is_good
 from physid.search.jobs import FINE, Job, within
 from physid.search.settings import Settings
-from physid.search.trial import note_on, tried
+from physid.search.trial import FAR_BETTER, note_on, tried
 from physid.search.validation import Contender, afresh, with_terms
 from physid.solve.affected import Affected
 from physid.solve.measures import errors_of
+from physid.solve.objective import Objective
 from physid.solve.problem import Estimate, Problem
 
-_SAMPLES = 4000
+_SAMPLES = 8000
 # In the deviance: a rival within this cannot be told from the effect, at about the 5% level.
 _ALIKE = 4.0
-_NEARLY_BEST = 1.4
+# Errors that last count for this many times their worth, where the trial has confirmed a size.
+_TRUST = 2
+_AWAY = {"ceiling": 1e100, "max": 1e100, "floor": -1e100, "min": -1e100}
 
 
 class Named(NamedTuple):
@@ -47,26 +51,31 @@ def name_effects(
     none = yield from refitted("none", none, settings)
     none = replace(none, physics=none.estimate)
     path = yield from beam_search(none, settings, wanted)
-    count = worth(path[-1].problem, path[-1].estimate)
+    count = hopeful(path[-1], _TRUST)
     points = [PathPoint(len(fit.effects), _rmse(fit), score(fit, count)) for fit in path]
     if len(path) == 1:
         return Naming(None, points, [])
     bare = with_terms(part, settings, none.estimate, none.estimate)
     scores = yield from tried(settings, bare, [with_effects(fit, settings) for fit in path[1:]])
-    passed = [i for i, own in enumerate(scores, 1) if own.margin < 1]
-    if not passed:
+    # Effects bend more freely than terms, so no fold may be the worse for them.
+    worst = {
+        i: s.worst for i, s in enumerate(scores, 1) if s.margin < 1 and s.worst < _allowed(path[i])
+    }
+    if not worst:
         paid = min(points, key=lambda point: point.criterion).terms
         return Naming(None, points, [note_on("effects", scores, False)] * bool(paid))
-    least = min(scores[i - 1].ratio for i in passed)
-    passed = [i for i in passed if scores[i - 1].ratio < _NEARLY_BEST * least]
-    first = min(passed, key=lambda i: points[i].criterion)
-    best = min((i for i in passed if i >= first), key=lambda i: scores[i - 1].ratio)
-    chosen = best if scores[best - 1].ratio < 0.9 * scores[first - 1].ratio else first
+    passed = [i for i in worst if worst[i] < FAR_BETTER * min(worst.values())]
+    chosen = min(passed, key=lambda i: points[i].criterion)
     named = yield from within("explaining", _explained(path[chosen], settings, wanted))
     final = yield from refitted("finish", named.fit.on(whole, rows), settings, FINE)
     if not final.estimate.misfit < physics.misfit:
         return Naming(None, points, [])
     return Naming(named._replace(fit=final), points, [])
+
+
+def _allowed(fit: Affected) -> float:
+    """Where only noise is left, a fold in which the effects are idle may go either way."""
+    return math.inf if is_good(fit.problem, fit.estimate) else 1.0
 
 
 def _rmse(fit: Affected) -> float:
@@ -99,7 +108,11 @@ def _explained(fit: Affected, settings: Settings, wanted: Wanted) -> Job[Named]:
                 if e.kind in GENERIC or (e.kind, e.at) != (effect.kind, effect.at)
             }
             rivals.append(list(kinds.values())[::-1])
-        if score(better, count) > score(fit, count) - 1 or turn == len(fit.effects):
+        # A rival has had no trial, so it takes over only where it leaves nothing but noise.
+        wins = score(better, count) < score(fit, count) - 1 and is_good(
+            better.problem, better.estimate
+        )
+        if not wins or turn == len(fit.effects):
             break
         fit = better
     return Named(fit, _rmse(fit), list(map(_rmse, fewer)), rivals)
@@ -116,8 +129,21 @@ def with_effects(fit: Affected, settings: Settings) -> Contender:
         p = begin.p.copy()
         idle = [value for effect in fit.fitted for value in effect.idle().values]
         p[fit.start : fit.start + len(idle)] = idle
-        return (yield from afresh(head, settings, begin.moved(p=p), begin))
+        found = yield from afresh(head, settings, begin.moved(p=p), begin)
+        return _without_unseen_limits(fit, head, found) if found.cost < math.inf else found
 
     return Contender(
         fit.problem, fit.estimate, refit, fit.held if fit.problem.signature.watched else None
     )
+
+
+def _without_unseen_limits(fit: Affected, head: Problem, found: Estimate) -> Estimate:
+    """A limit that these samples never reach would keep a value that other samples gave it."""
+    objective, p = Objective(head, found, found.cut), found.p.copy()
+    curvatures = objective.normal(objective.evaluate(objective.v0)).diagonal()
+    idle = objective.free[curvatures[: objective.n_free] == 0]
+    constants = [constant for effect in fit.effects for constant in effect.constants]
+    for i, constant in enumerate(constants, fit.start):
+        if i in idle and constant.name in _AWAY:
+            p[i] = _AWAY[constant.name]
+    return replace(found, p=p)

@@ -113,8 +113,14 @@ def _shapes(
         case "hinge":
             for j, side in product(_neighbours(problem, at, read=True), (1, -1)):
                 own = [Constant("knee", knee) for knee in _knees(variables[:, j])]
+                if j >= len(problem.signature.states):  # An input that is off does nothing.
+                    ends = dict(
+                        zip(("lower", "upper")[::side], (0.0, side * math.inf), strict=True)
+                    )
+                    own = [knee._replace(**ends) for knee in own if side * knee.value > 0]
                 yield grid(linear("slope", 1.0), own, other=j, form=side)
         case "power":
+            yield grid(linear("coefficient", 1.0), other=at, form=0)
             for j, exponent in product(_neighbours(problem, at), (1, 2, 3, 0.5)):
                 if exponent != 0.5 or variables[:, j].min() >= 0:
                     yield grid(linear("coefficient", 1.0), other=j, form=exponent)

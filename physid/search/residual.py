@@ -14,7 +14,7 @@ from physid.search.progress import Progress
 from physid.search.selection import select_terms
 from physid.search.settings import Settings
 from physid.search.starts import DEFAULT_WEIGHT, choose_weight, prune, run_start, sparsity_of
-from physid.search.trial import note_on, rungs, tried
+from physid.search.trial import FAR_BETTER, note_on, rungs, tried
 from physid.search.validation import with_terms
 from physid.solve.problem import Estimate, Problem
 from physid.solve.scaling import scaled
@@ -22,7 +22,6 @@ from physid.solve.solver import Effort
 
 # The samples on which terms are chosen. The final fit uses all.
 _DICTIONARY_SAMPLES, _SHAPED_SAMPLES = 25_000, 4_000
-_FAR_BETTER = 1.4  # Unseen errors scatter, so a smaller lead means little.
 # Starts times samples that a default fit spends, and the limits on its starts.
 _START_BUDGET, _FEWEST_STARTS, _MOST_STARTS = 50_000, 12, 48
 
@@ -91,7 +90,7 @@ def _proven(
         progress.notes.append(note_on("residual terms", scores, not settings.chooses_terms))
         return None if settings.chooses_terms else fits[0]
     least = min(ratio for ratio, _ in passed)
-    return next(fit for ratio, fit in passed if ratio < _FAR_BETTER * least)
+    return next(fit for ratio, fit in passed if ratio < FAR_BETTER * least)
 
 
 def _on_excerpt(

@@ -19,12 +19,14 @@ _FOLDS, _RUNGS = 2, 5
 # to new data: it must be this clear in training, and on the unseen data.
 CLEAR_GAIN, _CLEAR_UNSEEN = 0.85, 0.9
 _WORST_FOLD = 1.3
+FAR_BETTER = 1.4  # Unseen errors scatter, so a smaller lead over a rival means little.
 # Random starts are added in batches, until the verdict is by this factor beyond doubt.
 _BATCHES = ((4, 1.25), (8, 1.15), (20, 1.0))
 
 
 class Score(NamedTuple):
     ratio: float  # of the unseen errors to the physics', as the geometric mean over the folds
+    worst: float  # the same in the worst fold
     margin: float  # under 1 if it passes
 
 
@@ -51,7 +53,7 @@ def tried(
 
 def _scored(settings: Settings, physics: Contender, before: Array, own: Contender) -> Job[Score]:
     if not len(before):  # Too few samples to leave any out.
-        return Score(1.0, 0.0)
+        return Score(0.5, 0.5, 0.0)
     noise = is_good(own.problem, own.estimate)
     missed = [unexplained(each.problem, each.estimate) for each in (own, physics)]
     comparable = own.estimate.cut == physics.estimate.cut
@@ -70,7 +72,7 @@ def _scored(settings: Settings, physics: Contender, before: Array, own: Contende
             margins += [ratio / _CLEAR_UNSEEN, np.exp(np.log(after).mean()) / POOR]
         if seen > 1 or not 1 / doubt < max(margins) < doubt:
             break
-    return Score(ratio, max(*margins, seen))
+    return Score(ratio, float(ratios.max()), max(*margins, seen))
 
 
 def _sizes(own: Contender, errors: list[Array]) -> Array:
