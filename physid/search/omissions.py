@@ -114,10 +114,8 @@ def _shapes(
             for j, side in product(_neighbours(problem, at, read=True), (1, -1)):
                 own = [Constant("knee", knee) for knee in _knees(variables[:, j])]
                 if j >= len(problem.signature.states):  # An input that is off does nothing.
-                    ends = dict(
-                        zip(("lower", "upper")[::side], (0.0, side * math.inf), strict=True)
-                    )
-                    own = [knee._replace(**ends) for knee in own if side * knee.value > 0]
+                    low, high = sorted((0.0, side * math.inf))
+                    own = [c._replace(lower=low, upper=high) for c in own if low < c.value < high]
                 yield grid(linear("slope", 1.0), own, other=j, form=side)
         case "power":
             yield grid(linear("coefficient", 1.0), other=at, form=0)

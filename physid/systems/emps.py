@@ -35,7 +35,7 @@ class Emps(physid.Physics):
 FRICTION_TERMS = physid.SparseResidual.dictionary(
     {
         "one-sided viscous": lambda x, u: x[1] * direction(x[1]),
-        "Stribeck": lambda x, u: direction(x[1]) * torch.exp(-((x[1] / 0.008) ** 2)),
+        "Stribeck": lambda x, u: direction(x[1]) * torch.exp(-((x[1] / 0.01) ** 2)),
         "drag": lambda x, u: x[1] ** 2 * direction(x[1]),
         # Less the force itself, which would only rescale the mass and the other parameters.
         "braking load": lambda x, u: u[0].abs() * direction(x[1]) - u[0],
