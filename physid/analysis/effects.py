@@ -90,5 +90,5 @@ def _clause(names: Signature, effect: Effect, errors: Sequence[float | None]) ->
             )
     if not effect.form:
         return f"the equation of {signal} gains a constant of {said('coefficient')}"
-    power = f"{variable} to the power {effect.form:g}"
+    power = variable + f" to the power {effect.form:g}" * (effect.second < 0)
     return f"the equation of {signal} gains {said('coefficient')} times {power}"

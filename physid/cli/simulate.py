@@ -17,6 +17,7 @@ from physid.data.options import as_list, from_text
 from physid.data.read import read
 from physid.data.record import Record
 from physid.data.table import NoSuchColumn
+from physid.data.timing import sampling_of, sampling_text
 from physid.errors import PhysidError, require_number
 from physid.files import write_atomically
 from physid.model.fitted import Fitted, root_mean_square, scores_by_output
@@ -52,7 +53,7 @@ def simulate(options: argparse.Namespace) -> None:
         columns.append(measured)
         scores = _scores(fitted, predicted, measured, unscored, steps) | {"warmup": options.warmup}
     write_atomically(target, _csv(names, np.hstack(columns)))
-    print(f"Wrote {target}")
+    print(f"Ran {sampling_text([sampling_of(record)])}.\nWrote {target}")
     if scores:
         write_atomically(scores_file, json.dumps(scores, indent=2) + "\n")
         print(f"Wrote {scores_file}")

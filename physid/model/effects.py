@@ -64,11 +64,19 @@ class Effect:
     constants: tuple[Constant, ...]
     other: int = -1
     form: float = 0  # a power's exponent; the side on which a hinge acts
+    second: int = -1  # a variable by which a power's own is multiplied
 
     @property
     def shape(self) -> tuple[object, ...]:
         """All but the values. Effects of one shape share their compiled code."""
-        return self.kind, self.at, self.other, self.form, *(c.name for c in self.constants)
+        return (
+            self.kind,
+            self.at,
+            self.other,
+            self.form,
+            self.second,
+            *(c.name for c in self.constants),
+        )
 
     @property
     def values(self) -> list[float]:
@@ -88,10 +96,14 @@ class Effect:
         own = next(i for i, kinds in enumerate(group) if self.kind in kinds)
         return (names.inputs, names.states, names.outputs)[own][self.at]
 
+    def variables(self, names: Signature) -> list[str]:
+        """The names of what it reads."""
+        if self.kind not in GENERIC:
+            return [self.signal(names)]
+        return [(*names.states, *names.inputs)[i] for i in (self.other, self.second) if i >= 0]
+
     def variable(self, names: Signature) -> str:
-        """The name of what it reads."""
-        generic = self.kind in GENERIC
-        return (*names.states, *names.inputs)[self.other] if generic else self.signal(names)
+        return "*".join(self.variables(names))
 
 
 def in_order(effects: Sequence[Effect]) -> tuple[Effect, ...]:
@@ -163,8 +175,7 @@ def with_effects(
             parameters.append(Parameter(named(f"{signal}_{c.name}"), place, *own, delays=delays))
             place += 1
     lags = len(states) - len(signature.states)
-    names = [*signature.states, *signature.inputs]
-    read = {e.variable(signature) for e in effects if e.kind in GENERIC and e.form} & set(names)
+    read = {n for e in effects if e.kind in GENERIC and e.form for n in e.variables(signature)}
     return replace(
         signature.with_room(place - start, lags),
         states=tuple(states),
@@ -221,6 +232,13 @@ def affected(
                 moves[z] = g("add", v, g("mul", kept, g("sub", z, v)))
                 signals[effect.at] = moves[z] if effect.kind == "sensor lag" else z
 
+    def held(variable: int) -> int:
+        column = variable + (variable >= n) * (len(x) - n)
+        if limits is None:
+            return (x + given)[column]
+        low, high = map(g.constant, limits[:, column])
+        return g("atmost", g("atleast", (x + given)[column], low), high)
+
     passed(ON_INPUTS, u)
     field, outputs = (g.splice(f, x=own, u=u) for f in (equations.field, equations.outputs))
     passed(ON_SENSORS, outputs)
@@ -232,14 +250,11 @@ def affected(
                 spilt = g("mul", c["spill"], g("sub", field[i], limited))
                 field[effect.other] = g("add", field[effect.other], spilt)
             field[i] = limited
-        elif effect.kind in ON_STATES:
-            column = effect.other if effect.kind in GENERIC else i
-            column += (column >= n) * (len(x) - n)
-            v = (x + given)[column]
-            if limits is not None and effect.kind in GENERIC:
-                low, high = map(g.constant, limits[:, column])
-                v = g("atmost", g("atleast", v, low), high)
+        elif effect.kind in GENERIC:
+            v = g.reduce("mul", [held(j) for j in (effect.other, effect.second) if j >= 0])
             field[i] = g("add", field[i], memoryless(g, effect, v, c))
+        elif effect.kind in ON_STATES:
+            field[i] = g("add", field[i], memoryless(g, effect, x[i], c))
     ties = [
         tie._replace(
             function=g.program(g.splice(tie.function, x=own)),  # type: ignore[arg-type]

@@ -1,6 +1,8 @@
 """What each effect does to its signal."""
 
+import math
 from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -36,7 +38,8 @@ def effects_figure(
             before = 1.0 * (v >= 0)
             after = before * (-np.expm1(-v / time) if effect.kind in LAGS else v >= time)
         else:
-            low, high = spans[effect.kind in ON_SENSORS][name]
+            ends = [spans[effect.kind in ON_SENSORS][own] for own in effect.variables(names)]
+            low, *_, high = sorted(map(math.prod, product(*ends)))
             v = np.linspace(low - (high - low) / 10, high + (high - low) / 10, 200)
             adds = effect.kind in ON_STATES and effect.kind not in LIMITS
             before, after = v * (not adds), _curve(effect, v)

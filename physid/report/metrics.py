@@ -13,6 +13,7 @@ from physid.analysis.linearized import Check
 from physid.analysis.uncertainty import Identifiability
 from physid.arrays import as_json
 from physid.data.record import Record
+from physid.data.timing import sampling_of
 from physid.errors import PhysidError, PhysidWarning
 from physid.model.fitted import root_mean_square, scores_by_output
 from physid.model.model import Model
@@ -81,7 +82,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
             "backend": "compiled" if model.equations.traced else "eager",
             **scores,
             "rmse_by_output": {k: scores_by_output(model, e) for k, e in by_output.items()},
-            "sampling": [_sampling(record) for record in records],
+            "sampling": [sampling_of(record) for record in records],
             "warmup": warmup,
             "steps_ahead": steps,
             "validation_rmse": result.outcome.validation_rmse,
@@ -128,16 +129,6 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
         },
         not_finite=lambda _: None,
     )
-
-
-def _sampling(record: Record) -> dict[str, Any]:
-    gaps = np.diff(record.t) if record.dt is None else np.array([record.dt])
-    return {
-        "samples": len(record),
-        "shortest_step": gaps.min(initial=np.inf),
-        "longest_step": gaps.max(initial=0.0),
-        "duration": record.t[-1] - record.t[0],
-    }
 
 
 def _products(result: Findings, found: Check) -> dict[str, Any]:

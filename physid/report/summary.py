@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from physid.data.timing import sampling_text
+
 # Rows of text, the first of which holds the headings.
 Table = list[list[str]]
 _WIDTH = 100
@@ -129,18 +131,7 @@ def headline(metrics: Mapping[str, Any]) -> str:
         f"{metrics['physics']} on {metrics['data_source']} data, with {added}. "
         f"{metrics['backend'].capitalize()} back end, "
         f"{metrics['seconds']['fit']:.1f} s; stopped: {metrics['stop_reason']}.\n"
-        + _sampling(metrics["sampling"])
-    )
-
-
-def _sampling(records: Sequence[Mapping[str, Any]]) -> str:
-    """A wrong time scale makes every rate wrong, so the one in use is always stated."""
-    own = {key: [record[key] or 0 for record in records] for key in records[0]}
-    steps = dict.fromkeys(map(number, (min(own["shortest_step"]), max(own["longest_step"]))))
-    several = f" in {len(records)} records" * (len(records) > 1)
-    return (
-        f"Trained on {sum(own['samples']):,} samples{several}: sample time {' to '.join(steps)} s, "
-        f"duration {number(sum(own['duration']), 6)} s."
+        + f"Trained on {sampling_text(metrics['sampling'])}."
     )
 
 

@@ -173,7 +173,7 @@ def _shortlist(parent: Affected, wanted: Wanted, gain: float) -> list[list[Effec
     chosen, places = found[:_BEST], set()
     for i, each in enumerate(found):
         effect = each.starts[0]
-        place = effect.kind, effect.at, effect.other
+        place = effect.kind, effect.at, effect.other, effect.second
         if i >= _BEST and place not in places and each.gain > _PROMISING * found[0].gain:
             chosen.append(each)
         places.add(place)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 
@@ -122,6 +122,10 @@ def _shapes(
             for j, exponent in product(_neighbours(problem, at), (1, 2, 3, 0.5)):
                 if exponent != 0.5 or variables[:, j].min() >= 0:
                     yield grid(linear("coefficient", 1.0), other=j, form=exponent)
+            for j, k in combinations(_neighbours(problem, at, read=True), 2):
+                yield [
+                    replace(e, second=k) for e in grid(linear("coefficient", 1.0), other=j, form=1)
+                ]
 
 
 def _knees(v: Array) -> list[float]:

@@ -14,7 +14,7 @@ from scipy.linalg import expm
 import physid
 from physid import Param, Record
 from scripts.hard_systems import SYSTEMS
-from tests.helpers import lag_outputs, physics_of
+from tests.helpers import Lag, lag_outputs, physics_of
 from tests.model.test_export import unfitted
 from tests.model.test_vocabulary_files import VERSION_2, Vessel, model_of, records
 
@@ -259,3 +259,12 @@ def test_fmpy_builds_the_sources_where_our_compiler_failed(tmp_path, monkeypatch
     build.build_platform_binary(folder, configuration="Debug")
     result = fmpy.simulate_fmu(str(folder))
     assert_close(result["x0"], np.exp(-0.1 * np.arange(101)), 1e-9)
+
+
+def test_a_model_with_effects_exports_with_their_constants_tunable(tmp_path):
+    u = np.random.default_rng(0).normal(size=40).repeat(5)
+    record = Record(u, lag_outputs(u - u.clip(-0.4, 0.4)), dt=1.0)
+    model = physid.fit(Lag(), record, physid.SparseResidual.effects("dead zone")).model
+    unit = Unit(model, tmp_path)
+    assert_close(unit.run(record), record.y, 1e-6)
+    assert_close(unit.run(record, u_dead_zone=0.0), lag_outputs(u)[:, None], 1e-6)

@@ -116,3 +116,12 @@ def test_the_opening_lines_follow_the_test_error_and_the_errors_colour():
     verdict = physid.fit(Lag(), bent).metrics()["verdict"]
     assert "missing physics" in verdict["parameters"]
     assert "residual=" in verdict["next"]
+
+
+def test_the_summary_states_the_sample_time_and_the_duration():
+    even = lag_record(samples=30)
+    assert "Trained on 30 samples: sample time 1 s, duration 29 s." in str(physid.fit(Lag(), even))
+    decay = physics_of(lambda self, x, u: -self.k * x, n_inputs=0, k=physid.Param(1.0))
+    records = [physid.Record(y=np.exp(-np.array(t)), t=t) for t in ([0, 0.5, 2], [0, 1, 2, 3])]
+    line = "Trained on 7 samples in 2 records: sample time 0.5 to 1.5 s, duration 5 s."
+    assert line in str(physid.fit(decay, records))

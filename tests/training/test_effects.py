@@ -185,3 +185,13 @@ def test_the_screen_predicts_what_a_refit_gains():
 def test_what_effects_cannot_do_is_refused_with_the_mend(call, message):
     with pytest.raises(PhysidError, match=message):
         call()
+
+
+def test_a_product_of_two_variables_is_named_and_drawn():
+    x = np.zeros(len(U))
+    for k in range(len(U) - 1):
+        x[k + 1] = 0.8 * x[k] + 0.5 * U[k] - 0.03 * x[k] * U[k]
+    result = physid.fit(Lag(), noisy(U, x), SparseResidual.effects("power"))
+    assert [") times x*u; " in each for each in result.effects] == [True]
+    assert near(result, "x_coefficient", -0.03)
+    assert result.plot()["effects"].axes[0].get_xlabel() == "x*u"

@@ -1,0 +1,29 @@
+"""How records are sampled, for summaries: a wrong time scale would make every rate wrong."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from physid.data.record import Record
+
+
+def sampling_of(record: Record) -> dict[str, float]:
+    """In seconds. Repeated times are no steps."""
+    gaps = np.diff(record.t) if record.dt is None else np.array([record.dt])
+    gaps = gaps[gaps > 0] if gaps.any() else np.zeros(1)
+    return {
+        "samples": len(record),
+        "shortest_step": float(gaps.min()),
+        "longest_step": float(gaps.max()),
+        "duration": float(record.t[-1] - record.t[0]),
+    }
+
+
+def sampling_text(records: Sequence[Mapping[str, float]]) -> str:
+    own = {key: [record[key] for record in records] for key in records[0]}
+    steps = dict.fromkeys(f"{s:.4g}" for s in (min(own["shortest_step"]), max(own["longest_step"])))
+    several = f" in {len(records)} records" * (len(records) > 1)
+    return (
+        f"{sum(own['samples']):,} samples{several}: sample time {' to '.join(steps)} s, "
+        f"duration {sum(own['duration']):.6g} s"
+    )
