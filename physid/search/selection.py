@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from physid.search.ahead import cut_ahead, in_segments
-from physid.search.criterion import PathPoint, criteria, path_points
+from physid.search.criterion import PathPoint, criteria, path_points, worth
 from physid.search.horizons import best_of, first_shot, is_good, lengthen, time_scale, usual_length
 from physid.search.jobs import Job, side_by_side, solve, within
 from physid.search.settings import Settings
@@ -19,6 +19,7 @@ from physid.solve.solver import Effort
 
 _TRIED_AT_ONCE = 3
 _PATIENCE = 2
+_SAMPLES_A_TERM = 5  # independent ones, without which a free run cannot fit it
 _REFIT = Effort(25, 1e-4, damping=1e-6)
 _DEFAULT_MOST_TERMS = 30
 # Terms × samples × states, beyond which refits get code of their own without the idle terms.
@@ -63,7 +64,7 @@ def _despite_drift(problem: Problem, settings: Settings, base: Estimate) -> Job[
     if short.cost == math.inf:
         return []
     (chosen, *_), _ = yield from _path(problem, settings, [short])
-    if not chosen.support:
+    if not 0 < _SAMPLES_A_TERM * len(chosen.support) <= worth(problem, base):
         return []
     free = yield from within("free", _refits(problem, settings, base, [chosen.support], base.cut))
     return [each for each in free if each.misfit < base.misfit]

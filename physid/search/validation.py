@@ -10,6 +10,7 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.cost.sparsity import NO_SPARSITY
+from physid.search.horizons import is_good
 from physid.search.jobs import ROUGH, Job, side_by_side, solve
 from physid.search.settings import Settings
 from physid.search.starts import run_start
@@ -95,10 +96,13 @@ def with_terms(problem: Problem, settings: Settings, physics: Estimate, own: Est
 
 
 def afresh(head: Problem, settings: Settings, start: Estimate, known: Estimate) -> Job[Estimate]:
-    """From `start`, or from the `known` fit if these samples have a far deeper valley there."""
+    """From `start`. If that ends in a poor valley, from the `known` fit, provided that it leaves
+    only noise: any other would bring along what it has learnt from the unseen samples.
+    """
     found = yield from solve("afresh", head, settings, start, known.cut, _REFIT)
     still = settings.with_optimizer(max_iterations=0)
-    if found.misfit < _DEEPER * (yield from solve("known", head, still, known, known.cut)).misfit:
+    known = yield from solve("known", head, still, known, known.cut)
+    if found.misfit < _DEEPER * known.misfit or not is_good(head, known):
         return found
     return (yield from solve("from the known", head, settings, known, known.cut, _REFIT))
 
