@@ -57,25 +57,22 @@ def name_effects(
         return Naming(None, points, [])
     bare = with_terms(part, settings, none.estimate, none.estimate)
     scores = yield from tried(settings, bare, [with_effects(fit, settings) for fit in path[1:]])
-    # Effects bend more freely than terms, so no fold may be the worse for them.
+    # Effects bend more freely than terms, so no fold may be worse unless only noise is left.
     worst = {
-        i: s.worst for i, s in enumerate(scores, 1) if s.margin < 1 and s.worst < _allowed(path[i])
+        i: s.worst for i, s in enumerate(scores, 1) if s.margin < 1 and (s.noise or s.worst < 1)
     }
     if not worst:
         paid = min(points, key=lambda point: point.criterion).terms
         return Naming(None, points, [note_on("effects", scores, False)] * bool(paid))
-    passed = [i for i in worst if worst[i] < FAR_BETTER * min(worst.values())]
+    passed = [
+        i for i in worst if scores[i - 1].noise or worst[i] < FAR_BETTER * min(worst.values())
+    ]
     chosen = min(passed, key=lambda i: points[i].criterion)
     named = yield from within("explaining", _explained(path[chosen], settings, wanted))
     final = yield from refitted("finish", named.fit.on(whole, rows), settings, FINE)
     if not final.estimate.misfit < physics.misfit:
         return Naming(None, points, [])
     return Naming(named._replace(fit=final), points, [])
-
-
-def _allowed(fit: Affected) -> float:
-    """Where only noise is left, a fold in which the effects are idle may go either way."""
-    return math.inf if is_good(fit.problem, fit.estimate) else 1.0
 
 
 def _rmse(fit: Affected) -> float:
@@ -124,13 +121,16 @@ def _gain(fit: Affected, less: Affected) -> float:
 
 def with_effects(fit: Affected, settings: Settings) -> Contender:
     """Its refits start with each effect undone, where a constant can undo it."""
+    right = is_good(fit.problem, fit.estimate)
 
     def refit(head: Problem, begin: Estimate, _: int) -> Job[Estimate]:
         p = begin.p.copy()
         idle = [value for effect in fit.fitted for value in effect.idle().values]
         p[fit.start : fit.start + len(idle)] = idle
         found = yield from afresh(head, settings, begin.moved(p=p), begin)
-        return _without_unseen_limits(fit, head, found) if found.cost < math.inf else found
+        return (
+            found if right or found.cost == math.inf else _without_unseen_limits(fit, head, found)
+        )
 
     return Contender(
         fit.problem, fit.estimate, refit, fit.held if fit.problem.signature.watched else None

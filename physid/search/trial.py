@@ -28,6 +28,7 @@ class Score(NamedTuple):
     ratio: float  # of the unseen errors to the physics', as the geometric mean over the folds
     worst: float  # the same in the worst fold
     margin: float  # under 1 if it passes
+    noise: bool = True  # whether the fit leaves nothing else
 
 
 def rungs(count: int) -> list[int]:
@@ -67,12 +68,16 @@ def _scored(settings: Settings, physics: Contender, before: Array, own: Contende
         after = _sizes(own, [np.median(fold, axis=0) for fold in zip(*runs, strict=True)])
         ratios = after / before
         ratio = float(np.exp(np.log(ratios).mean()))
-        margins = [ratio, ratios.max() / _WORST_FOLD]
+        margins = [ratio]
         if not noise:
-            margins += [ratio / _CLEAR_UNSEEN, np.exp(np.log(after).mean()) / POOR]
+            margins += [
+                ratio / _CLEAR_UNSEEN,
+                ratios.max() / _WORST_FOLD,
+                np.exp(np.log(after).mean()) / POOR,
+            ]
         if seen > 1 or not 1 / doubt < max(margins) < doubt:
             break
-    return Score(ratio, float(ratios.max()), max(*margins, seen))
+    return Score(ratio, float(ratios.max()), max(*margins, seen), noise)
 
 
 def _sizes(own: Contender, errors: list[Array]) -> Array:
