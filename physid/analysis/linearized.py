@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.linalg import orth
 
+from physid.analysis.along import Along
 from physid.analysis.correlation import independent_samples
 from physid.arrays import Array
 from physid.data.record import Record, from_start
@@ -63,7 +64,8 @@ class Linearized:
             raise PhysidError("The records have no measured output to check the model against.")
         if signature.levels:
             self.drive = self.drive.measuring(self.y, signature.sigma(self.records))
-        run = self.engine.rollout(model.values, self.x0, self.drive)
+        self._along = Along.of(model, self.engine, self.x0, self.drive)
+        run = self._along.run
         outputs, self._variances = np.split(run.outputs, [self.y.shape[1]], axis=1)
         self.run = run._replace(outputs=outputs)
         self.drive, self.errors = self.run.drive, self.run.outputs - self.y
@@ -169,17 +171,18 @@ class Linearized:
             later = start not in self.record_bounds
             own = np.flatnonzero(owners == self.record_bounds.searchsorted(start, "right") - 1)
             columns = np.r_[:size, size + own, size + len(owners)]
+            moving = self.engine.moving(np.isin(np.arange(self.engine.n_states), states[own]))
             parts = (
                 [(slice(0, stop - start), self.engine.jacobian(*arguments))]
                 if later
-                else self.engine.jacobian_blocks(*arguments)
+                else self._along.jacobian_blocks(self.engine, start, moving, *arguments)
             )
             for rows, jacobian in parts:
                 rows = slice(start + rows.start, start + rows.stop)
                 block = np.zeros((*jacobian.shape[:2], len(columns)))
                 block[:, :, :size], block[:, :, -1] = jacobian[:, :, :size], errors[rows]
                 if not later:
-                    block[:, :, size:-1] = jacobian[:, :, size + states[own]]
+                    block[:, :, size:-1] = jacobian[:, :, size + moving.searchsorted(states[own])]
                 factor = roots[rows, :, None]
                 block *= factor
                 if not np.isfinite(block).all():

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from physid.rollout.engine import Engine
 
 _EXPLODING = 1e6
 _POINTS, _LONGEST_HOP = 128, 100
+_PROBES = 5
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,10 @@ def gradient_stability(model: Model, records: Records) -> Stability:
     """The paper's summed condition and the memory matrix's growth, over one free run a record."""
     line = Linearized(model, records, "physical")
     line.require_free_run("The test of the gradient's stability")
-    drive = replace(line.drive, bounds=line.record_bounds)
-    x0 = line.x0[line.drive.bounds.searchsorted(drive.bounds[:-1])]
-    run = line.engine.rollout(line.model.values, x0, drive)
+    drive, run = replace(line.drive, bounds=line.record_bounds), line.run
+    if line.n_projected:
+        x0 = line.x0[line.drive.bounds.searchsorted(drive.bounds[:-1])]
+        run = line.engine.rollout(line.model.values, x0, drive)
     with np.errstate(all="ignore"):
         slope = np.where(line.seen, 2 * line.weights * (run.outputs - line.y), 0) / len(drive)
     found = stability_of(
@@ -64,12 +67,13 @@ def stability_of(
             "with a Barrier or with bounds on the parameters, or fit on a shorter horizon."
         )
         return Stability(verdict, False, math.inf, math.inf, math.inf, step)
+    none = engine.moving(np.zeros(engine.n_states, dtype=bool))
     with np.errstate(all="ignore"):
         total = sum(
             np.linalg.norm(
                 np.einsum("ko,koc->kc", slope[rows], block[:, :, :n_physical]), axis=1
             ).sum()
-            for rows, block in engine.jacobian_blocks(p, states, drive)
+            for rows, block in engine.jacobian_blocks(p, states, drive, None, none)
         )
         growths = [_growth(engine, p, states, drive, i) for i in range(len(drive.bounds) - 1)]
         steps, logs = max(growths, key=lambda each: (each[1].max(), len(each[0])))
@@ -104,12 +108,33 @@ def _growth(
     spread = spread_of(
         ranges_of(states[:: 1 + len(states) // 2000] if len(drive.bounds) > 2 else states)
     )
+    states = states[start : start + steps[-1]]
+    if engine.large:
+        return steps, _probed_growth(engine, p, states, part, spread)
     product, logs = np.eye(len(spread)), [0.0]
-    for transition in engine.final_memory(p, states[start : start + steps[-1]], part)[
-        :, :, -len(spread) :
-    ]:
+    for transition in engine.final_memory(p, states, part)[:, :, -len(spread) :]:
         product = (transition * spread / spread[:, None]) @ product
         size = np.abs(product).sum(axis=1).max()
         logs.append(logs[-1] + (math.log(max(size, 1e-300)) if size < math.inf else 700.0))
         product = product / size if 0 < size < math.inf else np.eye(len(spread))
     return steps, np.array(logs)
+
+
+def _probed_growth(engine: Engine, p: Array, states: Array, hops: Drive, spread: Array) -> Array:
+    """The same for a few errors in place of all: a lower bound, which any growing mode soon shows.
+
+    The error that is alike in all states gives ‖Λ0‖ itself where states only pass things on.
+    """
+    size, logs = len(engine.free), [0.0]
+    errors = np.random.default_rng(0).choice([-1.0, 1.0], (len(spread), _PROBES))
+    errors[:, 0] = 1
+    memory = np.zeros((1, len(spread), engine.padded(size + _PROBES)))
+    own = memory[0, :, size : size + _PROBES]
+    for start, stop in pairwise(hops.bounds):
+        own[:] = errors * spread[:, None]
+        for _ in engine.jacobian_blocks(p, states[start:stop], hops.window(start, stop), memory):
+            pass
+        peak = np.abs(own / spread[:, None]).max()
+        logs.append(logs[-1] + (math.log(max(peak, 1e-300)) if peak < math.inf else 700.0))
+        errors = own / spread[:, None] / peak if 0 < peak < math.inf else errors
+    return np.array(logs)

@@ -4,9 +4,12 @@ Kinks follow PyTorch's conventions. Every trace is checked against PyTorch's own
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import lru_cache
 
+import numpy as np
+
+from physid.arrays import Array
 from physid.rollout.program import Graph, Program
 
 _PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "rint", "trunc", "lt", "le", "eq", "cell"}
@@ -16,8 +19,16 @@ def pull_back(
     graph: Graph, roots: Sequence[int], seeds: Sequence[int], leaves: Sequence[int]
 ) -> list[int]:
     """The derivative of Σ seed·root with respect to each leaf."""
+    parts = _parts(graph, roots, seeds, set(leaves))
+    return [graph.reduce("add", parts[leaf]) if leaf in parts else graph.zero for leaf in leaves]
+
+
+def _parts(
+    graph: Graph, roots: Sequence[int], seeds: Sequence[int], leaves: Container[int]
+) -> dict[int, list[int]]:
+    """The terms of each node's cotangent."""
     order = graph.ancestors(roots)
-    active = set(leaves)
+    active = {node for node in order if node in leaves}
     for node in order:
         if graph.nodes[node][0] not in _PIECEWISE_CONSTANT and not active.isdisjoint(
             graph.arguments(node)
@@ -42,11 +53,37 @@ def pull_back(
                 if argument in active and cotangent != graph.zero:
                     share = _share(graph, node, position, cotangent)
                     parts.setdefault(argument, []).append(share)
-    return [graph.reduce("add", parts.get(leaf, [])) for leaf in leaves]
+    return parts
+
+
+def sparse_jacobian(
+    graph: Graph, roots: Sequence[int], leaves: Sequence[int]
+) -> list[dict[int, int]]:
+    """For each root, the entries that are not always zero, by the position of their leaf."""
+    columns, rows = {leaf: j for j, leaf in enumerate(leaves)}, []
+    for root in roots:
+        parts = _parts(graph, [root], [graph.one], columns)
+        reached = sorted(columns[node] for node in parts if node in columns)
+        rows.append({j: entry for j in reached if (entry := graph.reduce("add", parts[leaves[j]]))})
+    return rows
 
 
 def jacobian(graph: Graph, roots: Sequence[int], leaves: Sequence[int]) -> list[list[int]]:
-    return [pull_back(graph, [root], [graph.one], leaves) for root in roots]
+    rows = [[graph.zero] * len(leaves) for _ in roots]
+    for row, entries in zip(rows, sparse_jacobian(graph, roots, leaves), strict=True):
+        for j, entry in entries.items():
+            row[j] = entry
+    return rows
+
+
+@lru_cache(maxsize=64)
+def jacobian_entries(program: Program, **counts: int) -> tuple[Program, Array]:
+    """Those of `jacobian_program` that are not always zero, and their places in it."""
+    graph = Graph()
+    leaves = [leaf for kind, count in counts.items() for leaf in graph.leaves(kind, count)]
+    rows = sparse_jacobian(graph, graph.splice(program), leaves)
+    places = [i * len(leaves) + j for i, row in enumerate(rows) for j in row]
+    return graph.program([e for row in rows for e in row.values()]), np.array(places, np.intp)
 
 
 @lru_cache(maxsize=64)

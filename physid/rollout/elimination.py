@@ -4,20 +4,34 @@ Rows are never exchanged. The diagonal of that matrix is safe at short steps, an
 solve goes wrong is rejected.
 """
 
+import heapq
 from collections.abc import Sequence
+from typing import Any
 
 
-def elimination(matrix: Sequence[Sequence[object]]) -> tuple[list[int], list[list[int]]]:
+def elimination(matrix: Sequence[Any]) -> tuple[list[int], list[list[int]]]:
     """An order of the rows that fills few zeros in, and the columns that each then has.
 
-    The columns come in that order too. An entry of `matrix` is false where it is always zero.
+    The columns come in that order too. A row of `matrix` is false where it is always zero, or is a
+    dict of the other entries.
     """
-    rows = [{j for j, entry in enumerate(row) if entry} | {i} for i, row in enumerate(matrix)]
-    columns = [{i for i, row in enumerate(rows) if j in row} for j in range(len(rows))]
+    pattern = [row.items() if isinstance(row, dict) else enumerate(row) for row in matrix]
+    rows = [{j for j, entry in row if entry} | {i} for i, row in enumerate(pattern)]
+    columns: list[set[int]] = [set() for _ in rows]
+    for i, row in enumerate(rows):
+        for j in row:
+            columns[j].add(i)
     order, left = [], set(range(len(rows)))
+
+    def price(i: int) -> tuple[int, int]:
+        """Markowitz's rule takes the pivot whose row and column meet in the fewest places."""
+        return len(rows[i] & left) * len(columns[i] & left), i
+
+    queue = sorted(map(price, left))
     while left:
-        # Markowitz's rule: the pivot whose row and column meet in the fewest places.
-        pivot = min(left, key=lambda i: (len(rows[i] & left) * len(columns[i] & left), i))
+        pivot = (cheapest := heapq.heappop(queue))[1]
+        if pivot not in left or cheapest != price(pivot):
+            continue
         order.append(pivot)
         left.remove(pivot)
         below, beside = columns[pivot] & left, rows[pivot] & left
@@ -25,5 +39,7 @@ def elimination(matrix: Sequence[Sequence[object]]) -> tuple[list[int], list[lis
             rows[i] |= beside
         for j in beside:
             columns[j] |= below
+        for i in below | beside:
+            heapq.heappush(queue, price(i))
     place = {row: position for position, row in enumerate(order)}
     return order, [sorted(rows[i], key=place.__getitem__) for i in order]

@@ -13,6 +13,8 @@ from physid.rollout.ties import Tied
 
 # A block of the Jacobian should stay in the processor's cache while it is used.
 _BLOCK_ENTRIES = 1 << 17
+# Beyond this, a model's kernels are loops, and work that grows with the states' square is shunned.
+MANY_STATES = 32
 
 
 class Failure(NamedTuple):
@@ -62,8 +64,13 @@ class Engine(ABC):
         self.scheme, self.n_states, self.n_outputs, self.free = scheme, n_states, n_outputs, free
         self.free_index = np.array(free, dtype=np.intp)
         self.n_columns = len(free) + n_states
-        self._width = -(-self.n_columns // self._alignment) * self._alignment
+        self._width = self.padded(self.n_columns)
         self._identity = np.eye(n_states, self._width, len(free))[None]
+        # Whether `memory` may have any number of columns after those of p.
+        self.large = n_states > MANY_STATES
+
+    def padded(self, columns: int) -> int:
+        return -(-columns // self._alignment) * self._alignment
 
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         """Run freely from `x0`, which has a row for each segment."""
@@ -145,32 +152,53 @@ class Engine(ABC):
     def identity(self, segments: int) -> Array:
         return self._identity.repeat(segments, axis=0)
 
-    def initial_memory(self, p: Array, states: Array, drive: Drive) -> Array:
-        memory = self.identity(len(drive.bounds) - 1)
+    def moving(self, free: Array) -> Array:
+        """The initial states to give a column, from a mask. On few states, it is not worth it."""
+        return np.flatnonzero(free | (not self.large))
+
+    def initial_memory(
+        self, p: Array, states: Array, drive: Drive, moving: Array | None = None
+    ) -> Array:
+        size, columns = len(self.free), slice(self.n_columns)
+        if moving is None or len(moving) == self.n_states:
+            memory, count = self.identity(len(drive.bounds) - 1), self.n_columns
+        else:
+            columns, count = np.r_[:size, size + moving], size + len(moving)
+            memory = np.zeros((len(drive.bounds) - 1, self._identity.shape[1], self.padded(count)))
+            memory[:, :, :count] = self._identity[:, :, columns]
         for segments, own, _ in self._tied_starts(p, states, drive):
-            memory[segments, : self.n_states, : self.n_columns] = own
+            memory[segments, : self.n_states, :count] = own[:, :, columns]
         return memory
 
     def jacobian_blocks(
-        self, p: Array, states: Array, drive: Drive, memory: Array | None = None
+        self,
+        p: Array,
+        states: Array,
+        drive: Drive,
+        memory: Array | None = None,
+        moving: Array | None = None,
     ) -> Iterator[tuple[slice, Array]]:
         """The output Jacobian, as samples and their (samples, n_outputs, n_columns) block.
 
         Each block overwrites the one before. A `memory` from `initial_memory` ends as the
-        derivative of the rollout's `ends`.
+        derivative of the rollout's `ends`. With `moving`, the other initial states have no column.
         """
         states, drive = self._planned(p, states, drive)
         bounds = drive.bounds
-        memory = self.initial_memory(p, states, drive) if memory is None else memory
-        size = min(len(drive), max(64, _BLOCK_ENTRIES // (self.n_outputs * self._width)))
-        rows = np.empty((size, self.n_outputs, self._width))
+        memory = self.initial_memory(p, states, drive, moving) if memory is None else memory
+        width, count = (
+            memory.shape[2],
+            self.n_columns if moving is None else len(self.free) + len(moving),
+        )
+        size = min(len(drive), max(64, _BLOCK_ENTRIES // (self.n_outputs * width or 1)))
+        rows = np.empty((size, self.n_outputs, width))
         for start in range(0, len(drive), size):
             stop = min(start + size, len(drive))
             first, last = bounds.searchsorted(start, "right") - 1, bounds.searchsorted(stop)
             inside = bounds[first : last + 1].copy()
             inside[0], inside[-1] = start, stop
             self._advance(p, states, drive, inside, memory[first:last], rows)
-            yield slice(start, stop), rows[: stop - start, :, : self.n_columns]
+            yield slice(start, stop), rows[: stop - start, :, :count]
 
     def jacobian(self, p: Array, states: Array, drive: Drive) -> Array:
         """The whole output Jacobian, (T, n_outputs, n_columns)."""

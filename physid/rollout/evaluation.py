@@ -3,7 +3,7 @@
 import numpy as np
 
 from physid.arrays import Array
-from physid.rollout.derivatives import jacobian_program
+from physid.rollout.derivatives import jacobian_entries
 from physid.rollout.program import Program
 from physid.rollout.rewire import Function
 
@@ -23,8 +23,10 @@ def slopes(function: Function, x: Array, u: Array, p: Array) -> Array:
     """A function's Jacobian by (x, u, p) at each row of x and u: (rows, values, variables)."""
     width = x.shape[1] + u.shape[1] + len(p)
     if isinstance(function, Program):
-        program = jacobian_program(function, x=x.shape[1], u=u.shape[1], p=len(p))
-        return program.evaluate(x, u, p).reshape(len(x), len(function), width)
+        program, places = jacobian_entries(function, x=x.shape[1], u=u.shape[1], p=len(p))
+        table = np.zeros((len(x), len(function) * width))
+        table[:, places] = program.evaluate(x, u, p)
+        return table.reshape(len(x), len(function), width)
     import torch
 
     points = [tuple(map(torch.tensor, (*point, p))) for point in zip(x, u, strict=True)]

@@ -33,7 +33,7 @@ class FilteredEngine(Engine):
         self.ties = [equations.tied(tie) for tie in equations.ties]
         self._identity = engine.identity(1)
         self._identity[:, n:] = 0
-        self._width = self._identity.shape[2]
+        self._width, self.large = self._identity.shape[2], False
 
     def _rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         n, width, accuracy = self.n_states, self._engine.n_states, drive.accuracy

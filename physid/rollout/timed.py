@@ -122,9 +122,10 @@ class TimedEngine(Engine):
     def _advance(
         self, p: Array, states: Array, drive: Drive, bounds: Array, memory: Array, rows: Array
     ) -> None:
-        run, first, size = drive.inner.run, drive.inner.pieces.first, self.n_columns
+        run, first, size = drive.inner.run, drive.inner.pieces.first, memory.shape[2]
         # At a sample, the time depends on no unknown.
-        wider = 0 * self._engine.identity(len(memory))
+        width = self._engine.padded(size if self.large else self._engine.n_columns)
+        wider = np.zeros((len(memory), self._engine.n_states, width))
         wider[:, : self.n_states, :size] = memory
         block = np.empty((first[bounds[-1]] - first[bounds[0]], self.n_outputs, wider.shape[2]))
         self._engine._advance(p, run.states, run.drive, first[bounds], wider, block)

@@ -109,6 +109,7 @@ class Objective:
             np.append(self.p[self.free], x0), *bounds, sizes, logged
         )
         self.v0, self.lower, self.upper = own.v0, own.lower, own.upper
+        self._moving = self.engine.moving((limits[0] < limits[1]).any(axis=0) | self.linked.any())
 
     def evaluate(self, v: Array, near: Evaluation | None = None) -> Evaluation:
         """On the steps of `near` for as long as they hold, so that the cost is smooth."""
@@ -246,28 +247,43 @@ class Objective:
         return Evaluation(v, p, run, cost, terms, slope, curvature, prices, anchor)
 
     def _single(self, at: Evaluation) -> Normal:
-        size = self.engine.n_columns
+        size, run = self.n_free + len(self._moving), at.run
         gradient, matrix = np.zeros(size), np.zeros((size, size))
         alike = at.curvature.size == 1
-        for rows, block in self.engine.jacobian_blocks(at.p, at.run.states, at.run.drive):
-            flat = block.reshape(-1, size)
+        for rows, block in self.engine.jacobian_blocks(
+            at.p, run.states, run.drive, None, self._moving
+        ):
+            flat = block.reshape(len(block) * block.shape[1], size)
             gradient += at.slope[rows].ravel() @ flat
             if not alike:
                 flat = flat * self._roots(at, rows).reshape(-1, 1)
             matrix += flat.T @ flat
         matrix *= (at.curvature.item() if alike else 1.0) / len(self.drive)
-        return Normal(gradient / len(self.drive), matrix)
+        every = self.engine.n_columns
+        return Normal(
+            self._whole(gradient / len(self.drive), every), self._whole(matrix, every, every)
+        )
+
+    def _whole(self, part: Array, *shape: int) -> Array:
+        """With zeros for the states that have no column, so that its last axes have this shape."""
+        if (skipped := self.engine.n_states - len(self._moving)) == 0:
+            return part
+        firsts = [size - skipped - len(self._moving) for size in shape]
+        whole = np.zeros((*part.shape[: -len(shape)], *shape))
+        whole[..., *np.ix_(*(np.r_[:first, first + self._moving] for first in firsts))] = part
+        return whole
 
     def _roots(self, at: Evaluation, rows: slice) -> Array:
         return np.sqrt(np.broadcast_to(at.curvature, at.slope.shape)[rows])
 
     def _several(self, at: Evaluation) -> Normal:
-        size, n, bounds = self.n_free, self.engine.n_states, self.drive.bounds
+        size, n, bounds = self.n_free, len(self._moving), self.drive.bounds
         segments, total = len(bounds) - 1, len(self.drive)
-        memory = self.engine.initial_memory(at.p, at.run.states, at.run.drive)
+        run = at.p, at.run.states, at.run.drive
+        memory = self.engine.initial_memory(*run, self._moving)
         by_p, dense = np.zeros(size), np.zeros((size, size))
         by_x0, state_rows = np.zeros((segments, n)), np.zeros((segments, n, size + n))
-        for rows, block in self.engine.jacobian_blocks(at.p, at.run.states, at.run.drive, memory):
+        for rows, block in self.engine.jacobian_blocks(*run, memory, self._moving):
             first = bounds.searchsorted(rows.start, "right") - 1
             cuts = np.maximum(bounds[first : bounds.searchsorted(rows.stop)] - rows.start, 0)
             touched = slice(first, first + len(cuts))
@@ -275,9 +291,11 @@ class Objective:
             by_p += shares[:, :size].sum(axis=0)
             by_x0[touched] += shares[:, size:]
             block = block * (self._roots(at, rows) / math.sqrt(total))[:, :, None]
-            flat = block.reshape(-1, size + n)[:, :size]
+            flat = block.reshape(len(block) * block.shape[1], size + n)[:, :size]
             dense += flat.T @ flat
-            state_rows[touched] += _state_products(block, cuts, n)
+            state_rows[touched] += _state_products(block, cuts, n) if n else 0
+        n = self.engine.n_states
+        by_x0, state_rows = self._whole(by_x0, n), self._whole(state_rows, n, size + n)
         onward = np.zeros((segments - 1, n, n))
         if self.link_weights is not None:
             curvature = 2 * self.link_weights * self.linked[:, None]

@@ -12,9 +12,8 @@ from physid.rollout.methods import PROBE_POSITION, PROBE_SLOPE, PROBE_STATE, RK4
 from physid.rollout.native.error import FINEST, Judge, fourth_root
 from physid.rollout.native.field import Call, CalledField, call_back
 from physid.rollout.native.implicit import ERROR, STAGES, Implicit
-from physid.rollout.native.ir import Code, Value
-from physid.rollout.native.kernels import ITERATIONS, Kernel, Specification, Step, read, write
-from physid.rollout.native.lanes import Writer
+from physid.rollout.native.ir import Code, Value, read, write
+from physid.rollout.native.kernels import ITERATIONS, Kernel, Specification, Step
 from physid.rollout.switches import WIDTH, Ramped
 
 # RK4 is stable for steps of up to 2.78 time constants.
@@ -74,12 +73,12 @@ def control(specification: Specification, called: bool, seen: Ramped) -> Code:
 class _ControlKernel(Kernel):
     def __init__(self, specification: Specification, called: bool, seen: Ramped) -> None:
         results = "outputs", "ends", "extremes", "report"
-        super().__init__(specification, *results, "settings", "exchange", "call")
+        super().__init__(specification, *results, "settings", "exchange", "call", called=called)
         code, n = self.code, self.n
         if called:
             self.equations = CalledField(self.graph, code, n)
         self.calls_reset = specification.resets and not self.reset
-        self.writer, self.jumps = Writer(self.graph, code), seen.jumps
+        self.jumps = seen.jumps
         self.newton = Implicit(self.equations, self.writer) if self.implicit else None
         self.state, self.trial, self.error, self.slope = (code.local(n) for _ in range(4))
         self.last_stage = code.local(n)
@@ -106,9 +105,9 @@ class _ControlKernel(Kernel):
             self.forced.set(0)
             with code.loop(start, stop) as k:
                 state = read(self.state, n)
-                write(self.state, self.observe(self.writer, k, state))
+                write(self.state, self.observe(k, state))
                 if self.calls_reset:
-                    write(self.state, call_back(code, Call.RESET, state + self.inputs(k), n))
+                    write(self.state, call_back(code, Call.RESET, [*state, *self.inputs(k)], n))
                 self._interval(k)
             write(self.row("ends", self.segment, n), read(self.state, n))
         self._report(code.constant(Status.DONE), *[code.constant(0, "i64")] * 2)

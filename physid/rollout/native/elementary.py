@@ -99,11 +99,8 @@ def small_angle(x: Value) -> Value:
     if x not in code.small_angles:
         result = code.local(x.width)
         result.store(0, x)
-        large = far = x.call("llvm.fabs").compare("ogt", _LARGEST_ANGLE)
-        if x.width > 1:
-            mask = Value(code, "", f"i{x.width}")
-            far = code.emit(f"bitcast {large} to {mask.type}", mask).compare("ne", 0)
-        with code.when(far):
+        large = x.call("llvm.fabs").compare("ogt", _LARGEST_ANGLE)
+        with code.when(large.anywhere()):
             lanes = [x.lane(i) for i in range(x.width)] if x.width > 1 else [x]
             turned = [lane.call("sin").call("atan2", lane.call("cos")) for lane in lanes]
             result.store(0, large.select(code.pack(turned) if x.width > 1 else turned[0], x))

@@ -61,9 +61,23 @@ class NativeEngine(Engine):
             more = plan.first, plan.shares, _UNUSED if sizes is None else sizes, *more
         self._kernels.run(kernel, p, drive, bounds, dense(states), *more, **changes)
 
-    def _scratch(self, drive: Drive) -> Array:
-        implicit = drive.plan is not None and drive.plan.implicit
-        return np.zeros(scratch_size(self.n_states, self.n_outputs, self._width, implicit))
+    def _carry(
+        self,
+        options: tuple[bool, bool, bool],
+        run: tuple[Array, Drive, Array, Array],
+        memory: Array,
+        result: Array,
+        by_state: Array = _UNUSED,
+        by_output: Array = _UNUSED,
+    ) -> None:
+        """Call `memory_matrix` with these options. `run` is p, the drive, bounds and states."""
+        width, plan = memory.shape[2], run[1].plan
+        if width != (self.padded(max(width, len(self.free))) if self.large else self._width):
+            raise ValueError("The memory matrix does not have this model's shape.")
+        size = scratch_size(self.n_states, self.n_outputs, width, bool(plan and plan.implicit))
+        widths = np.array([width], np.int64) if self.large else _UNUSED
+        more = memory, result, np.zeros(size), by_state, by_output, widths
+        self._run((memory_matrix, *options), *run, *more, fused=options[2])
 
     def _cotangents(
         self, drive: Drive, by_state: Array | None, by_output: Array
@@ -85,17 +99,15 @@ class NativeEngine(Engine):
     def _advance(
         self, p: Array, states: Array, drive: Drive, bounds: Array, memory: Array, rows: Array
     ) -> None:
-        more = memory, rows, self._scratch(drive), _UNUSED, _UNUSED
-        self._run((memory_matrix, False, False, False), p, drive, bounds, states, *more)
+        self._carry((False, False, False), (p, drive, bounds, states), memory, rows)
 
     def _gradient(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Array:
         start = self.identity(len(drive.bounds) - 1)
         rows = np.empty((len(start), self._width))
-        more = start, rows, self._scratch(drive), *self._cotangents(drive, by_state, by_output)
-        kernel = memory_matrix, True, by_state is not None, False
-        self._run(kernel, p, drive, drive.bounds, states, *more)
+        options, run = (True, by_state is not None, False), (p, drive, drive.bounds, states)
+        self._carry(options, run, start, rows, *self._cotangents(drive, by_state, by_output))
         return rows[:, : self.n_columns]
 
     def jacobian_from(self, p: Array, x0: Array, drive: Drive) -> Array:
@@ -111,9 +123,8 @@ class NativeEngine(Engine):
     def _fused(self, p: Array, x0: Array, drive: Drive, result: Array, y: Array) -> None:
         """One pass, in which a function and its derivative share their work."""
         assert drive.plan is not None or not self.scheme.planned
-        kernel = memory_matrix, y is not _UNUSED, False, True
-        more = self.identity(1), result, self._scratch(drive), _UNUSED, y
-        self._run(kernel, p, drive, drive.bounds[:2], x0, *more, fused=True)
+        options, run = (y is not _UNUSED, False, True), (p, drive, drive.bounds[:2], x0)
+        self._carry(options, run, self.identity(1), result, by_output=y)
 
     def _sweep(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from physid.rollout.native.field import Field
-from physid.rollout.native.ir import Value
+from physid.rollout.native.ir import Value, read
 from physid.rollout.native.lanes import Writer
 
 # Steps under this share of their interval are taken to have found a jump, and may cross it.
@@ -69,22 +69,22 @@ class Judge:
         def total(pairs: list[tuple[int, int]]) -> int:
             return g.reduce("add", [g("abs", g("mul", a, b)) for a, b in pairs if a and b])
 
-        decays = [g("abs", row[i]) for i, row in enumerate(rows)]
+        decays = [g("abs", row.get(i, 0)) for i, row in enumerate(rows)]
         loops = [
-            total([(row[j], rows[j][i]) for j in range(n) if j != i]) for i, row in enumerate(rows)
+            total([(entry, rows[j].get(i, 0)) for j, entry in row.items() if j != i])
+            for i, row in enumerate(rows)
         ]
         rates = [
             g("add", decay, g("sqrt", loop)) for decay, loop in zip(decays, loops, strict=True)
         ]
-        terms = [total(list(zip(row, states, strict=True))) for row in rows]
+        terms = [total([(entry, states[j]) for j, entry in row.items()]) for row in rows]
         roots = [g.reduce("max", rates), *decays, *terms]
-        point = self._field.at(self._writer, roots, [x.load(i) for i in range(n)], u)
-        # A root at zero has no finite slope, and yet the state may well rest there.
-        rate, *values = (v.below(np.inf).select(v, 0) for v in map(point.scalar, roots))
-        for i in range(n):
-            self._decay.store(i, values[i])
-            self._terms.store(i, values[n + i])
-        return rate
+        point = self._field.at(self._writer, roots, read(x, n), u)
+        for place, nodes in ((self._decay, decays), (self._terms, terms)):
+            values = point.singly(nodes)
+            for i in self._code.across(n):
+                place.store(i, _finite(values[i]))
+        return _finite(point.scalar(roots[0]))
 
     def rounding(self, h: Value) -> Value:
         """What rounding in the other states does to each state within a step."""
@@ -129,7 +129,7 @@ class Judge:
             allowed = finest.select(whole * tolerance, allowed)
             ratio = abs(error.load(i)) / (allowed + self._noise(i, h) + size * _EPSILON + 1e-300)
             finite = ratio.below(np.inf) & abs(new).below(np.inf)
-            worst.set(worst.get().at_least(finite.select(ratio, np.inf)))
+            worst.set(worst.get().at_least(finite.select(ratio, np.inf).largest()))
         return worst.get()
 
     def jump(self, error: Value, slope: Value, h: Value) -> tuple[Value, Value]:
@@ -137,9 +137,9 @@ class Judge:
         straddles, bounded = self._code.variable(0, "i1"), self._code.variable(1, "i1")
         for i in self._code.each(self._n):
             miss = abs(error.load(i))
-            straddles.set(straddles.get() | miss.above(abs(slope.load(i)) * h * 0.02))
+            straddles.set(straddles.get() | miss.above(abs(slope.load(i)) * h * 0.02).anywhere())
             whole = self._range(i, self._low.load(i)).at_least(self._code["size"].load(i))
-            bounded.set(bounded.get() & miss.below(whole * 0.1))
+            bounded.set(bounded.get() & miss.below(whole * 0.1).everywhere())
         return straddles.get(), bounded.get()
 
     def accept(self, x: Value, trial: Value, h: Value) -> None:
@@ -148,6 +148,11 @@ class Judge:
             self._note(i, new)
             self._peak.store(i, self._peak.load(i).at_least(abs(new)))
             self._speed.store(i, self._speed.load(i).at_least(abs(new - x.load(i)) / h))
+
+
+def _finite(value: Value) -> Value:
+    """A root at zero has no finite slope, and yet the state may well rest there."""
+    return value.below(np.inf).select(value, 0)
 
 
 def fourth_root(value: Value) -> Value:

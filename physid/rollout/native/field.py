@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
 
-from physid.rollout.derivatives import jacobian
+from physid.rollout.derivatives import sparse_jacobian
 from physid.rollout.native.ir import Code, Value
 from physid.rollout.native.lanes import Point, Writer
 from physid.rollout.program import Graph, Program
@@ -18,10 +18,10 @@ class Field:
         self.slopes = graph.splice(program)
 
     @cached_property
-    def jacobian(self) -> list[list[int]]:
-        return jacobian(self.graph, self.slopes, self.graph.leaves("x", len(self.slopes)))
+    def jacobian(self) -> list[dict[int, int]]:
+        return sparse_jacobian(self.graph, self.slopes, self.graph.leaves("x", len(self.slopes)))
 
-    def at(self, writer: Writer, roots: Sequence[int], x: list[Value], u: list[Value]) -> Point:
+    def at(self, writer: Writer, roots: Sequence[int], x: Sequence[Value], u: list[Value]) -> Point:
         """`roots` are the slopes alone, or anything made of the slopes and the Jacobian."""
         return writer.point(roots, x=x, u=u)
 
@@ -53,10 +53,10 @@ class CalledField(Field):
         self.graph, self.code = graph, code
         self._seeds = graph.leaves("seed", n + n * n)
         self.slopes = self._seeds[:n]
-        self.jacobian = [self._seeds[n + i * n :][:n] for i in range(n)]
+        self.jacobian = [dict(enumerate(self._seeds[n + i * n :][:n])) for i in range(n)]
 
-    def at(self, writer: Writer, roots: Sequence[int], x: list[Value], u: list[Value]) -> Point:
+    def at(self, writer: Writer, roots: Sequence[int], x: Sequence[Value], u: list[Value]) -> Point:
         whole = list(roots) != self.slopes
         count = len(self._seeds if whole else self.slopes)
-        results = call_back(self.code, Call.JACOBIAN if whole else Call.SLOPE, x + u, count)
+        results = call_back(self.code, Call.JACOBIAN if whole else Call.SLOPE, [*x, *u], count)
         return writer.point(roots, x=x, u=u, seed=results)

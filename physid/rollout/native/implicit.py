@@ -1,6 +1,6 @@
 """The implicit step as IR: Newton's method for each stage, on a sparse factorisation."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import accumulate
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from physid.rollout.elimination import elimination
 from physid.rollout.methods import ESDIRK, ESDIRK_ERROR, ESDIRK_POSITIONS
 from physid.rollout.native.field import Field
-from physid.rollout.native.ir import LANES, Code, Value
+from physid.rollout.native.ir import LANES, Code, Value, read, write
 from physid.rollout.native.lanes import Point, Writer
 
 STAGES = len(ESDIRK)
@@ -25,12 +25,12 @@ Index = Value | int
 class Factors:
     """The LU factors of I - factor·J, row by row, with the pivots' inverses on the diagonal."""
 
-    def __init__(self, code: Code, jacobian: Sequence[Sequence[int]]) -> None:
+    def __init__(self, code: Code, jacobian: Sequence[Mapping[int, int]]) -> None:
         self._code, self._n = code, len(jacobian)
         order, rows = elimination(jacobian)
         starts = [0, *accumulate(map(len, rows))]
         pairs = list(zip(order, rows, strict=True))
-        self._entries = [(jacobian[i][j], i == j) for i, row in pairs for j in row]
+        self._entries = [(jacobian[i].get(j, 0), i == j) for i, row in pairs for j in row]
         self._written_out = len(self._entries) <= _LARGEST_WRITTEN_OUT
         self._values, self._work = code.local(len(self._entries)), code.local(self._n)
         self._row, self._start = self._table(order), self._table(starts)
@@ -60,12 +60,12 @@ class Factors:
 
     def compute(self, point: Point, factor: Value) -> None:
         values, work, column = self._values, self._work, self._column
-        entry: Index
-        for entry, (node, diagonal) in enumerate(self._entries):
-            slope = point.scalar(node)
+        nodes, diagonal = zip(*self._entries, strict=True)
+        slopes, identity = point.singly(nodes), self._code.table(diagonal)
+        for entry in self._code.across(len(nodes)):
             # A root at zero has no finite slope, and yet the state may well rest there.
-            slope = abs(slope).below(np.inf).select(slope, 0)
-            values.store(entry, slope.like(float(diagonal)) - slope * factor)
+            slope = abs(slopes[entry]).below(np.inf).select(slopes[entry], 0)
+            values.store(entry, identity.load(entry) - slope * factor)
         for r in self._span(0, self._n):
             for entry in self._span(self._start(r), self._start(r + 1)):
                 work.store(column(entry), values.load(entry))
@@ -80,25 +80,24 @@ class Factors:
             pivot = values.load(self._pivot(r))
             values.store(self._pivot(r), pivot.like(1) / pivot)
 
-    def solve(self, side: Value, stride: int = 1, width: int = 1) -> None:
-        """In place, on entries that lie `stride` apart and are each `width` wide."""
-
-        def value(entry: Index) -> Value:
-            number = self._values.load(entry)
-            return number.splat() if width > 1 else number
+    def solve(self, side: Value, stride: Index = 1, width: int = 1, columns: Index = 1) -> None:
+        """In place, on rows that lie `stride` apart: their first `columns`, `width` at a time."""
 
         def eliminate(r: Index, entries: Iterator[Index]) -> None:
             for entry in entries:
-                known = side.load(self._column(entry) * stride, width)
-                side.accumulate(self._row(r) * stride, -value(entry) * known)
+                own, known = (side.at(i * stride) for i in (self._row(r), self._column(entry)))
+                share = -self._values.load(entry)
+                for column in self._code.each(columns, width):
+                    own.accumulate(column, share * known.load(column, width))
 
         for r in self._span(0, self._n):
             eliminate(r, self._left(r))
         for forward in self._span(0, self._n):
             r = forward * -1 + (self._n - 1)
             eliminate(r, self._right(r))
-            own = self._row(r) * stride
-            side.store(own, side.load(own, width) * value(self._pivot(r)))
+            own, inverse = side.at(self._row(r) * stride), self._values.load(self._pivot(r))
+            for column in self._code.each(columns, width):
+                own.store(column, own.load(column, width) * inverse)
 
     def solve_transposed(self, side: Value) -> None:
         def scatter(r: Index, entries: Iterator[Index]) -> None:
@@ -130,7 +129,7 @@ class Implicit:
         return self._code.lookup(stage, ESDIRK.diagonal().tolist())
 
     def hand_on(
-        self, stage: Value, h: Value, slope: Value, sums: Value, size: int, width: int = 1
+        self, stage: Value, h: Value, slope: Value, sums: Value, size: Index, width: int = 1
     ) -> None:
         """Add a stage's slope to the sums of later stages, the result and (if scalar) its error."""
         last = ERROR if width == 1 else RESULT
@@ -148,7 +147,7 @@ class Implicit:
         h: Value,
         source: Value,
         targets: Value,
-        size: int,
+        size: Index,
         width: int,
     ) -> None:
         code = self._code
@@ -208,10 +207,8 @@ class Implicit:
         change, count = code.local(n), code.variable(0, "i64")
         done, close = code.variable(0, "i1"), code.variable(0, "i1")
         with code.until(done):
-            at = [state.load(i) for i in range(n)]
-            point = field.at(self._writer, field.slopes + self.factors.roots, at, u)
-            for i, value in enumerate(point.scalars(field.slopes)):
-                slope.store(i, value)
+            point = field.at(self._writer, field.slopes + self.factors.roots, read(state, n), u)
+            write(slope, point.scalars(field.slopes))
             self.factors.compute(point, factor)
             for j in code.each(n):
                 change.store(j, slope.load(j) * factor + (known.load(j) - state.load(j)))
@@ -223,7 +220,7 @@ class Implicit:
                 room = (abs(value).at_most(size) + size * _SMALLEST_SIZE) * _CONVERGED
                 room = room + abs(value) * _ROUNDING
                 room = room + noise.load(j) if noise else room
-                close.set(close.get() & abs(change.load(j)).below(room))
+                close.set(close.get() & abs(change.load(j)).below(room).everywhere())
             count.set(count.get() + 1)
             done.set(close.get() | ~count.get().below(iterations))
         return close.get()

@@ -8,11 +8,20 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
+from typing import Any, TypeVar
+
+import numpy as np
+
+from physid.arrays import Array
 
 LANES = 4
 _LONGEST_WRITTEN_OUT = 6
+_LONGEST_TABLE = 100
+_LARGEST_ON_STACK = 32  # in a rolled kernel
 # In the NumPy ABI, an array's data pointer comes right after the header of every Python object.
 _DATA_FIELD = object.__basicsize__
+
+T = TypeVar("T")
 
 
 def type_of(element: str, width: int) -> str:
@@ -41,11 +50,20 @@ class Value:
             return other
         return self.code.constant(other, self.element, self.width)
 
+    def widened(self, width: int) -> "Value":
+        return self.splat() if self.width < width else self
+
+    def _with(self, other: "Value | float") -> tuple["Value", "Value"]:
+        """Both as operands: beside a vector, a scalar stands in every lane."""
+        other = self.like(other)
+        return self.widened(other.width), other.widened(self.width)
+
     def binary(self, instruction: str, other: "Value | float") -> "Value":
         if self.element == "double":
             # Fusing multiply and add is the only liberty taken: NaN and infinity keep their laws.
             instruction = f"f{instruction} contract"
-        return self.code.emit(f"{instruction} {self}, {self.like(other).name}", self)
+        a, b = self._with(other)
+        return self.code.emit(f"{instruction} {a}, {b.name}", a)
 
     def __add__(self, other: "Value | float") -> "Value":
         return self.binary("add", other)
@@ -58,6 +76,8 @@ class Value:
     def __mul__(self, other: "Value | float") -> "Value":
         return self.binary("mul", other)
 
+    __rmul__ = __mul__
+
     def __truediv__(self, other: "Value | float") -> "Value":
         return self.binary("div", other)
 
@@ -66,7 +86,8 @@ class Value:
 
     def compare(self, predicate: str, other: "Value | float") -> "Value":
         kind = "fcmp" if self.element == "double" else "icmp"
-        return self.code.emit(f"{kind} {predicate} {self}, {self.like(other).name}", self, "i1")
+        a, b = self._with(other)
+        return self.code.emit(f"{kind} {predicate} {a}, {b.name}", a, "i1")
 
     def __and__(self, other: "Value | int") -> "Value":
         return self.binary("and", other)
@@ -97,7 +118,26 @@ class Value:
     def select(self, a: "Value | float", b: "Value | float") -> "Value":
         model = next((v for v in (a, b) if isinstance(v, Value)), None)
         model = model or self.code.constant(0, "double", self.width)
-        return self.code.emit(f"select {self}, {model.like(a)}, {model.like(b)}", model)
+        a, b = model.like(a).widened(self.width)._with(model.like(b))
+        return self.code.emit(f"select {self}, {a}, {b}", a)
+
+    def anywhere(self) -> "Value":
+        """Whether this condition holds in any lane."""
+        if self.width == 1:
+            return self
+        mask = Value(self.code, "", f"i{self.width}")
+        return self.code.emit(f"bitcast {self} to {mask.type}", mask).compare("ne", 0)
+
+    def everywhere(self) -> "Value":
+        return self if self.width == 1 else ~(~self).anywhere()
+
+    def largest(self) -> "Value":
+        """Of the lanes, none of which is NaN."""
+        if self.width == 1:
+            return self
+        function = f"double @llvm.vector.reduce.fmax.v{self.width}f64"
+        self.code.declarations.add(f"declare {function}({self.type})")
+        return self.code.emit(f"call nnan {function}({self})", Value(self.code, ""))
 
     def cast(self, instruction: str, element: str) -> "Value":
         target = type_of(element, self.width)
@@ -133,14 +173,60 @@ class Value:
         return self.code.emit(f"getelementptr inbounds double, {self}, i64 {offset}", self)
 
     def load(self, index: "Value | int" = 0, width: int = 1, element: str = "double") -> "Value":
-        model = Value(self.code, "", element, width)
+        model = Value(self.code, "", element, LANES if isinstance(index, _Lanes) else width)
         return self.code.emit(f"load {model.type}, {self.at(index)}, align 8", model)
 
     def store(self, index: "Value | int", value: "Value") -> None:
+        value = value.widened(LANES) if isinstance(index, _Lanes) else value
         self.code.lines.append(f"store {value}, {self.at(index)}, align 8")
 
     def accumulate(self, index: "Value | int", value: "Value") -> None:
         self.store(index, self.load(index, value.width) + value)
+
+
+class _Lanes(Value):
+    """An index that stands for a vector's worth of entries."""
+
+    def __add__(self, other: Value | float) -> Value:
+        return _Lanes(self.code, super().__add__(other).name, "i64")
+
+
+class Block(Sequence[Value]):
+    """Values that stay in memory, so that a loop can index them."""
+
+    def __init__(self, place: Value, size: int) -> None:
+        self.place, self._size = place, size
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __iter__(self) -> Iterator[Value]:
+        return map(self.place.load, range(self._size))
+
+    def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, slice):
+            return self.place.load(index)
+        start, stop, _ = index.indices(self._size)
+        return Block(self.place.at(start), stop - start)
+
+
+def read(place: Value, size: int) -> Sequence[Value]:
+    """The values as they are now, whatever is stored there later."""
+    if not (place.code.rolled and size > _LONGEST_WRITTEN_OUT):
+        return [place.load(i) for i in range(size)]
+    write(copy := place.code.local(size), Block(place, size))
+    return Block(copy, size)
+
+
+def write(place: Value, values: Sequence[Value]) -> None:
+    if isinstance(values, Block):
+        function = "void @llvm.memcpy.p0.p0.i64"
+        place.code.declarations.add(f"declare {function}(ptr, ptr, i64, i1)")
+        arguments = f"{place}, {values.place}, i64 {8 * len(values)}, i1 0"
+        place.code.lines.append(f"call {function}({arguments})")
+        return
+    for i, value in enumerate(values):
+        place.store(i, value)
 
 
 class Variable:
@@ -158,9 +244,23 @@ class Variable:
 
 
 class Code:
-    """One function, `kernel`, that takes NumPy arrays and whole numbers and returns nothing."""
+    """One function, `kernel`, that takes NumPy arrays and whole numbers and returns nothing.
 
-    def __init__(self, pointers: Sequence[str], integers: Sequence[str]) -> None:
+    A `rolled` one loops over the states, in vector lanes. An `inner` one is for other kernels to
+    call, and takes plain pointers.
+    """
+
+    def __init__(
+        self,
+        pointers: Sequence[str],
+        integers: Sequence[str],
+        rolled: bool = False,
+        inner: bool = False,
+    ) -> None:
+        self.rolled, self._inner = rolled, inner
+        pointers = ["room"] * rolled + list(pointers)
+        self.room = 0  # the doubles that `room` must hold, as zeros
+        self.needs: list[object] = []  # what the code holds the address of
         self.declarations: set[str] = set()
         self.lines: list[str] = []
         self.small_angles: dict[Value, Value] = {}  # angles that have been reduced already
@@ -175,12 +275,15 @@ class Code:
         return self._arguments[argument]
 
     def __str__(self) -> str:
+        body = [*self._locals, *self._entry, *self.lines, "ret void"]
+        if self._inner:
+            head = f"define void @kernel({', '.join(map(str, self._arguments.values()))}) {{"
+            return "\n".join([*sorted(self.declarations), head, *body, "}"])
         arguments = ", ".join(
             f"ptr noalias {value.name}" if value.element == "ptr" else str(value)
             for value in self._arguments.values()
         )
         head = f"define internal void @body({arguments}) nounwind {{"
-        body = [*self._locals, *self._entry, *self.lines, "ret void"]
         return "\n".join([*sorted(self.declarations), head, *body, "}", *self._unwrapping()])
 
     def _unwrapping(self) -> Iterator[str]:
@@ -203,7 +306,7 @@ class Code:
         return Value(self, text if width == 1 else f"splat ({element} {text})", element, width)
 
     def pack(self, values: Sequence[Value]) -> Value:
-        vector = Value(self, "poison", "double", len(values))
+        vector = Value(self, "poison", values[0].element, len(values))
         for lane, value in enumerate(values):
             vector = self.emit(f"insertelement {vector}, {value}, i64 {lane}", vector)
         return vector
@@ -211,8 +314,23 @@ class Code:
     def local(self, size: int) -> Value:
         """Room for `size` doubles. LLVM keeps it in registers where all indices are constants."""
         pointer = Value(self, f"%v{next(self._names)}", "ptr")
-        self._locals.append(f"{pointer.name} = alloca [{max(size, 1)} x double], align 32")
+        place = f"alloca [{max(size, 1)} x double], align 32"
+        if self.rolled and size > _LARGEST_ON_STACK:
+            place = f"getelementptr inbounds double, ptr %room, i64 {self.room}"
+            self.room += size + -size % LANES
+        self._locals.append(f"{pointer.name} = {place}")
         return pointer
+
+    def data(self, array: Array) -> Value:
+        """A table of eight-byte entries that LLVM need not read."""
+        self.needs.append(array)
+        return Value(self, f"inttoptr (i64 {array.ctypes.data} to ptr)", "ptr")
+
+    def invoke(self, owner: object, address: int, *arguments: Value) -> None:
+        """Call an inner kernel."""
+        self.needs.append(owner)
+        listed = ", ".join(map(str, arguments))
+        self.lines.append(f"call void inttoptr (i64 {address} to ptr)({listed}) nounwind")
 
     def lookup(self, index: Value, numbers: Sequence[float]) -> Value:
         if len(set(numbers)) == 1:
@@ -220,6 +338,8 @@ class Code:
         return self.table(numbers).load(index)
 
     def table(self, numbers: Sequence[float], element: str = "double") -> Value:
+        if len(numbers) > _LONGEST_TABLE:
+            return self.data(np.array(numbers, np.float64 if element == "double" else np.int64))
         name = f"@table{next(self._names)}"
         entries = ", ".join(str(self.constant(number, element)) for number in numbers)
         self.declarations.add(f"{name} = private constant [{len(numbers)} x {element}] [{entries}]")
@@ -243,6 +363,17 @@ class Code:
         yield
         self.lines += [f"br label %{label}.end", f"{label}.end:"]
 
+    def cases(self, number: Value, options: Sequence[T]) -> Iterator[T]:
+        """Each option in turn, for the code that runs if it is the one of this number."""
+        label = f"case{next(self._names)}"
+        targets = " ".join(f"i64 {i}, label %{label}.{i}" for i in range(len(options)))
+        self.lines.append(f"switch {number}, label %{label}.end [{targets}]")
+        for i, option in enumerate(options):
+            self.lines.append(f"{label}.{i}:")
+            yield option
+            self.lines.append(f"br label %{label}.end")
+        self.lines.append(f"{label}.end:")
+
     def leave(self) -> None:
         """Return from the kernel."""
         self.lines += ["ret void", f"after{next(self._names)}:"]
@@ -256,10 +387,20 @@ class Code:
         yield
         self.lines += [f"br label %{label}", f"{label}.end:"]
 
-    def each(self, stop: int, stride: int = 1) -> Iterator[Value | int]:
+    def across(self, stop: int) -> Iterator[Any]:
+        """The indices of a sequence of values: written out, unless the kernel is rolled."""
+        return self.each(stop) if self.rolled else iter(range(stop))
+
+    def each(self, stop: Value | int, stride: int = 1) -> Iterator[Value | int]:
         """The indices below `stop`: written out if they are few, else as a loop."""
-        if stop <= _LONGEST_WRITTEN_OUT * stride:
+        if isinstance(stop, int) and stop <= _LONGEST_WRITTEN_OUT * stride:
             yield from range(0, stop, stride)
+        elif isinstance(stop, int) and self.rolled and stride == 1:
+            with self.loop(0, stop - stop % LANES, LANES) as index:
+                yield _Lanes(self, index.name, "i64")
+            if stop % LANES:
+                with self.loop(stop - stop % LANES, stop) as index:
+                    yield index
         else:
             with self.loop(0, stop, stride) as index:
                 yield index

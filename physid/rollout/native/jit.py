@@ -8,10 +8,11 @@ from functools import cache, lru_cache
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 
 from physid.rollout.native.ir import Code
 
-_LOCK = threading.Lock()
+_LOCK = threading.RLock()
 
 
 @cache
@@ -27,6 +28,7 @@ def optimise(code: Code, machine: llvm.TargetMachine, context: Any) -> llvm.Modu
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     # The kernels already fill the lanes; LLVM's own attempts only cost time.
     options.loop_vectorization = options.slp_vectorization = False
+    options.loop_unrolling = not code.rolled
     builder = llvm.create_pass_builder(machine, options)
     builder.getModulePassManager().run(module, builder)
     return module
@@ -47,7 +49,11 @@ class Compiled:
         # In a reference cycle, Python could free the context first, and LLVM would then crash.
         weakref.finalize(self, _free, engine, context).atexit = False
         signature = ctypes.CFUNCTYPE(None, *[ctypes.py_object] * code.n_pointers, ctypes.c_int64)
-        self.run: Callable[..., None] = signature(engine.get_function_address("kernel"))
+        self.address, self._needs = engine.get_function_address("kernel"), code.needs
+        run, room = signature(self.address), code.room
+        self.run: Callable[..., None] = run
+        if code.rolled:
+            self.run = lambda *arguments: run(np.zeros(room), *arguments)
 
 
 def _free(engine: llvm.ExecutionEngine, context: Any) -> None:

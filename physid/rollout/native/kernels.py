@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from physid.rollout.drive import horner
+from physid.rollout.engine import MANY_STATES
 from physid.rollout.native.field import Field
 from physid.rollout.native.implicit import STAGES, Implicit
-from physid.rollout.native.ir import LANES, Code, Value
+from physid.rollout.native.ir import LANES, Code, Value, read, write
 from physid.rollout.native.lanes import Writer
+from physid.rollout.native.tape import TapeWriter
 from physid.rollout.program import Graph, Program
 from physid.rollout.scheme import Scheme
 
@@ -66,15 +68,16 @@ class Track(NamedTuple):
 class Kernel:
     """What the kernels share: the model's graph, the loops over time, and the integrator."""
 
-    def __init__(self, specification: Specification, *pointers: str) -> None:
+    def __init__(self, specification: Specification, *pointers: str, called: bool = False) -> None:
         self.planned, self.implicit = specification.planned, specification.implicit
         plan = ("first", "shares", "size") if self.planned else ()
-        self.code = Code(
-            ("p", "steps", "coefficients", "bounds", "states", *plan, *pointers), ["segments"]
-        )
+        pointers = ("p", "steps", "coefficients", "bounds", "states", *plan, *pointers)
+        rolled = len(specification.field) > MANY_STATES and not called
+        self.code = Code(pointers, ["segments"], rolled)
         self.scheme, self.n_inputs = specification.scheme, specification.n_inputs
         self.graph = graph = Graph()
         self.equations = Field(graph, self.code, specification.field)
+        self.writer = (TapeWriter if rolled else Writer)(graph, self.code)
         self.field = self.equations.slopes
         self.n, observed = len(self.field), graph.splice(specification.outputs)
         split = -self.n if specification.resets else len(observed)
@@ -92,7 +95,7 @@ class Kernel:
             start, stop = (self.code["bounds"].load(segment + i, element="i64") for i in (0, 1))
             yield segment, start, stop
 
-    def row(self, array: str, k: Value, size: int) -> Value:
+    def row(self, array: str, k: Value, size: Value | int) -> Value:
         return self.code[array].at(k * size)
 
     def inputs(self, k: Value, time: Value | None = None) -> list[Value]:
@@ -102,10 +105,10 @@ class Kernel:
         powers = range(1 if time is None else size)
         return [horner([row.load(power * n + i) for power in powers], time) for i in range(n)]
 
-    def observe(self, writer: Writer, k: Value, state: list[Value]) -> list[Value]:
+    def observe(self, k: Value, state: Sequence[Value]) -> Sequence[Value]:
         """Note sample k's state and outputs. Returns the state that any reset leaves."""
         write(self.row("states", k, self.n), state)
-        point = writer.point(self.outputs + self.reset, x=state, u=self.inputs(k))
+        point = self.writer.point(self.outputs + self.reset, x=state, u=self.inputs(k))
         write(self.row("outputs", k, len(self.outputs)), point.scalars(self.outputs))
         return point.scalars(self.reset)
 
@@ -117,20 +120,27 @@ class Kernel:
         for place in dict.fromkeys(track):
             place.store(index, value)
 
+    def fill(self, track: Track, values: Sequence[Value]) -> None:
+        for place in dict.fromkeys(track):
+            write(place, values)
+
+    def push_all(self, track: Track, slopes: Sequence[Value], stage: Stage) -> None:
+        for i in self.code.across(len(slopes)):
+            self.push(track, i, slopes[i], stage)
+
     def push(self, track: Track, index: Value | int, slope: Value, stage: Stage) -> None:
         """Take one stage's slope into a track."""
         if not self.scheme.continuous:
             track.total.store(index, slope)
             return
-        weight, reach = (v.splat() if slope.width > 1 else v for v in (stage.weight, stage.reach))
-        track.total.accumulate(index, slope * weight)
+        track.total.accumulate(index, slope * stage.weight)
         if self.staged:
-            track.stage.store(index, slope * reach + track.start.load(index, slope.width))
+            track.stage.store(index, slope * stage.reach + track.start.load(index, slope.width))
 
     def settle(self, track: Track, size: int) -> None:
         """End a step: the next one starts from the total."""
-        for i in range(size if self.staged else 0):
-            self.put(track, i, track.total.load(i))
+        if self.staged:
+            self.fill(track, read(track.total, size))
 
     @contextmanager
     def steps(self, k: Value, backward: bool = False) -> Iterator[Step]:
@@ -172,17 +182,7 @@ class Kernel:
     def take_implicit(self, implicit: Implicit, step: Step, x: Track) -> None:
         """Take a step again that is known to converge."""
         implicit.step(x.total, step.h, lambda at: self.inputs(step.k, step.time(at)), ITERATIONS)
-        for i, value in enumerate(read(implicit.states.at((STAGES - 1) * self.n), self.n)):
-            self.put(x, i, value)
-
-
-def read(place: Value, size: int) -> list[Value]:
-    return [place.load(i) for i in range(size)]
-
-
-def write(place: Value, values: Sequence[Value]) -> None:
-    for i, value in enumerate(values):
-        place.store(i, value)
+        self.fill(x, read(implicit.states.at((STAGES - 1) * self.n), self.n))
 
 
 def padded(nodes: Sequence[int], filler: int) -> list[list[int]]:
@@ -191,17 +191,14 @@ def padded(nodes: Sequence[int], filler: int) -> list[list[int]]:
     return [whole[i : i + LANES] for i in range(0, len(whole), LANES)]
 
 
-def advance_state(
-    kernel: Kernel, writer: Writer, x: Track, step: Step, visited: Value | None
-) -> None:
+def advance_state(kernel: Kernel, x: Track, step: Step, visited: Value | None) -> None:
     """One explicit step of the state, noting each stage's state in `visited` if that is given."""
     with kernel.stages(step) as stage:
         state = read(x.stage, kernel.n)
         if visited:
             write(visited.at(stage.number * kernel.n), state)
-        point = writer.point(kernel.field, x=state, u=stage.u)
-        for i, slope in enumerate(point.scalars(kernel.field)):
-            kernel.push(x, i, slope, stage)
+        point = kernel.writer.point(kernel.field, x=state, u=stage.u)
+        kernel.push_all(x, point.scalars(kernel.field), stage)
     kernel.settle(x, kernel.n)
 
 
@@ -209,16 +206,13 @@ def rollout(specification: Specification) -> Code:
     """Fills `states` and `outputs`, and turns each segment's row of `ends` from first to last."""
     kernel = Kernel(specification, "outputs", "ends")
     code, n = kernel.code, kernel.n
-    writer = Writer(kernel.graph, code)
     x = kernel.track(lambda: code.local(n))
     with kernel.segments() as (segment, start, stop):
         end = kernel.row("ends", segment, n)
-        for i, value in enumerate(read(end, n)):
-            kernel.put(x, i, value)
+        kernel.fill(x, read(end, n))
         with code.loop(start, stop) as k:
-            for i, value in enumerate(kernel.observe(writer, k, read(x.total, n))):
-                kernel.put(x, i, value)
+            kernel.fill(x, kernel.observe(k, read(x.total, n)))
             with kernel.steps(k) as step:
-                advance_state(kernel, writer, x, step, None)
+                advance_state(kernel, x, step, None)
         write(end, read(x.total, n))
     return code

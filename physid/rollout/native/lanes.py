@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 from physid.rollout.native.elementary import INLINE, small_angle
-from physid.rollout.native.ir import LANES, Code, Value
+from physid.rollout.native.ir import LANES, Block, Code, Value, write
 from physid.rollout.native.lookup import cell, entry, table
 from physid.rollout.program import Graph
 
@@ -12,7 +12,7 @@ _INTRINSICS = {"abs": "fabs", **{name: name for name in ("sqrt", "floor", "ceil"
 _ARITHMETIC = {"add", "sub", "mul", "div"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _EXTREMES = {"max": "olt", "atleast": "olt", "min": "ogt", "atmost": "ogt"}
-_IN_LANES = {*INLINE, *_INTRINSICS, *_ARITHMETIC, *_COMPARISONS, *_EXTREMES, "neg", "sign", "where"}
+IN_LANES = {*INLINE, *_INTRINSICS, *_ARITHMETIC, *_COMPARISONS, *_EXTREMES, "neg", "sign", "where"}
 _DEEPEST_PACK = 60
 
 
@@ -27,13 +27,17 @@ class Writer:
 
     def point(self, roots: Iterable[int], **leaves: Sequence[Value]) -> "Point":
         """Start on `roots` at the given values of x, u and seed."""
+        self.sort()
+        return Point(self, roots, leaves)
+
+    def sort(self) -> None:
+        """Bring `varying` up to date with the graph."""
         graph = self.graph
         for node in range(self._sorted, len(graph.nodes)):
             moves = graph.nodes[node][0] in ("x", "u", "seed")
             if moves or not self.varying.isdisjoint(graph.arguments(node)):
                 self.varying.add(node)
         self._sorted = len(graph.nodes)
-        return Point(self, roots, leaves)
 
 
 class Point:
@@ -72,12 +76,22 @@ class Point:
                     known[node] = self._write(node)
         return self._known(root)[root]
 
-    def scalars(self, nodes: Sequence[int]) -> list[Value]:
+    def scalars(self, nodes: Sequence[int]) -> Sequence[Value]:
         """The nodes' values; in lanes if there are enough to pay for the packing."""
         if len(nodes) >= 2 * LANES:
             for pack in _packs(nodes, least=LANES):
                 self.vector(pack)
+        return self.singly(nodes)
+
+    def singly(self, nodes: Sequence[int]) -> Sequence[Value]:
         return [self.scalar(node) for node in nodes]
+
+    def in_memory(self, nodes: Sequence[int]) -> Value:
+        """Where a loop finds the nodes' values."""
+        if isinstance(values := self.scalars(nodes), Block):
+            return values.place
+        write(place := self._code.local(len(values)), values)
+        return place
 
     def vector(self, nodes: Sequence[int], depth: int = 0) -> Value:
         key, varies = tuple(nodes), not self._writer.varying.isdisjoint(nodes)
@@ -87,7 +101,7 @@ class Point:
         if varies and depth < _DEEPEST_PACK and self._alike(key):
             columns = zip(*map(self._graph.arguments, key), strict=True)
             operands = [self.vector(column, depth + 1) for column in columns]
-            known[key] = _apply(self._graph.nodes[key[0]][0], operands)
+            known[key] = applied(self._graph.nodes[key[0]][0], operands)
             for lane, node in enumerate(key):
                 if node in self._writer.varying and node not in known:
                     known[node] = known[key].lane(lane)
@@ -100,7 +114,7 @@ class Point:
     def _alike(self, nodes: tuple[int, ...]) -> bool:
         operations = {self._graph.nodes[node][0] for node in nodes}
         fresh = {node for node in nodes if node not in self._values}
-        return len(operations) == 1 and operations <= _IN_LANES and len(fresh) > 1
+        return len(operations) == 1 and operations <= IN_LANES and len(fresh) > 1
 
     def _elementary_levels(self, roots: Iterable[int]) -> list[list[list[int]]]:
         """Packs of calls of one costly function, in levels that each wait on the one before."""
@@ -143,9 +157,7 @@ class Point:
                 return cell(operands[0], constants, operands[1])
             return entry(operands[0], len(entries), operands[1])
         exponent = self._graph.value(arguments[1]) if operation == "pow" else None
-        if exponent is not None and abs(exponent) <= 32 and (2 * exponent).is_integer():
-            return _simple_power(operands[0], exponent)
-        return _apply(operation, operands)
+        return applied(operation, operands, exponent)
 
 
 def _packs(nodes: Sequence[int], least: int) -> list[list[int]]:
@@ -166,8 +178,11 @@ def _simple_power(base: Value, exponent: float) -> Value:
     return _simple_power(base, exponent - 1) * base
 
 
-def _apply(operation: str, operands: Sequence[Value]) -> Value:
+def applied(operation: str, operands: Sequence[Value], exponent: float | None = None) -> Value:
+    """`exponent` is a power's, if it is a constant."""
     a, b = operands[0], operands[-1]
+    if exponent is not None and abs(exponent) <= 32 and (2 * exponent).is_integer():
+        return _simple_power(a, exponent)
     if operation in _ARITHMETIC:
         return a.binary(operation, b)
     if operation in INLINE:

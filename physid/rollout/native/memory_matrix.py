@@ -1,18 +1,23 @@
 """The kernel that carries the memory matrix Λ forward in time, its columns in vector lanes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
 
-from physid.rollout.derivatives import jacobian
-from physid.rollout.native.implicit import RESULT, STAGES, Implicit
-from physid.rollout.native.ir import LANES, Code, Value
-from physid.rollout.native.kernels import Kernel, Specification, Step, Track, padded, read, write
-from physid.rollout.native.lanes import Point, Writer
+from physid.rollout.derivatives import sparse_jacobian
+from physid.rollout.native.implicit import RESULT, STAGES, Factors, Implicit
+from physid.rollout.native.ir import LANES, Code, Value, read, write
+from physid.rollout.native.kernels import Kernel, Specification, Step, Track, padded
+from physid.rollout.native.lanes import Point
 
 # Up to this many vector operations a stage, Λ is held in registers and its loops are written out.
 _LARGEST_UNROLLED = 100
 # Decaying columns are cut to zero before they reach the subnormal numbers, which are slow.
 _NEGLIGIBLE = 1e-250
 _FLUSH_PERIOD = 256
+
+Index = Value | int
+# Of a function, by the state and then by the free parameters: the rows [A B].
+Rows = Sequence[dict[int, int]]
 
 
 def scratch_size(n_states: int, n_outputs: int, width: int, implicit: bool) -> int:
@@ -30,6 +35,8 @@ def memory_matrix(
 
     A `fused` kernel runs the model itself from the first row of `states`. It takes `by_output` for
     measured outputs, and weights by the errors, which it leaves in their place.
+
+    A rolled kernel takes any number of columns, which it reads from `width`.
     """
     return _MemoryKernel(specification, gradient, by_state, fused).write()
 
@@ -38,18 +45,21 @@ class _MemoryKernel(Kernel):
     def __init__(
         self, specification: Specification, gradient: bool, by_state: bool, fused: bool
     ) -> None:
-        super().__init__(specification, "memory", "result", "scratch", "by_state", "by_output")
-        graph, leaves = self.graph, self.x + self.free
+        cotangents = "by_state", "by_output"
+        super().__init__(specification, "memory", "result", "scratch", *cotangents, "width")
+        code, leaves = self.code, self.x + self.free
         self.gradient, self.by_state, self.fused = gradient, by_state, fused
-        self.width = len(leaves) + -len(leaves) % LANES
-        self.field_rows = jacobian(graph, self.field, leaves)
-        self.output_rows = jacobian(graph, self.outputs, leaves)
-        self.reset_rows = jacobian(graph, self.reset, leaves)
-        self.writer = Writer(graph, self.code)
+        self.field_rows, self.output_rows, self.reset_rows = (
+            sparse_jacobian(self.graph, roots, leaves)
+            for roots in (self.field, self.outputs, self.reset)
+        )
         self.newton = Implicit(self.equations, self.writer) if self.implicit else None
-        entries = sum(entry != graph.zero for row in self.field_rows for entry in row[: self.n])
-        self.unrolled = (entries + 2 * self.n) * self.width // LANES <= _LARGEST_UNROLLED
-        self.unrolled &= not self.implicit
+        width = len(leaves) + -len(leaves) % LANES
+        entries = sum(j < self.n for row in self.field_rows for j in row)
+        self.unrolled = (entries + 2 * self.n) * width // LANES <= _LARGEST_UNROLLED
+        self.unrolled &= not (self.implicit or code.rolled)
+        with code.at_entry():
+            self.width: Index = code["width"].load(element="i64") if code.rolled else width
         self._rows_used = 0
         self.memory = self.track(lambda: self._allocate(self.n))
 
@@ -60,7 +70,7 @@ class _MemoryKernel(Kernel):
             kept = self.row("memory", segment, n * width)
             for i in self._entries(n):
                 self.put(self.memory, i, kept.load(i, LANES))
-            for i in self._entries(1):
+            for i in self._entries(1) if self.gradient else ():
                 total.store(i, code.constant(0, width=LANES))
             write(x.total, read(self.row("states", start, n), n))
             with code.loop(start, stop) as k:
@@ -76,15 +86,15 @@ class _MemoryKernel(Kernel):
         return code
 
     def _allocate(self, rows: int) -> Value:
-        if self.unrolled:
+        if self.unrolled and isinstance(self.width, int):
             return self.code.local(rows * self.width)
         first, self._rows_used = self._rows_used, self._rows_used + rows
         with self.code.at_entry():
             return self.code["scratch"].at(first * self.width)
 
-    def _entries(self, rows: int) -> Iterator[Value | int]:
+    def _entries(self, rows: int) -> Iterator[Index]:
         """The offset of each vector in so many rows: written out, or as a loop."""
-        if self.unrolled:
+        if self.unrolled and isinstance(self.width, int):
             yield from range(0, rows * self.width, LANES)
         else:
             with self.code.loop(0, rows * self.width, LANES) as offset:
@@ -96,40 +106,36 @@ class _MemoryKernel(Kernel):
             tiny = value.call("llvm.fabs").compare("olt", _NEGLIGIBLE)
             self.put(self.memory, i, tiny.select(0, value))
 
-    def _observe(self, k: Value, state: list[Value], total: Value) -> None:
-        rows, width = self.output_rows, self.width
-        point = self.writer.point([e for row in rows for e in row], x=state, u=self.inputs(k))
-        product = self._product(point, rows)
-        if not self.gradient:
-            first = self.code["bounds"].load(element="i64")
-            result = self.row("result", k - first, len(rows) * width)
-            for column in self._entries(1):
-                for i, value in enumerate(product(column)):
-                    result.store(column + i * width, value)
-            return
-        weights = read(self.row("by_output", k, len(rows)), len(rows))
-        if self.fused:
-            weights = [a - b for a, b in zip(point.scalars(self.outputs), weights, strict=True)]
-            write(self.row("by_output", k, len(rows)), weights)
-        weights += read(self.row("by_state", k, self.n), self.n) if self.by_state else []
-        weights = [weight.splat() for weight in weights]
-        for column in self._entries(1):
-            values = product(column) + (self._columns(column) if self.by_state else [])
-            for weight, value in zip(weights, values, strict=True):
-                total.accumulate(column, weight * value)
+    def _point(self, rows: Rows, values: Sequence[int], **leaves: Sequence[Value]) -> Point:
+        return self.writer.point([*values, *(e for row in rows for e in row.values())], **leaves)
 
-    def _reset(self, k: Value, state: list[Value]) -> list[Value]:
-        roots = [*self.reset, *(entry for row in self.reset_rows for entry in row)]
-        point = self.writer.point(roots, x=state, u=self.inputs(k))
-        product = self._product(point, self.reset_rows)
-        for column in self._entries(1):
-            for i, value in enumerate(product(column)):
-                self.put(self.memory, column + i * self.width, value)
+    def _observe(self, k: Value, state: Sequence[Value], total: Value) -> None:
+        code, rows, width, count = self.code, self.output_rows, self.width, len(self.outputs)
+        point = self._point(rows, self.outputs * self.fused, x=state, u=self.inputs(k))
+        if not self.gradient:
+            result = self.row("result", k - code["bounds"].load(element="i64"), count * width)
+            for i, column, value in self._product(point, rows):
+                result.store(column + i * width, value)
+            return
+        weights = self.row("by_output", k, count)
+        if self.fused:
+            outputs = point.scalars(self.outputs)
+            for j in code.across(count):
+                weights.store(j, outputs[j] - weights.load(j))
+        for i, column, value in self._product(point, rows):
+            total.accumulate(column, value * weights.load(i))
+        for i, column in self._grid(self.n) if self.by_state else ():
+            value = self.memory.stage.load(column + i * width, LANES)
+            total.accumulate(column, value * self.row("by_state", k, self.n).load(i))
+
+    def _reset(self, k: Value, state: Sequence[Value]) -> Sequence[Value]:
+        point = self._point(self.reset_rows, self.reset, x=state, u=self.inputs(k))
+        for i, column, value in self._product(point, self.reset_rows):
+            self.put(self.memory, column + i * self.width, value)
         return point.scalars(self.reset)
 
-    def _advance(self, k: Value, state: list[Value], x: Track) -> None:
-        for i, value in enumerate(state):
-            self.put(x, i, value)
+    def _advance(self, k: Value, state: Sequence[Value], x: Track) -> None:
+        self.fill(x, state)
         with self.steps(k) as step:
             with self.if_explicit(step):
                 self._explicit_step(step, x)
@@ -141,14 +147,10 @@ class _MemoryKernel(Kernel):
         # With one stage and stored states, the field's value is not needed.
         values = self.field if self.fused or self.several else []
         with self.stages(step) as stage:
-            roots = [*values, *(entry for row in self.field_rows for entry in row)]
-            point = self.writer.point(roots, x=read(x.stage, self.n), u=stage.u)
-            for i, slope in enumerate(point.scalars(values)):
-                self.push(x, i, slope, stage)
-            product = self._product(point, self.field_rows)
-            for column in self._entries(1):
-                for i, slope in enumerate(product(column)):
-                    self.push(self.memory, column + i * self.width, slope, stage)
+            point = self._point(self.field_rows, values, x=read(x.stage, self.n), u=stage.u)
+            self.push_all(x, point.scalars(values), stage)
+            for i, column, slope in self._product(point, self.field_rows):
+                self.push(self.memory, column + i * self.width, slope, stage)
         self.settle(x, self.n)
         for j in self._entries(self.n) if self.staged else ():
             self.put(self.memory, j, self.memory.total.load(j, LANES))
@@ -164,63 +166,97 @@ class _MemoryKernel(Kernel):
         with code.loop(0, STAGES) as stage:
             for i in self._entries(n):
                 self.memory.stage.store(i, sums.at(stage * (n * width)).load(i, LANES))
-            point = self.writer.point(
-                [entry for row in self.field_rows for entry in row],
+            point = self._point(
+                self.field_rows,
+                [],
                 x=read(newton.states.at(stage * n), n),
                 u=self.inputs(step.k, step.time(newton.position(stage))),
             )
-            product = self._product(point, self.field_rows)
             newton.factors.compute(point, step.h * newton.diagonal(stage))
-            for column in self._entries(1):
-                for i, value in enumerate(product(column)):
-                    slope.store(column + i * width, value)
-                newton.factors.solve(slope.at(column), width, LANES)
+            for i, column, value in self._product(point, self.field_rows):
+                slope.store(column + i * width, value)
+            self._solve(newton.factors, slope)
             newton.hand_on(stage, step.h, slope, sums, n * width, LANES)
         for i in self._entries(n):
             self.put(self.memory, i, sums.at(RESULT * n * width).load(i, LANES))
 
-    def _columns(self, column: Value | int) -> list[Value]:
-        return [self.memory.stage.load(column + j * self.width, LANES) for j in range(self.n)]
+    def _solve(self, factors: Factors, sides: Value) -> None:
+        if self.code.rolled:
+            factors.solve(sides, self.width, LANES, self.width)
+            return
+        for column in self._entries(1):
+            factors.solve(sides.at(column), self.width, LANES)
 
-    def _direct(self, point: Point, rows: Sequence[Sequence[int]]) -> Iterator[tuple[int, Value]]:
+    def _grid(self, rows: int) -> Iterator[tuple[Index, Index]]:
+        """The row and the column of each vector in so many rows."""
+        if not self.code.rolled:
+            yield from ((i, column) for column in self._entries(1) for i in range(rows))
+            return
+        with self.code.loop(0, rows) as i:
+            yield from ((i, column) for column in self._entries(1))
+
+    def _product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Index, Value]]:
+        """The row, column and value of each vector of A·Λ + B. Λ may be changed meanwhile."""
+        return (self._listed_product if self.code.rolled else self._written_product)(point, rows)
+
+    def _listed_product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Index, Value]]:
+        code, n, width, result = self.code, self.n, self.width, self._allocate(len(rows))
+        own = [[(j, entry) for j, entry in row.items() if j < n] for row in rows]
+        direct = [(i, j - n, e) for i, row in enumerate(rows) for j, e in row.items() if j >= n]
+        starts = code.table([0, *accumulate(map(len, own))], "i64")
+        sources = code.table([j for row in own for j, _ in row], "i64")
+        factors = point.in_memory([entry for row in own for _, entry in row])
+        for i, column in self._grid(len(rows)):
+            total = code.local(LANES)
+            total.store(0, code.constant(0, width=LANES))
+            with code.loop(*(starts.load(i + end, element="i64") for end in (0, 1))) as entry:
+                offset = sources.load(entry, element="i64") * width + column
+                total.accumulate(0, self.memory.stage.load(offset, LANES) * factors.load(entry))
+            result.store(column + i * width, total.load(0, LANES))
+        if direct:
+            *places, nodes = zip(*direct, strict=True)
+            values, tables = point.in_memory(nodes), [code.table(own, "i64") for own in places]
+            with code.loop(0, len(direct)) as entry:
+                i, column = (table.load(entry, element="i64") for table in tables)
+                result.accumulate(column + i * width, values.load(entry))
+        for i, column in self._grid(len(rows)):
+            yield i, column, result.load(column + i * width, LANES)
+
+    def _direct(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Value]]:
         """The vectors of B that are not zero, with their offsets."""
-        by_row = [padded(row[self.n :], self.graph.zero) for row in rows]
+        zero, columns = self.graph.zero, range(self.n, self.n + len(self.free))
+        by_row = [padded([row.get(j, zero) for j in columns], zero) for row in rows]
         for chunk, groups in enumerate(zip(*by_row, strict=True)):
-            columns = [[entry for entry in column if entry] for column in zip(*groups, strict=True)]
+            lanes = [[entry for entry in lane if entry] for lane in zip(*groups, strict=True)]
             # A term's unknowns touch one row each, and alike terms of different rows share lanes.
-            shared = all(len(column) == 1 for column in columns)
+            shared = all(len(lane) == 1 for lane in lanes)
             for i, group in enumerate(groups):
                 if any(group):
-                    value = point.vector([column[0] for column in columns] if shared else group)
+                    value = point.vector([lane[0] for lane in lanes] if shared else group)
                     yield i * self.width + chunk * LANES, value.masked(group) if shared else value
 
-    def _product(
-        self, point: Point, rows: Sequence[Sequence[int]]
-    ) -> Callable[[Value | int], list[Value]]:
-        """Given rows [A B], a function from a column's offset to that vector of A·Λ + B."""
+    def _written_product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Index, Value]]:
         zero, n, width = self.graph.zero, self.n, self.width
         direct = dict(self._direct(point, rows))
+        dense = [point.scalars([row.get(j, zero) for j in range(n)]) for row in rows]
         factors = [
-            {j: value.splat() for j, value in enumerate(point.scalars(row[:n])) if row[j] != zero}
-            for row in rows
+            {j: values[j].splat() for j in row if j < n}
+            for row, values in zip(rows, dense, strict=True)
         ]
         buffer = None if self.unrolled else self._allocate(len(rows))
         for offset, value in direct.items():
             if buffer:
                 buffer.store(offset, value)
-
-        def product(column: Value | int) -> list[Value]:
-            memory, results = self._columns(column), []
+        for column in self._entries(1):
+            memory = [self.memory.stage.load(column + j * width, LANES) for j in range(n)]
+            results = []
             for i, row in enumerate(rows):
-                if isinstance(column, int):
+                if buffer is None:
                     total = direct.get(column + i * width)
                 else:
-                    total = (
-                        buffer.load(column + i * width, LANES) if buffer and any(row[n:]) else None
-                    )
+                    has_direct = max(row, default=0) >= n
+                    total = buffer.load(column + i * width, LANES) if has_direct else None
                 for j, factor in factors[i].items():
                     total = factor * memory[j] if total is None else factor * memory[j] + total
                 results.append(total or self.code.constant(0, width=LANES))
-            return results
-
-        return product
+            yield from ((i, column, value) for i, value in enumerate(results))

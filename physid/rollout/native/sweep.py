@@ -1,8 +1,10 @@
 """The kernel that sweeps a cotangent backward in time."""
 
+from collections.abc import Sequence
+
 from physid.rollout.derivatives import pull_back
 from physid.rollout.native.implicit import RESULT, STAGES, Implicit
-from physid.rollout.native.ir import LANES, Code, Value
+from physid.rollout.native.ir import LANES, Code, Value, read, write
 from physid.rollout.native.kernels import (
     Kernel,
     Specification,
@@ -10,10 +12,7 @@ from physid.rollout.native.kernels import (
     Step,
     advance_state,
     padded,
-    read,
-    write,
 )
-from physid.rollout.native.lanes import Writer
 
 
 def sweep(specification: Specification, by_state: bool) -> Code:
@@ -30,14 +29,13 @@ class _SweepKernel(Kernel):
             pull_back(graph, roots, graph.leaves("seed", len(roots)), leaves)
             for roots in (self.field, self.outputs)
         )
-        self.writer = Writer(graph, self.code)
         self.newton = Implicit(self.equations, self.writer) if self.implicit else None
         self.state, self.costate = (self.track(lambda: self.code.local(self.n)) for _ in range(2))
 
     def write(self, by_state: bool) -> Code:
         code, n, costate = self.code, self.n, self.costate
         with self.segments() as (_, start, stop):
-            for i in range(n):
+            for i in code.across(n):
                 self.put(costate, i, code.constant(0))
             with code.loop(start, stop) as forward:
                 k = start + stop - forward - 1
@@ -49,27 +47,28 @@ class _SweepKernel(Kernel):
                     self._retrace(k, state)
                 seeds = read(self.row("by_output", k, len(self.outputs)), len(self.outputs))
                 shares = self._pull(self.of_outputs, k, None, x=state, u=self.inputs(k), seed=seeds)
-                for i, share in enumerate(shares):
-                    share = share + self.row("by_state", k, n).load(i) if by_state else share
+                for i in code.across(n):
+                    share = (
+                        shares[i] + self.row("by_state", k, n).load(i) if by_state else shares[i]
+                    )
                     self.put(costate, i, costate.total.load(i) + share)
                 write(self.row("costates", k, n), read(costate.total, n))
         return code
 
-    def _visit(self, k: Value, state: list[Value]) -> None:
+    def _visit(self, k: Value, state: Sequence[Value]) -> None:
         """Run the interval forward, and note the state of every stage."""
         code, size = self.code, STAGES * self.n
-        for i, value in enumerate(state):
-            self.put(self.state, i, value)
+        self.fill(self.state, state)
         with self.steps(k) as step:
             with self.if_explicit(step):
-                advance_state(self, self.writer, self.state, step, code["visited"])
+                advance_state(self, self.state, step, code["visited"])
             if self.newton and step.implicit:
                 with code.when(step.implicit, rare=False):
                     self.take_implicit(self.newton, step, self.state)
                     for j in code.each(size):
                         self.row("visited", step.number, size).store(j, self.newton.states.load(j))
 
-    def _retrace(self, k: Value, state: list[Value]) -> None:
+    def _retrace(self, k: Value, state: Sequence[Value]) -> None:
         with self.steps(k, backward=True) as step:
             with self.if_explicit(step):
                 self._explicit_step(step, state)
@@ -77,28 +76,27 @@ class _SweepKernel(Kernel):
                 with self.code.when(step.implicit, rare=False):
                     self._implicit_step(self.newton, step)
 
-    def _explicit_step(self, step: Step, state: list[Value]) -> None:
+    def _explicit_step(self, step: Step, state: Sequence[Value]) -> None:
         n, costate, continuous = self.n, self.costate, self.scheme.continuous
         with self.stages(step, backward=True) as stage:
             at = read(self.row("visited", stage.number, n), n) if self.several else state
             seeds = self._stage_seeds(stage)
             shares = self._pull(self.of_field, step.k, stage.time, x=at, u=stage.u, seed=seeds)
-            for i, share in enumerate(shares):
+            for i in self.code.across(n):
                 if continuous:
-                    costate.total.accumulate(i, share)
+                    costate.total.accumulate(i, shares[i])
                 if self.staged or not continuous:
-                    costate.stage.store(i, share)
+                    costate.stage.store(i, shares[i])
         self.settle(costate, n)
 
-    def _stage_seeds(self, stage: Stage) -> list[Value]:
+    def _stage_seeds(self, stage: Stage) -> Sequence[Value]:
         """The cotangent of a stage's slope: `Kernel.push`, transposed."""
-        seeds = read(self.costate.start, self.n)
-        if self.scheme.continuous:
-            seeds = [seed * stage.weight for seed in seeds]
-        if self.staged:
-            later = read(self.costate.stage, self.n)
-            seeds = [each * stage.reach + seed for each, seed in zip(later, seeds, strict=True)]
-        return seeds
+        seeds = self.code.local(self.n)
+        for i in self.code.across(self.n):
+            seed = self.costate.start.load(i)
+            seed = seed * stage.weight if self.scheme.continuous else seed
+            seeds.store(i, self.costate.stage.load(i) * stage.reach + seed if self.staged else seed)
+        return read(seeds, self.n)
 
     def _implicit_step(self, newton: Implicit, step: Step) -> None:
         code, n, costate = self.code, self.n, self.costate
@@ -117,19 +115,24 @@ class _SweepKernel(Kernel):
             shares = self._pull(self.of_field, step.k, time, x=at, u=u, seed=read(seed, n))
             write(costate.stage, shares)
             newton.hand_back(stage, step.h, costate.stage, seeds)
-            for j, share in enumerate(shares):
-                costate.total.accumulate(j, share)
+            for j in code.across(n):
+                costate.total.accumulate(j, shares[j])
         self.settle(costate, n)
 
     def _pull(
-        self, nodes: list[int], k: Value, time: Value | None, **at: list[Value]
-    ) -> list[Value]:
+        self, nodes: list[int], k: Value, time: Value | None, **at: Sequence[Value]
+    ) -> Sequence[Value]:
         """Add the parameters' and inputs' shares to their totals, and return the state's."""
         n, n_inputs, size = self.n, self.n_inputs, self.scheme.degree + 1
         point = self.writer.point(nodes, **at)
-        for chunk, group in enumerate(padded(nodes[n + n_inputs :], self.graph.zero)):
-            if any(group):
-                self.code["gradient"].accumulate(chunk * LANES, point.vector(group))
+        if self.code.rolled:
+            shares = point.scalars(nodes[n + n_inputs :])
+            for i in self.code.across(len(shares)):
+                self.code["gradient"].accumulate(i, shares[i])
+        else:
+            for chunk, group in enumerate(padded(nodes[n + n_inputs :], self.graph.zero)):
+                if any(group):
+                    self.code["gradient"].accumulate(chunk * LANES, point.vector(group))
         row = self.row("by_coefficient", k, size * n_inputs)
         for i, share in enumerate(point.scalars(nodes[n : n + n_inputs])):
             for power in range(1 if time is None else size):
