@@ -20,11 +20,13 @@ from physid.model.model import Model, fitted_of
 from physid.model.noise import variances
 from physid.model.signature import as_records
 from physid.model.start import Start
-from physid.rollout.drive import Drive
+from physid.rollout.drive import Accuracy, Drive
 
 Records = Record | Sequence[Record]
 # Besides the initial states: nothing, θ, the residual too, or also its unchosen dictionary terms.
 Columns = Literal["states", "physical", "all", "candidates"]
+# It takes a third of the steps that `simulate` does, and no check can tell.
+_OF_LARGE_MODELS = Accuracy(1e-6)
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class Linearized:
             start.samples + first for start, first in zip(starts, joined.bounds, strict=False)
         ]
         self.drive = replace(joined, bounds=np.append(np.concatenate(firsts), len(joined)))
+        if self.engine.large:
+            self.drive = replace(self.drive, accuracy=_OF_LARGE_MODELS)
         self.x0 = np.concatenate([start.states for start in starts])
         self.y = np.concatenate([signature.y(record) for record in self.records])
         self.seen = ~np.isnan(self.y)

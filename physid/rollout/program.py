@@ -12,6 +12,7 @@ from physid.rollout.operations import LEAVES, NUMPY
 
 # (operation, *arguments); arguments are the positions of earlier nodes.
 Node = tuple[Any, ...]
+_ARITHMETIC = frozenset(("add", "sub", "mul", "div"))
 
 
 @dataclass(frozen=True)
@@ -36,22 +37,24 @@ class Program:
     ) -> list[Any]:
         """The roots in any algebra: `apply(operation, *values)` gives a node its meaning."""
         values: list[Any] = []
-        for operation, *arguments in self.nodes:
-            if operation == "const":
-                values.append(constant(arguments[0]))
-            elif operation in LEAVES:
-                values.append(leaves[operation][arguments[0]])
+        for node in self.nodes:
+            if len(node) > 2:
+                values.append(apply(node[0], *map(values.__getitem__, node[1:])))
+            elif node[0] == "const":
+                values.append(constant(node[1]))
+            elif node[0] in LEAVES:
+                values.append(leaves[node[0]][node[1]])
             else:
-                values.append(apply(operation, *(values[i] for i in arguments)))
+                values.append(apply(node[0], values[node[1]]))
         return [values[i] for i in self.roots]
 
     def evaluate(self, x: Array, u: Array, p: Array, **more: Array) -> Array:
         """Values at one point or at many: the last axis of every array holds the variables."""
         given = {"x": x, "u": u, "p": p, **more}
-        leaves = {name: np.moveaxis(array, -1, 0) for name, array in given.items()}
-        result = np.empty(
-            (*np.broadcast_shapes(*(a.shape[:-1] for a in given.values())), len(self))
-        )
+        leaves = {name: a.transpose(-1, *range(a.ndim - 1)) for name, a in given.items()}
+        shapes = {a.shape[:-1] for a in given.values()} - {()} or {()}
+        shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
+        result = np.empty((*shape, len(self)))
         with np.errstate(all="ignore"):
             values = self.interpret(lambda name, *a: NUMPY[name](*a), np.float64, **leaves)
         for column, value in enumerate(values):
@@ -60,7 +63,15 @@ class Program:
 
     def used(self, kind: str) -> set[int]:
         """The indices of x, u or p that the program reads."""
-        return {node[1] for node in self.nodes if node[0] == kind}
+        return set(self._leaves[kind])
+
+    @cached_property
+    def _leaves(self) -> dict[str, list[int]]:
+        leaves: dict[str, list[int]] = {kind: [] for kind in LEAVES}
+        for node in self.nodes:
+            if node[0] in leaves:
+                leaves[node[0]].append(node[1])
+        return leaves
 
 
 class Graph:
@@ -73,6 +84,8 @@ class Graph:
         self._printable = printable
         self.nodes: list[Node] = []
         self._known: dict[Node, int] = {}
+        self._values: list[float | None] = []
+        self._arguments: list[tuple[int, ...]] = []
         # Node 0 is zero, so that PyTorch's own zero filling is right on tensors of node numbers.
         self.zero = self.constant(0.0)
         self.one = self.constant(1.0)
@@ -85,17 +98,23 @@ class Graph:
 
     def value(self, node: int) -> float | None:
         """The node's value if it is a constant."""
-        operation, payload, *_ = self.nodes[node]
-        return payload if operation == "const" else None
+        return self._values[node]
 
     def arguments(self, node: int) -> tuple[int, ...]:
-        entry = self.nodes[node]
-        return () if entry[0] in LEAVES else entry[1:]
+        return self._arguments[node]
 
     def __call__(self, operation: str, *arguments: int) -> int:
-        values = [self.value(node) for node in arguments]
+        if operation in _ARITHMETIC:  # Most calls are these, and end here.
+            a, b = self._values[arguments[0]], self._values[arguments[1]]
+            if a is None and b is None:
+                return self._intern((operation, *arguments))
+            if operation == "mul" and a == 1:
+                return arguments[1]
+        values = [self._values[node] for node in arguments]
         if operation == "interp" and not self._printable:
             return arguments[0]
+        if operation == "neg" and values[0] is not None:
+            return self.constant(-values[0])
         if None not in values and operation != "table":
             with np.errstate(all="ignore"):
                 return self.constant(NUMPY[operation](*map(np.float64, values)))
@@ -125,24 +144,27 @@ class Graph:
         seen = set(roots)
         pending = list(seen)
         while pending:
-            fresh = set(self.arguments(pending.pop())) - seen
-            seen |= fresh
-            pending.extend(fresh)
+            for node in self._arguments[pending.pop()]:
+                if node not in seen:
+                    seen.add(node)
+                    pending.append(node)
         return sorted(seen)
 
     def program(self, roots: Sequence[int]) -> Program:
         position = {node: i for i, node in enumerate(self.ancestors(roots))}
         nodes = []
         for node in position:
-            arguments = [position[i] for i in self.arguments(node)]
-            nodes.append((self.nodes[node][0], *arguments) if arguments else self.nodes[node])
+            own, arguments = self.nodes[node], self._arguments[node]
+            nodes.append((own[0], *map(position.get, arguments)) if arguments else own)
         return Program(tuple(nodes), tuple(position[node] for node in roots))
 
     def _intern(self, node: Node) -> int:
-        if node not in self._known:
-            self._known[node] = len(self.nodes)
+        number = self._known.setdefault(node, len(self.nodes))
+        if number == len(self.nodes):
             self.nodes.append(node)
-        return self._known[node]
+            self._values.append(node[1] if node[0] == "const" else None)
+            self._arguments.append(() if node[0] in LEAVES else node[1:])
+        return number
 
     def _fold(
         self, operation: str, arguments: tuple[int, ...], values: list[float | None]

@@ -69,13 +69,16 @@ def search(
         plain = known or (yield from solve("free run", problem, settings, start))
         if horizon == "full" or not settings.gauss_newton or is_good(problem, plain):
             return plain
-        # On the eager back end the search takes minutes, so it is kept for fits that are poor.
-        if not problem.equations.traced and unexplained(problem, plain) < 0.1:
+        # On the eager back end or many states a search takes minutes, so only poor fits get one.
+        if _slow(problem) and unexplained(problem, plain) < 0.1:
             return plain
     part, rows = problem.excerpt(_SEARCH_SAMPLES)
     first = start.moved(states=start.states[rows])
     scale = time_scale(part)
     lengths = sorted({max(2, scale // 2), usual_length(scale), 8 * scale})
+    if problem.engine.large:
+        # A segment needs more samples than it has states, which cost their square in memory.
+        lengths = [max(usual_length(scale), problem.equations.n_states)]
     jobs = {"free run": _again(part, settings, plain, rows)} if plain.cost < math.inf else {}
     jobs |= {f"segments of {n}": shoot(part, settings, first, n) for n in lengths}
     if horizon == "auto":
@@ -83,7 +86,7 @@ def search(
     found = yield from side_by_side("horizons", jobs)
     shot = best_of(part, [e for name, e in zip(jobs, found, strict=True) if "segments" in name])
     best = _no_worse(part, best_of(part, found), shot)
-    if horizon == "auto" and problem.equations.traced and not is_good(part, best):
+    if horizon == "auto" and not _slow(problem) and not is_good(part, best):
         others = [scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
         restarts = [
             shoot(part, settings, other, lengths[1])
@@ -111,6 +114,10 @@ def search(
         return final
     shot = yield from within("shot", _on_whole(problem, settings, shot, rows, start))
     return _no_worse(problem, best_of(problem, [final, shot]), shot)
+
+
+def _slow(problem: Problem) -> bool:
+    return not problem.equations.traced or problem.engine.large
 
 
 def _on_whole(

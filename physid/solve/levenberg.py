@@ -28,6 +28,9 @@ class LevenbergMarquardt(Solver):
         self.scale = np.zeros(len(objective.v0))
         self.pressed = np.zeros(len(objective.v0), dtype=bool)
         self._normal: Normal | None = None
+        if objective.crowded:
+            # The states would go on to fit the noise, a sample's worth at a time.
+            self.tolerance = max(self.tolerance, 2 / objective.y.size)
 
     def _start_again(self) -> None:
         self._normal, self.slow, self.damping = None, 0, min(self.damping, _UNDAMPED / 10)
@@ -46,9 +49,7 @@ class LevenbergMarquardt(Solver):
         self._note(at, gradient[movable])
         if self.stop_reason:
             return
-        # An unknown that hardly matters yet must not run far off for a tiny gain.
-        sizes = objective.coordinates.sizes_at(at.v)
-        self.scale = np.maximum(np.maximum(diagonal, abs(at.cost) / sizes**2), self.scale / 2)
+        self.scale = np.maximum(np.maximum(diagonal, objective.least_damping(at)), self.scale / 2)
         growth = 2.0
         while self.damping < _MOST_DAMPING:
             try:

@@ -16,7 +16,7 @@ from physid.cost.sparsity import smooth_l1, weight_decay
 from physid.cost.total import Innovations
 from physid.model.noise import variances
 from physid.rollout.drive import Accuracy, Drive
-from physid.rollout.engine import Rollout
+from physid.rollout.engine import MANY_STATES, Rollout
 from physid.rollout.function import MemoryMatrix, Unrolling
 from physid.solve import refinement
 from physid.solve.coordinates import Coordinates
@@ -110,6 +110,8 @@ class Objective:
         )
         self.v0, self.lower, self.upper = own.v0, own.lower, own.upper
         self._moving = self.engine.moving((limits[0] < limits[1]).any(axis=0) | self.linked.any())
+        # Whether there are more free initial states than data is likely to tell apart.
+        self.crowded = self.engine.large and len(self._moving) > MANY_STATES
 
     def evaluate(self, v: Array, near: Evaluation | None = None) -> Evaluation:
         """On the steps of `near` for as long as they hold, so that the cost is smooth."""
@@ -192,6 +194,15 @@ class Objective:
                 curvature[where] += part.curvature
             normal.add_to_diagonal(curvature)
         return normal
+
+    def least_damping(self, at: Evaluation) -> Array:
+        """For each unknown. One that hardly matters yet must not run far off for a tiny gain."""
+        least = abs(at.cost) / self.coordinates.sizes_at(at.v) ** 2
+        if self.crowded and (size := np.abs(at.run.states[len(self.drive) // 4 :]).max()):
+            # Moving a state as far as any gets counts like missing the outputs altogether.
+            missed = self.problem.weights_under(self.start.noise) @ self.problem.variance
+            least[self.n_free :] = np.maximum(least[self.n_free :], missed / size**2)
+        return least
 
     def weigh_links(self) -> None:
         """Price a jump in a state by what it would do to the outputs of a typical segment."""

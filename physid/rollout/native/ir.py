@@ -257,7 +257,7 @@ class Code:
         rolled: bool = False,
         inner: bool = False,
     ) -> None:
-        self.rolled, self._inner = rolled, inner
+        self.rolled, self.inner = rolled, inner
         pointers = ["room"] * rolled + list(pointers)
         self.room = 0  # the doubles that `room` must hold, as zeros
         self.needs: list[object] = []  # what the code holds the address of
@@ -276,7 +276,7 @@ class Code:
 
     def __str__(self) -> str:
         body = [*self._locals, *self._entry, *self.lines, "ret void"]
-        if self._inner:
+        if self.inner:
             head = f"define void @kernel({', '.join(map(str, self._arguments.values()))}) {{"
             return "\n".join([*sorted(self.declarations), head, *body, "}"])
         arguments = ", ".join(
@@ -390,6 +390,11 @@ class Code:
     def across(self, stop: int) -> Iterator[Any]:
         """The indices of a sequence of values: written out, unless the kernel is rolled."""
         return self.each(stop) if self.rolled else iter(range(stop))
+
+    def plainly(self, stop: int) -> Iterator[Value]:
+        """A loop's index, which stands for one entry."""
+        with self.loop(0, stop) as index:
+            yield index
 
     def each(self, stop: Value | int, stride: int = 1) -> Iterator[Value | int]:
         """The indices below `stop`: written out if they are few, else as a loop."""

@@ -28,9 +28,15 @@ def optimise(code: Code, machine: llvm.TargetMachine, context: Any) -> llvm.Modu
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     # The kernels already fill the lanes; LLVM's own attempts only cost time.
     options.loop_vectorization = options.slp_vectorization = False
-    options.loop_unrolling = not code.rolled
     builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
+    if code.rolled or code.inner:
+        # Their time goes into a few plain loops, which need little.
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+    else:
+        passes = builder.getModulePassManager()
+    passes.run(module, builder)
     return module
 
 

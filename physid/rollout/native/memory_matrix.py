@@ -1,7 +1,8 @@
 """The kernel that carries the memory matrix Λ forward in time, its columns in vector lanes."""
 
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from functools import reduce
+from operator import add
 
 from physid.rollout.derivatives import sparse_jacobian
 from physid.rollout.native.implicit import RESULT, STAGES, Factors, Implicit
@@ -14,6 +15,7 @@ _LARGEST_UNROLLED = 100
 # Decaying columns are cut to zero before they reach the subnormal numbers, which are slow.
 _NEGLIGIBLE = 1e-250
 _FLUSH_PERIOD = 256
+_A_PASS = 3
 
 Index = Value | int
 # Of a function, by the state and then by the free parameters: the rows [A B].
@@ -22,7 +24,7 @@ Rows = Sequence[dict[int, int]]
 
 def scratch_size(n_states: int, n_outputs: int, width: int, implicit: bool) -> int:
     """The doubles of `scratch` that the kernel may use; they must start as zeros."""
-    return ((5 + (RESULT + 3) * implicit) * n_states + n_outputs + 1) * width
+    return ((5 + (RESULT + 3) * implicit) * n_states + 2 * n_outputs + 1) * width
 
 
 def memory_matrix(
@@ -114,24 +116,31 @@ class _MemoryKernel(Kernel):
         point = self._point(rows, self.outputs * self.fused, x=state, u=self.inputs(k))
         if not self.gradient:
             result = self.row("result", k - code["bounds"].load(element="i64"), count * width)
-            for i, column, value in self._product(point, rows):
-                result.store(column + i * width, value)
+            for offset, value in self._product(point, rows):
+                result.store(offset, value)
             return
         weights = self.row("by_output", k, count)
         if self.fused:
             outputs = point.scalars(self.outputs)
             for j in code.across(count):
                 weights.store(j, outputs[j] - weights.load(j))
-        for i, column, value in self._product(point, rows):
-            total.accumulate(column, value * weights.load(i))
-        for i, column in self._grid(self.n) if self.by_state else ():
-            value = self.memory.stage.load(column + i * width, LANES)
-            total.accumulate(column, value * self.row("by_state", k, self.n).load(i))
+        product = self._allocate(count)
+        for offset, value in self._product(point, rows):
+            product.store(offset, value)
+        self._weigh(product, weights, count, total)
+        if self.by_state:
+            self._weigh(self.memory.stage, self.row("by_state", k, self.n), self.n, total)
+
+    def _weigh(self, rows: Value, weights: Value, count: int, total: Value) -> None:
+        for i in range(count) if self.unrolled else self.code.plainly(count):
+            weight, row = weights.load(i).splat(), rows.at(i * self.width)
+            for column in self._entries(1):
+                total.accumulate(column, weight * row.load(column, LANES))
 
     def _reset(self, k: Value, state: Sequence[Value]) -> Sequence[Value]:
         point = self._point(self.reset_rows, self.reset, x=state, u=self.inputs(k))
-        for i, column, value in self._product(point, self.reset_rows):
-            self.put(self.memory, column + i * self.width, value)
+        for offset, value in self._product(point, self.reset_rows):
+            self.put(self.memory, offset, value)
         return point.scalars(self.reset)
 
     def _advance(self, k: Value, state: Sequence[Value], x: Track) -> None:
@@ -149,8 +158,8 @@ class _MemoryKernel(Kernel):
         with self.stages(step) as stage:
             point = self._point(self.field_rows, values, x=read(x.stage, self.n), u=stage.u)
             self.push_all(x, point.scalars(values), stage)
-            for i, column, slope in self._product(point, self.field_rows):
-                self.push(self.memory, column + i * self.width, slope, stage)
+            for offset, slope in self._product(point, self.field_rows):
+                self.push(self.memory, offset, slope, stage)
         self.settle(x, self.n)
         for j in self._entries(self.n) if self.staged else ():
             self.put(self.memory, j, self.memory.total.load(j, LANES))
@@ -173,8 +182,8 @@ class _MemoryKernel(Kernel):
                 u=self.inputs(step.k, step.time(newton.position(stage))),
             )
             newton.factors.compute(point, step.h * newton.diagonal(stage))
-            for i, column, value in self._product(point, self.field_rows):
-                slope.store(column + i * width, value)
+            for offset, value in self._product(point, self.field_rows):
+                slope.store(offset, value)
             self._solve(newton.factors, slope)
             newton.hand_on(stage, step.h, slope, sums, n * width, LANES)
         for i in self._entries(n):
@@ -187,40 +196,42 @@ class _MemoryKernel(Kernel):
         for column in self._entries(1):
             factors.solve(sides.at(column), self.width, LANES)
 
-    def _grid(self, rows: int) -> Iterator[tuple[Index, Index]]:
-        """The row and the column of each vector in so many rows."""
-        if not self.code.rolled:
-            yield from ((i, column) for column in self._entries(1) for i in range(rows))
-            return
-        with self.code.loop(0, rows) as i:
-            yield from ((i, column) for column in self._entries(1))
-
-    def _product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Index, Value]]:
-        """The row, column and value of each vector of A·Λ + B. Λ may be changed meanwhile."""
+    def _product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Value]]:
+        """The offset and value of each vector of A·Λ + B. Λ may be changed meanwhile."""
         return (self._listed_product if self.code.rolled else self._written_product)(point, rows)
 
-    def _listed_product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Index, Value]]:
+    def _listed_product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Value]]:
         code, n, width, result = self.code, self.n, self.width, self._allocate(len(rows))
-        own = [[(j, entry) for j, entry in row.items() if j < n] for row in rows]
         direct = [(i, j - n, e) for i, row in enumerate(rows) for j, e in row.items() if j >= n]
-        starts = code.table([0, *accumulate(map(len, own))], "i64")
-        sources = code.table([j for row in own for j, _ in row], "i64")
-        factors = point.in_memory([entry for row in own for _, entry in row])
-        for i, column in self._grid(len(rows)):
-            total = code.local(LANES)
-            total.store(0, code.constant(0, width=LANES))
-            with code.loop(*(starts.load(i + end, element="i64") for end in (0, 1))) as entry:
-                offset = sources.load(entry, element="i64") * width + column
-                total.accumulate(0, self.memory.stage.load(offset, LANES) * factors.load(entry))
-            result.store(column + i * width, total.load(0, LANES))
+        # Each pass over a row takes a few entries of A. A row's later passes add to its first.
+        firsts, later = [], []
+        for i, row in enumerate(rows):
+            own = [(j, entry) for j, entry in row.items() if j < n] or [(0, self.graph.zero)]
+            own += [(own[0][0], self.graph.zero)] * (-len(own) % _A_PASS)
+            first, *rest = ((i, own[j : j + _A_PASS]) for j in range(0, len(own), _A_PASS))
+            firsts.append(first)
+            later += rest
+        for passes in filter(None, (firsts, later)):
+            table = code.table([v for i, own in passes for v in (i, *(j for j, _ in own))], "i64")
+            entries = [point.in_memory([own[j][1] for _, own in passes]) for j in range(_A_PASS)]
+            with code.loop(0, len(passes)) as number:
+                line = table.at(number * (1 + _A_PASS))
+                offsets = [line.load(j, element="i64") * width for j in range(1 + _A_PASS)]
+                target, sources = result.at(offsets[0]), map(self.memory.stage.at, offsets[1:])
+                terms = list(
+                    zip(sources, (own.load(number).splat() for own in entries), strict=True)
+                )
+                for column in self._entries(1):
+                    total = reduce(add, (row.load(column, LANES) * factor for row, factor in terms))
+                    (target.store if passes is firsts else target.accumulate)(column, total)
         if direct:
             *places, nodes = zip(*direct, strict=True)
             values, tables = point.in_memory(nodes), [code.table(own, "i64") for own in places]
             with code.loop(0, len(direct)) as entry:
                 i, column = (table.load(entry, element="i64") for table in tables)
                 result.accumulate(column + i * width, values.load(entry))
-        for i, column in self._grid(len(rows)):
-            yield i, column, result.load(column + i * width, LANES)
+        for offset in self._entries(len(rows)):
+            yield offset, result.load(offset, LANES)
 
     def _direct(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Value]]:
         """The vectors of B that are not zero, with their offsets."""
@@ -235,7 +246,7 @@ class _MemoryKernel(Kernel):
                     value = point.vector([lane[0] for lane in lanes] if shared else group)
                     yield i * self.width + chunk * LANES, value.masked(group) if shared else value
 
-    def _written_product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Index, Value]]:
+    def _written_product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Value]]:
         zero, n, width = self.graph.zero, self.n, self.width
         direct = dict(self._direct(point, rows))
         dense = [point.scalars([row.get(j, zero) for j in range(n)]) for row in rows]
@@ -259,4 +270,4 @@ class _MemoryKernel(Kernel):
                 for j, factor in factors[i].items():
                     total = factor * memory[j] if total is None else factor * memory[j] + total
                 results.append(total or self.code.constant(0, width=LANES))
-            yield from ((i, column, value) for i, value in enumerate(results))
+            yield from ((column + i * width, value) for i, value in enumerate(results))
