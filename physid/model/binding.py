@@ -16,7 +16,7 @@ from physid.model.declaration import scheme_of, signature_of, takes_time
 from physid.model.physics import Physics
 from physid.model.signature import Signature
 from physid.model.terms import ResidualTerms
-from physid.rollout.drive import Drive
+from physid.rollout.drive import Drive, interpolate
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
 from physid.rollout.function import flatten
@@ -43,6 +43,7 @@ class Binding:
         self._addresses: list[int] = []
         self._views: list[Array] = []
         self._engines: dict[tuple[Any, ...], Engine] = {}
+        self._last_drive: tuple[Any, Any] = None, None
         self._notices: list[Warning | str] = []
         # Where to trace, if the tensors have no values to read, as under torch.func.
         self.plain_p: Array | None = None
@@ -54,7 +55,7 @@ class Binding:
     def values(self, tensors: list[Tensor] | None = None) -> Array:
         """p, through NumPy views of the tensors that are kept while those stay where they are."""
         tensors = self.tensors() if tensors is None else tensors
-        addresses = [tensor.data_ptr() for tensor in tensors]
+        addresses = list(map(Tensor.data_ptr, tensors))
         if addresses != self._addresses or not tensors:
             if not tensors or not all(tensor.is_cpu for tensor in tensors):
                 return flatten(tensors)
@@ -68,7 +69,16 @@ class Binding:
             tensor.detach().copy_(tensor.new_tensor(values).reshape(tensor.shape))
 
     def drive(self, u: Array, steps: Array | float, start: float) -> Drive:
-        return self.untraced.drive(u, steps, start) if self.clocked else self.scheme.drive(u, steps)
+        if self.clocked:
+            return self.untraced.drive(u, steps, start)
+        if not isinstance(steps, float):
+            return self.scheme.drive(u, steps)
+        # A training loop comes with the same times again and again.
+        key, last = self._last_drive
+        if key != (len(u), steps):
+            self._last_drive = (len(u), steps), (last := self.scheme.drive(u, steps))
+            return last
+        return Drive(last.steps, interpolate(u, steps, self.scheme.degree), last.bounds)
 
     def signature(self, p: Array | None = None) -> Signature:
         """With the terms' labels for the scaling in p, or else in the tensors."""
@@ -135,14 +145,14 @@ class Binding:
     def engine(self, free: list[Tensor], device: Any, eager: bool, quiet: bool = False) -> Engine:
         """With columns for those of p's tensors, listed in `free`, that ask for a gradient."""
         key = device, eager, quiet, *[tensor.requires_grad for tensor in free]
-        if key not in self._engines:
+        if (engine := self._engines.get(key)) is None:
             columns = np.flatnonzero(np.repeat(key[3:], [tensor.numel() for tensor in free]))
             if eager:
                 equations = self.traced if self.ramps else self.untraced
             else:
                 equations = self.traced if quiet else self.announce()
-            self._engines[key] = equations.engine(columns, device, eager)
-        return self._engines[key]
+            engine = self._engines[key] = equations.engine(columns, device, eager)
+        return engine
 
     def _equations(self, traced: bool) -> Equations:
         names = self.names

@@ -20,11 +20,12 @@ from physid.model.terms import ResidualTerms
 from physid.model.watch import Watch
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine, Rollout
-from physid.rollout.function import MemoryMatrix, Unrolling
+from physid.rollout.function import MemoryMatrix, Unrolling, as_array
 from physid.rollout.stepper import advance, in_torch, planned, transformed
 
 _BACKENDS = ("compiled", "eager")
 _GRADIENTS = ("memory", "backward")
+_WORTH_A_SWEEP = 400  # entries of the memory matrix
 
 
 class _Call(NamedTuple):
@@ -40,7 +41,7 @@ class _Call(NamedTuple):
 
     def members(self) -> list[tuple[Array, Drive]]:
         """Each one's initial state and drive."""
-        x0, u = self.x0.numpy(force=True), self.u.numpy(force=True)
+        x0, u = as_array(self.x0), as_array(self.u)
         if x0.ndim == 1:
             return [(x0, self.binding.drive(u, *self.clocks[0]))]
         drives = [self.binding.drive(own, *c) for own, c in zip(u, self.clocks, strict=True)]
@@ -139,7 +140,12 @@ class PhysicsCell(nn.Module):
         Parameters come flattened, in the order of `parameters()`.
         """
         call = self._prepare(x0, u, backend, t)
-        jacobian = call.engine.jacobian_from(call.p, *_with_plan(call))
+        engine, ((x0, drive),) = call.engine, call.members()
+        if engine.scheme.planned:
+            run = _run(call.binding, engine, call.p, x0, drive)
+            jacobian = engine.jacobian(call.p, run.states, run.drive)
+        else:
+            jacobian = engine.jacobian_from(call.p, x0, drive)
         return torch.from_numpy(jacobian).to(call.x0.device)
 
     def cost_and_gradient(
@@ -150,11 +156,31 @@ class PhysicsCell(nn.Module):
         It bypasses autograd, whose bookkeeping costs more than a short rollout does.
         """
         call = self._prepare(x0, u, backend, t)
-        errors, shape = as_floats(y, "y"), (len(call.u), call.engine.n_outputs)
+        engine, ((x0, drive),) = call.engine, call.members()
+        plain = isinstance(y, Tensor) and y.dtype is torch.float64
+        errors = as_array(y).copy() if plain else as_floats(y, "y")
+        shape = len(drive.steps), engine.n_outputs
         if errors.shape != shape:
             raise PhysidError(f"y must have shape {shape}, got {errors.shape}.")
-        gradient = call.engine.error_gradient(call.p, *_with_plan(call), errors)
-        return float(np.vdot(errors, errors)) / errors.size, gradient * (2 / errors.size)
+        sweeps = engine.n_states * engine.n_columns > _WORTH_A_SWEEP
+        if sweeps or engine.scheme.planned:
+            run = _run(call.binding, engine, call.p, x0, drive)
+            arguments = (
+                call.p,
+                run.states,
+                run.drive,
+                None,
+                np.subtract(run.outputs, errors, errors),
+            )
+            if sweeps:
+                sweep = engine.sweep(*arguments)
+                gradient = np.append(sweep.parameters, sweep.costates[0])
+            else:
+                gradient = engine.gradient(*arguments)[0]
+        else:
+            gradient = engine.error_gradient(call.p, x0, drive, errors)
+        flat = errors.ravel()
+        return float(flat.dot(flat)) / errors.size, gradient * (2 / errors.size)
 
     def __getstate__(self) -> dict[str, Any]:
         # The binding refers to this cell's own tensors and functions.
@@ -169,7 +195,7 @@ class PhysicsCell(nn.Module):
 
     def _clocks(self, binding: Binding, t: Any, length: int) -> list[tuple[Array | float, float]]:
         """The sample time, or the gaps between samples, and the first time, for each row of t."""
-        if not self.physics.continuous:
+        if not binding.scheme.continuous:
             if not binding.clocked:
                 return [(1.0, 0.0)]
             if t is None:
@@ -199,19 +225,21 @@ class PhysicsCell(nn.Module):
         binding, x0 = binding_of(self), _tensor(x0, "x0")
         states, inputs = binding.names.states, binding.names.inputs
         u = x0.new_zeros(max(u, 0), 0) if isinstance(u, int) else _tensor(u, "u")
-        u = u[:, None] if u.ndim == 1 else u
-        if x0.shape[-1:] != (len(states),) or x0.ndim > 1 + batches:
+        start, shape = x0.shape, u.shape
+        if len(shape) == 1:
+            shape = (u := u[:, None]).shape
+        if not 1 <= len(start) <= 1 + batches or start[-1] != len(states):
             raise PhysidError(
                 f"x0 must hold one value for each of {list(states)}, got shape {tuple(x0.shape)}."
             )
-        if not 2 <= u.ndim <= 2 + batches or u.shape[-1] != len(inputs) or not u.shape[-2]:
+        if not 2 <= len(shape) <= 2 + batches or shape[-1] != len(inputs) or not shape[-2]:
             raise PhysidError(
                 f"u must have shape (steps, {len(inputs)}){', or (batch, steps, inputs)' * batches}"
                 f", with a column for each of {list(inputs)} and at least one step, got "
                 f"{tuple(u.shape)}."
             )
-        steps = self._clocks(binding, t, u.shape[-2])
-        if x0.ndim > 1 or u.ndim > 2 or len(steps) > 1:
+        steps = self._clocks(binding, t, shape[-2])
+        if len(start) > 1 or len(shape) > 2 or len(steps) > 1:
             sizes = {*x0.shape[:-1], *u.shape[:-2], len(steps)}
             if not batches or len(sizes - {1}) > 1 or 0 in sizes:
                 raise PhysidError(
@@ -226,11 +254,13 @@ class PhysicsCell(nn.Module):
 
 def binding_of(cell: PhysicsCell) -> Binding:
     """The cell's equations as they are now. A trace freezes all but p, so a change renews it."""
-    physics, terms = cell.physics, cell.residual
     if cell._current:
-        binding, watch = cell._current
-        if binding.physics is physics and binding.terms is terms and not watch.changed():
+        # Asking the module for its children would take as long as all the rest.
+        (binding, watch), child = cell._current, cell._modules.get
+        same = binding.physics is child("physics") and binding.terms is child("residual")
+        if same and not watch.changed():
             return binding
+    terms = cell.residual
     if any(tensor.dtype != torch.float64 for tensor in tensors_of(cell).values()):
         cell.double()
     binding = Binding(cell.physics, terms, *cell._twins)
@@ -248,7 +278,7 @@ def cell_on_a_copy(physics: Physics, residual: SparseResidual | None) -> Physics
 
 def _tensor(value: Any, what: str) -> Tensor:
     if isinstance(value, Tensor):
-        return value.double()
+        return value if value.dtype is torch.float64 else value.double()
     # A copy, since PyTorch cannot view an array that runs backward or is read-only.
     return torch.from_numpy(as_floats(value, what))
 
@@ -257,13 +287,6 @@ def _run(binding: Binding, engine: Engine, p: Array, x0: Array, drive: Drive) ->
     run, names = engine.rollout(p, x0, drive), binding.names
     if run.failure:
         raise PhysidError(f"{names.name} cannot be integrated: {escape(run, names)}.")
-    if run.drive.chatters:
+    if engine.scheme.planned and run.drive.chatters:
         warn(CHATTER)
     return run
-
-
-def _with_plan(call: _Call) -> tuple[Array, Drive]:
-    ((x0, drive),) = call.members()
-    if call.engine.scheme.planned:
-        drive = _run(call.binding, call.engine, call.p, x0, drive).drive
-    return x0, drive

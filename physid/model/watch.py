@@ -3,9 +3,10 @@
 import os
 import sys
 import sysconfig
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from operator import is_
 from pathlib import Path
 from types import FunctionType, MethodType, ModuleType
@@ -23,6 +24,7 @@ _LIBRARIES = (
     str(Path(__file__).parents[1]) + os.sep,
 )
 _UNCHANGING = {"torch", "numpy", "scipy", "pandas", *sys.stdlib_module_names} - {"__main__"}
+_OURS = "physid.model."  # Its classes stay as they are, and its plain objects are frozen.
 _MODULES_OWN = {*vars(nn.Module()), "_declared"} - {"training", "_modules"}
 
 
@@ -35,16 +37,39 @@ class Watch:
     def __init__(self, *modules: nn.Module) -> None:
         self._in_p = {id(t) for module in modules for t in tensors_of(module).values()}
         self._seen = set(self._in_p)
+        # Every call asks, so these are live views: one pass compares them all with no Python call.
+        self._views: list[Collection[Any]] = []
+        self._modules: list[nn.Module] = []
+        self._stores: list[dict[str, Any]] = []
         self._same: list[tuple[Callable[[], Any], list[Any]]] = []
         self._equal: list[tuple[Callable[[], Any], Any]] = []
         for module in modules:
             self._follow(module, _DEPTH)
+        self._lengths, self._held = list(map(len, self._views)), list(chain(*self._views))
+        self._shapes = self._layout()
+
+    def _layout(self) -> list[Any]:
+        """A tensor that is part of p counts by its shape alone."""
+        shapes = [t is None or t.shape for store in self._stores for t in store.values()]
+        return [*shapes, *chain(*self._stores), *map(type, self._modules)]
 
     def changed(self) -> bool:
+        if (
+            list(map(len, self._views)) != self._lengths
+            or not all(map(is_, chain(*self._views), self._held))
+            or self._layout() != self._shapes
+        ):
+            return True
         for read, before in self._same:
             if len(now := read()) != len(before) or not all(map(is_, now, before)):
                 return True
-        return any(read() != before for read, before in self._equal)
+        return bool(self._equal) and any(read() != before for read, before in self._equal)
+
+    def _view(self, view: Collection[Any], depth: int) -> None:
+        # A tuple cannot change, though what it holds may.
+        self._views += [] if isinstance(view, tuple) else [view]
+        for entry in list(view):
+            self._follow(entry, depth - 1)
 
     def _entries(self, read: Callable[[], Any], depth: int) -> None:
         self._same.append((read, entries := list(read())))
@@ -65,7 +90,7 @@ class Watch:
         elif isinstance(value, np.ndarray):
             self._value(value.tobytes)
         elif isinstance(value, list | tuple | dict):
-            self._entries(value.values if isinstance(value, dict) else lambda: value, depth)
+            self._view(value.values() if isinstance(value, dict) else value, depth)
         elif isinstance(value, FunctionType):
             self._function(value, depth)
         elif isinstance(value, MethodType | partial | property | staticmethod | classmethod):
@@ -74,17 +99,19 @@ class Watch:
         elif isinstance(value, type | ModuleType):
             self._namespace(value, depth)
         elif hasattr(value, "__dict__"):
-            self._entries(vars(value).values, depth)
+            own = vars(value).values()
+            self._view(tuple(own) if type(value).__module__.startswith(_OURS) else own, depth)
             self._follow(type(value), depth)
 
     def _module(self, module: nn.Module) -> None:
         own = vars(module)
         stores = own["_parameters"], own["_buffers"]
-        self._entries(lambda: [type(module), *map(own.get, own.keys() - _MODULES_OWN)], _DEPTH)
-        # A tensor that is part of p counts by its shape alone.
-        self._value(
-            lambda: [(k, t is None or t.shape) for store in stores for k, t in store.items()]
-        )
+        self._views.append(own.values())
+        self._stores += stores
+        self._modules.append(module)
+        self._follow(type(module), _DEPTH - 1)
+        for name in own.keys() - _MODULES_OWN:
+            self._follow(own[name], _DEPTH - 1)
         for name, buffer in stores[1].items():
             if id(buffer) not in self._in_p:
                 self._entries(partial(lambda name: [stores[1].get(name)], name), _DEPTH)
@@ -92,12 +119,13 @@ class Watch:
     def _namespace(self, space: type | ModuleType, depth: int) -> None:
         if isinstance(space, ModuleType):
             if _is_users(getattr(space, "__file__", None) or _LIBRARIES[0]):
-                self._entries(vars(space).values, 0)
+                self._view(vars(space).values(), 0)
             return
         for owner in space.__mro__:
             # The class of a physics may well be installed, and be changed all the same.
-            if owner.__module__.partition(".")[0] not in _UNCHANGING:
-                self._entries(vars(owner).values, depth)
+            module = owner.__module__
+            if module.partition(".")[0] not in _UNCHANGING and not module.startswith(_OURS):
+                self._view(vars(owner).values(), depth)
 
     def _function(self, function: FunctionType, depth: int) -> None:
         if not _is_users(function.__code__.co_filename):

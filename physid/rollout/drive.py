@@ -74,10 +74,10 @@ class Drive:
 
         Without `beyond`, no time passes after the last sample.
         """
-        gaps = np.empty(len(u))
+        gaps = np.empty(length := len(u))
         gaps[:-1] = steps
-        gaps[-1] = gaps[-2] if len(u) > 1 and beyond else 0.0
-        return cls(gaps, interpolate(u, steps, degree), np.array([0, len(u)]))
+        gaps[-1] = gaps[-2] if length > 1 and beyond else 0.0
+        return cls(gaps, interpolate(u, steps, degree), np.array((0, length)))
 
     @classmethod
     def join(cls, drives: Sequence["Drive"]) -> "Drive":

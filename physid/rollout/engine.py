@@ -74,7 +74,7 @@ class Engine(ABC):
 
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         """Run freely from `x0`, which has a row for each segment."""
-        for tied, segments, u in self._tied(drive):
+        for tied, segments, u in self._tied(drive) if self.ties else ():
             x0 = np.array(x0).reshape(-1, self.n_states)
             x0[segments] = tied.solved(x0[segments], u, p)
         return self._rollout(p, x0, drive)
@@ -87,7 +87,7 @@ class Engine(ABC):
             self._gradient(p, *self._planned(p, states, drive), by_state, by_output),
             len(self.free),
         )
-        for segments, memory, _ in self._tied_starts(p, states, drive):
+        for segments, memory, _ in self._tied_starts(p, states, drive) if self.ties else ():
             shares = np.einsum("si,sic->sc", rows[segments, size:], memory)
             rows[segments, size:] = 0
             rows[segments] += shares

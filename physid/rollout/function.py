@@ -23,6 +23,14 @@ class Unrolling(NamedTuple):
     backward_sweep: bool = False
 
 
+def as_array(tensor: Tensor) -> Array:
+    """A view if it can be. Asking for that takes half the time of insisting."""
+    try:
+        return tensor.numpy(force=tensor.requires_grad)
+    except (TypeError, RuntimeError):  # It is on another device, or lazily negated.
+        return tensor.numpy(force=True)
+
+
 def flatten(tensors: Sequence[Tensor]) -> Array:
     """The parameter vector p of the given tensors."""
     return np.concatenate([np.empty(0), *(tensor.numpy(force=True) for tensor in tensors)], None)
@@ -55,7 +63,7 @@ class MemoryMatrix(torch.autograd.Function):
         if torch.is_grad_enabled():
             raise PhysidError("A rollout has first derivatives only. Leave create_graph out.")
         (states,), by_u = ctx.saved_tensors, ctx.needs_input_grad[2]
-        arrays = [t if t is None else t.numpy(force=True) for t in (states, by_state, by_output)]
+        arrays = [t if t is None else as_array(t) for t in (states, by_state, by_output)]
         if states.ndim == 2:
             by_free, *gradients = _pull_back(ctx.unrolling, 0, by_u, *arrays)
         else:
@@ -63,11 +71,11 @@ class MemoryMatrix(torch.autograd.Function):
             pulled = [_pull_back(ctx.unrolling, i, by_u, *own) for i, own in enumerate(members)]
             frees, starts, inputs = zip(*pulled, strict=True)
             by_free, gradients = sum(frees), [np.stack(starts), np.stack(inputs) if by_u else None]
-        start = 0
+        stop = 0
         for shape in ctx.shapes:
-            stop = start + shape.numel()
-            gradients.append(by_free[start:stop].reshape(shape))
-            start = stop
+            start, stop = stop, stop + shape.numel()
+            own = by_free[start:stop] if shape else by_free[start, ...]
+            gradients.append(own.reshape(shape) if len(shape) > 1 else own)
         return None, *_tensors(gradients, states)
 
 

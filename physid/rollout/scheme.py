@@ -1,6 +1,7 @@
 """How a model steps from one sample to the next."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from physid.arrays import Array
 from physid.errors import PhysidError, require_number, unknown_name
@@ -52,7 +53,7 @@ class Scheme:
         """Whether it integrates, and on steps that the user chose."""
         return self.continuous and not self.controlled
 
-    @property
+    @cached_property
     def planned(self) -> bool:
         """Whether every rollout goes through the planner, and leaves a plan."""
         return self.integrator in ("auto", "implicit")
@@ -62,7 +63,7 @@ class Scheme:
         """Of an explicit step."""
         return EULER if self.integrator == "euler" else RK4
 
-    @property
+    @cached_property
     def degree(self) -> int:
         return DEGREES[self.interpolation]
 
@@ -71,4 +72,4 @@ class Scheme:
 
     def drive(self, u: Array, steps: Array | float) -> Drive:
         # A step past the last sample costs a fixed scheme nothing, but could fail error control.
-        return Drive.of(u, steps, self.degree, beyond=not self.planned)
+        return Drive.of(u, steps, self.degree, not self.planned)

@@ -1,19 +1,18 @@
 """The same equations in JAX, CasADi and jax-sysid. benchmark.py runs this in the peers' Python.
 
-    python peers.py gradient|jacobian|fit CASE.npz
-
-prints JSON: for each peer that is installed, its seconds and its first call's seconds. A peer whose
-answer differs from physid's stops the benchmark.
+It answers requests, a line of JSON each: ["gradient" | "jacobian" | "fit", CASE.npz] sets a case up,
+and ["turn", PEER, SECONDS] times it. A peer whose answer differs from physid's stops the benchmark.
 """
 
 import json
+import os
 import sys
 import time
 from importlib.util import find_spec
 from types import SimpleNamespace
 
 import numpy as np
-from timing import seconds
+from timing import turn
 
 STATES = {"tanks": 2, "tanks_residual": 2, "satellite": 3, "silverbox": 2, "chain": 20}
 
@@ -192,17 +191,16 @@ def fit_with_jax_sysid(case):
     return times
 
 
-def main(task, path):
-    case, results = dict(np.load(path)), {}
-    if task == "fit":
-        return {"jax-sysid": fit_with_jax_sysid(case)} if find_spec("jax_sysid") else {}
+def checked(case, task):
+    """Each installed peer's call, and the seconds of its first."""
+    calls, firsts = {}, {}
     for module, build in (("jax", with_jax), ("casadi", with_casadi)):
         if find_spec(module):
             __import__(module)
             began = time.perf_counter()
             name, call = build(case, task)
             answer = call()
-            first = time.perf_counter() - began
+            calls[name], firsts[name] = call, time.perf_counter() - began
             keys = (
                 {"jacobian": answer}
                 if task == "jacobian"
@@ -213,9 +211,24 @@ def main(task, path):
                 gap = np.linalg.norm(np.array(value).ravel() - ours) / np.linalg.norm(ours)
                 if not gap < 1e-9:
                     raise SystemExit(f"The {key} of {name} differs from physid's by {gap:.1e}.")
-            results[name] = [seconds(call), first]
-    return results
+    return calls, firsts
+
+
+def main():
+    # Whatever a peer prints must not pass for an answer.
+    answers, calls = os.fdopen(os.dup(1), "w"), {}
+    os.dup2(2, 1)
+    for line in sys.stdin:
+        task, *arguments = json.loads(line)
+        if task == "turn":
+            answer = turn(calls[arguments[0]], arguments[1])
+        elif task == "fit":
+            case = dict(np.load(arguments[0]))
+            answer = {"jax-sysid": fit_with_jax_sysid(case)} if find_spec("jax_sysid") else {}
+        else:
+            calls, answer = checked(dict(np.load(arguments[0])), task)
+        print(json.dumps(answer), file=answers, flush=True)
 
 
 if __name__ == "__main__":
-    print("\n" + json.dumps(main(*sys.argv[1:])))
+    main()

@@ -35,21 +35,21 @@ class Kernels:
     ) -> None:
         """`kernel` is a writer and its options; `changes` are to the specification."""
         # Native code checks nothing, so a wrong shape must stop here.
+        length, plan = len(drive.steps), drive.plan
         if (
             len(p) < self._least_p
-            or drive.coefficients.shape != (len(drive), *self._input_shape)
-            or bounds[-1] > len(drive)
-            or (drive.plan is not None and len(drive.plan.first) != len(drive) + 1)
+            or drive.coefficients.shape != (length, *self._input_shape)
+            or bounds[-1] > length
+            or (plan is not None and len(plan.first) != length + 1)
         ):
             raise ValueError("The parameters, inputs or steps do not have this model's shapes.")
         key = kernel, *changes.values()
-        if key not in self._compiled:
+        if (own := self._compiled.get(key)) is None:
             specification = replace(self._specification, **changes)
-            self._compiled[key] = compiled(kernel[0], specification, *kernel[1:])
-        given = map(dense, (p, drive.steps, drive.coefficients))
-        bounds = np.ascontiguousarray(bounds, dtype=np.int64)
-        self._compiled[key].run(*given, bounds, *arrays, len(bounds) - 1)
+            own = self._compiled[key] = compiled(kernel[0], specification, *kernel[1:])
+        given = dense(p), dense(drive.steps), dense(drive.coefficients)
+        own.run(*given, np.ascontiguousarray(bounds, np.int64), *arrays, len(bounds) - 1)
 
 
 def dense(array: Any) -> Array:
-    return np.ascontiguousarray(array, dtype=np.float64)
+    return np.ascontiguousarray(array, np.float64)

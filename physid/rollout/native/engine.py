@@ -52,7 +52,7 @@ class NativeEngine(Engine):
         *more: Array,
         fused: bool = False,
     ) -> None:
-        if states.shape != ((self.n_states,) if fused else (len(drive), self.n_states)):
+        if states.shape != ((self.n_states,) if fused else (len(drive.steps), self.n_states)):
             raise ValueError("The states do not have this model's shape.")
         changes: dict[str, object] = {"free": ()} if kernel[0] is rollout else {}
         if plan := drive.plan:
@@ -72,7 +72,9 @@ class NativeEngine(Engine):
     ) -> None:
         """Call `memory_matrix` with these options. `run` is p, the drive, bounds and states."""
         width, plan = memory.shape[2], run[1].plan
-        if width != (self.padded(max(width, len(self.free))) if self.large else self._width):
+        if width != self._width and not (
+            self.large and width == self.padded(max(width, len(self.free)))
+        ):
             raise ValueError("The memory matrix does not have this model's shape.")
         size = scratch_size(self.n_states, self.n_outputs, width, bool(plan and plan.implicit))
         widths = np.array([width], np.int64) if self.large else _UNUSED
@@ -117,14 +119,14 @@ class NativeEngine(Engine):
 
     def error_gradient(self, p: Array, x0: Array, drive: Drive, y: Array) -> Array:
         row = np.empty(self._width)
-        self._fused(p, x0, drive, row, dense(y).reshape(len(drive), self.n_outputs))
+        self._fused(p, x0, drive, row, dense(y).reshape(len(drive.steps), self.n_outputs))
         return row[: self.n_columns]
 
     def _fused(self, p: Array, x0: Array, drive: Drive, result: Array, y: Array) -> None:
         """One pass, in which a function and its derivative share their work."""
         assert drive.plan is not None or not self.scheme.planned
         options, run = (y is not _UNUSED, False, True), (p, drive, drive.bounds[:2], x0)
-        self._carry(options, run, self.identity(1), result, by_output=y)
+        self._carry(options, run, self._identity.copy(), result, _UNUSED, y)
 
     def _sweep(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array

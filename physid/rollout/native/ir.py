@@ -172,6 +172,11 @@ class Value:
         offset = index.name if isinstance(index, Value) else index
         return self.code.emit(f"getelementptr inbounds double, {self}, i64 {offset}", self)
 
+    def aligned(self) -> "Value":
+        """The next address, less than a vector on, at which none straddles two cache lines."""
+        address = self.cast("ptrtoint", "i64").binary("lshr", 3)
+        return self.at((address * -1) & (LANES - 1))
+
     def load(self, index: "Value | int" = 0, width: int = 1, element: str = "double") -> "Value":
         model = Value(self.code, "", element, LANES if isinstance(index, _Lanes) else width)
         return self.code.emit(f"load {model.type}, {self.at(index)}, align 8", model)
@@ -259,7 +264,7 @@ class Code:
     ) -> None:
         self.rolled, self.inner = rolled, inner
         pointers = ["room"] * rolled + list(pointers)
-        self.room = 0  # the doubles that `room` must hold, as zeros
+        self.room = 0  # the doubles that `room` must hold, as zeros, and a vector more
         self.needs: list[object] = []  # what the code holds the address of
         self.declarations: set[str] = set()
         self.lines: list[str] = []
@@ -270,6 +275,9 @@ class Code:
         self.n_pointers = len(pointers)
         self._arguments = {name: Value(self, f"%{name}", "ptr") for name in pointers}
         self._arguments |= {name: Value(self, f"%{name}", "i64") for name in integers}
+        if rolled:
+            self._room = self["room"].aligned()
+            self._locals, self.lines = self.lines, []
 
     def __getitem__(self, argument: str) -> Value:
         return self._arguments[argument]
@@ -316,7 +324,7 @@ class Code:
         pointer = Value(self, f"%v{next(self._names)}", "ptr")
         place = f"alloca [{max(size, 1)} x double], align 32"
         if self.rolled and size > _LARGEST_ON_STACK:
-            place = f"getelementptr inbounds double, ptr %room, i64 {self.room}"
+            place = f"getelementptr inbounds double, {self._room}, i64 {self.room}"
             self.room += size + -size % LANES
         self._locals.append(f"{pointer.name} = {place}")
         return pointer
@@ -390,11 +398,6 @@ class Code:
     def across(self, stop: int) -> Iterator[Any]:
         """The indices of a sequence of values: written out, unless the kernel is rolled."""
         return self.each(stop) if self.rolled else iter(range(stop))
-
-    def plainly(self, stop: int) -> Iterator[Value]:
-        """A loop's index, which stands for one entry."""
-        with self.loop(0, stop) as index:
-            yield index
 
     def each(self, stop: Value | int, stride: int = 1) -> Iterator[Value | int]:
         """The indices below `stop`: written out if they are few, else as a loop."""

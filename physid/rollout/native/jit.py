@@ -10,7 +10,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
-from physid.rollout.native.ir import Code
+from physid.rollout.native.ir import LANES, Code
 
 _LOCK = threading.RLock()
 
@@ -56,7 +56,7 @@ class Compiled:
         weakref.finalize(self, _free, engine, context).atexit = False
         signature = ctypes.CFUNCTYPE(None, *[ctypes.py_object] * code.n_pointers, ctypes.c_int64)
         self.address, self._needs = engine.get_function_address("kernel"), code.needs
-        run, room = signature(self.address), code.room
+        run, room = signature(self.address), code.room + LANES
         self.run: Callable[..., None] = run
         if code.rolled:
             self.run = lambda *arguments: run(np.zeros(room), *arguments)

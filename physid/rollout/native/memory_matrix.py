@@ -24,7 +24,7 @@ Rows = Sequence[dict[int, int]]
 
 def scratch_size(n_states: int, n_outputs: int, width: int, implicit: bool) -> int:
     """The doubles of `scratch` that the kernel may use; they must start as zeros."""
-    return ((5 + (RESULT + 3) * implicit) * n_states + 2 * n_outputs + 1) * width
+    return ((5 + (RESULT + 3) * implicit) * n_states + n_outputs + 1) * width + LANES
 
 
 def memory_matrix(
@@ -92,7 +92,7 @@ class _MemoryKernel(Kernel):
             return self.code.local(rows * self.width)
         first, self._rows_used = self._rows_used, self._rows_used + rows
         with self.code.at_entry():
-            return self.code["scratch"].at(first * self.width)
+            return self.code["scratch"].aligned().at(first * self.width)
 
     def _entries(self, rows: int) -> Iterator[Index]:
         """The offset of each vector in so many rows: written out, or as a loop."""
@@ -124,15 +124,20 @@ class _MemoryKernel(Kernel):
             outputs = point.scalars(self.outputs)
             for j in code.across(count):
                 weights.store(j, outputs[j] - weights.load(j))
-        product = self._allocate(count)
-        for offset, value in self._product(point, rows):
-            product.store(offset, value)
-        self._weigh(product, weights, count, total)
-        if self.by_state:
-            self._weigh(self.memory.stage, self.row("by_state", k, self.n), self.n, total)
+        by_state = self.row("by_state", k, self.n)
+        if code.rolled:
+            self._weigh(self._listed_product(point, rows), weights, count, total)
+            self._weigh(self.memory.stage, by_state, self.n * self.by_state, total)
+            return
+        factors = [
+            w.splat() for w in (*read(weights, count), *read(by_state, self.n * self.by_state))
+        ]
+        for column, values in self._written_product(point, rows):
+            for factor, value in zip(factors, values + self._columns(column), strict=False):
+                total.accumulate(column, factor * value)
 
     def _weigh(self, rows: Value, weights: Value, count: int, total: Value) -> None:
-        for i in range(count) if self.unrolled else self.code.plainly(count):
+        with self.code.loop(0, count) as i:
             weight, row = weights.load(i).splat(), rows.at(i * self.width)
             for column in self._entries(1):
                 total.accumulate(column, weight * row.load(column, LANES))
@@ -198,9 +203,15 @@ class _MemoryKernel(Kernel):
 
     def _product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Value]]:
         """The offset and value of each vector of A·Λ + B. Λ may be changed meanwhile."""
-        return (self._listed_product if self.code.rolled else self._written_product)(point, rows)
+        if self.code.rolled:
+            result = self._listed_product(point, rows)
+            yield from ((offset, result.load(offset, LANES)) for offset in self._entries(len(rows)))
+            return
+        for column, values in self._written_product(point, rows):
+            yield from ((column + i * self.width, value) for i, value in enumerate(values))
 
-    def _listed_product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Value]]:
+    def _listed_product(self, point: Point, rows: Rows) -> Value:
+        """By loops over lists of the entries. Returns where it is."""
         code, n, width, result = self.code, self.n, self.width, self._allocate(len(rows))
         direct = [(i, j - n, e) for i, row in enumerate(rows) for j, e in row.items() if j >= n]
         # Each pass over a row takes a few entries of A. A row's later passes add to its first.
@@ -230,8 +241,10 @@ class _MemoryKernel(Kernel):
             with code.loop(0, len(direct)) as entry:
                 i, column = (table.load(entry, element="i64") for table in tables)
                 result.accumulate(column + i * width, values.load(entry))
-        for offset in self._entries(len(rows)):
-            yield offset, result.load(offset, LANES)
+        return result
+
+    def _columns(self, column: Index) -> list[Value]:
+        return [self.memory.stage.load(column + j * self.width, LANES) for j in range(self.n)]
 
     def _direct(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Value]]:
         """The vectors of B that are not zero, with their offsets."""
@@ -246,7 +259,8 @@ class _MemoryKernel(Kernel):
                     value = point.vector([lane[0] for lane in lanes] if shared else group)
                     yield i * self.width + chunk * LANES, value.masked(group) if shared else value
 
-    def _written_product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, Value]]:
+    def _written_product(self, point: Point, rows: Rows) -> Iterator[tuple[Index, list[Value]]]:
+        """With the entries written out. Yields each column's offset and vectors."""
         zero, n, width = self.graph.zero, self.n, self.width
         direct = dict(self._direct(point, rows))
         dense = [point.scalars([row.get(j, zero) for j in range(n)]) for row in rows]
@@ -259,8 +273,7 @@ class _MemoryKernel(Kernel):
             if buffer:
                 buffer.store(offset, value)
         for column in self._entries(1):
-            memory = [self.memory.stage.load(column + j * width, LANES) for j in range(n)]
-            results = []
+            memory, results = self._columns(column), []
             for i, row in enumerate(rows):
                 if buffer is None:
                     total = direct.get(column + i * width)
@@ -270,4 +283,4 @@ class _MemoryKernel(Kernel):
                 for j, factor in factors[i].items():
                     total = factor * memory[j] if total is None else factor * memory[j] + total
                 results.append(total or self.code.constant(0, width=LANES))
-            yield from ((column + i * width, value) for i, value in enumerate(results))
+            yield column, results
