@@ -6,19 +6,24 @@ from scipy import fft
 from physid.arrays import Array
 
 _ENOUGH_SAMPLES = 100_000
+_SHORT = 400  # Up to here, the sums are quicker than their transforms.
 
 
 def correlation(a: Array, b: Array, lags: int) -> Array:
     """The correlation of a[k] with b[k - lag] for lag = 0 … lags. NaN marks a missing sample."""
-    a, b = (
-        np.nan_to_num(s - np.nanmean(s)) if not np.isnan(s).all() else np.zeros(len(s))
-        for s in (a, b)
-    )
-    norm = np.linalg.norm(a) * np.linalg.norm(b)
+    a, b = (_centred(a),) * 2 if a is b else (_centred(a), _centred(b))
+    norm = np.sqrt(a @ a) * np.sqrt(b @ b)
     if not 0 < norm < np.inf:
         return np.zeros(lags + 1)
+    if len(a) <= _SHORT:
+        return np.correlate(np.concatenate([a, np.zeros(lags)]), b) / norm
     size = fft.next_fast_len(len(a) + lags, real=True)
     return fft.irfft(fft.rfft(a, size) * fft.rfft(b, size).conj(), size)[: lags + 1] / norm
+
+
+def _centred(signal: Array) -> Array:
+    known = ~np.isnan(signal)
+    return np.where(known, signal - signal[known].sum() / max(known.sum(), 1), 0)
 
 
 def correlation_time(signal: Array) -> float:

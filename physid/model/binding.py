@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from physid.arrays import Array
@@ -20,8 +21,10 @@ from physid.rollout.drive import Drive, interpolate
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
 from physid.rollout.function import flatten
-from physid.rollout.program import Program
+from physid.rollout.program import Graph, Program
 from physid.rollout.switches import ramped
+
+_OBSERVE = Physics.observe  # It gives the state, which takes no tracing to know.
 
 
 class Binding:
@@ -64,9 +67,10 @@ class Binding:
 
     def assign(self, p: Array) -> None:
         tensors = self.tensors()
-        parts = np.split(p, np.cumsum([tensor.numel() for tensor in tensors]))
-        for tensor, values in zip(tensors, parts, strict=False):
-            tensor.detach().copy_(tensor.new_tensor(values).reshape(tensor.shape))
+        stop = 0
+        for tensor in tensors:
+            start, stop = stop, stop + tensor.numel()
+            tensor.detach().copy_(torch.from_numpy(p[start:stop].reshape(tensor.shape).copy()))
 
     def drive(self, u: Array, steps: Array | float, start: float) -> Drive:
         if self.clocked:
@@ -158,7 +162,13 @@ class Binding:
         names = self.names
         sizes = len(names.states), len(names.inputs)
         p = self.values() if self.plain_p is None else self.plain_p
-        parts = [part.function(sizes[0], sizes[1] + self.timed, p, traced) for part in self.parts]
+        graph, observe = Graph(), getattr(self.physics.observe, "__func__", None)
+        parts = [
+            graph.program(graph.leaves("x", sizes[0]))
+            if traced and part is self.parts[1] and observe is _OBSERVE
+            else part.function(sizes[0], sizes[1] + self.timed, p, traced)
+            for part in self.parts
+        ]
         functions = parts[0], parts[1], parts[2] if self.terms else Program()
         equations = Equations(self.scheme, *sizes, len(names.outputs), *functions, self.term_states)
         return replace(equations, timed=self.timed, delays=names.delays)

@@ -4,22 +4,35 @@ import random
 import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 from physid.arrays import Array
 from physid.errors import PhysidError, warn
 from physid.rollout.differences import differentiable
 from physid.rollout.precision import DoublePrecision
+from physid.rollout.program import Program
 from physid.rollout.rewire import Function
 from physid.rollout.tables import BadTable
-from physid.rollout.trace import TraceError, probe_points, trace, users_line
+from physid.rollout.trace import (
+    TraceError,
+    probe_points,
+    trace,
+    tree_leaves,
+    tree_map,
+    unchecked_trace,
+    users_line,
+)
+
+# For each class and function, the programs that have passed every check lately.
+_CHECKED: WeakKeyDictionary[type, dict[str, dict[Program | None, Program]]] = WeakKeyDictionary()
+_MOST_CHECKED = 16
 
 
 def tensors_of(module: nn.Module) -> dict[str, Tensor]:
@@ -109,17 +122,35 @@ class UserCode:
         """The program; or, with a warning if tracing was asked for, the PyTorch function."""
         p = p[: self._span.stop].copy()
         p[: self._span.start] = 0
-        self._inspect(probe_points(n_first, n_inputs, p), p[self._span])
+        probes = probe_points(n_first, n_inputs, p)
+        checked = _CHECKED.setdefault(type(self._module), {}).setdefault(self._what, {})
+        if traced and checked and (known := checked.get(self._traced_again(probes))) is not None:
+            return known
+        clean = self._inspect(probes, p[self._span])
         if traced:
             try:
-                return trace(lambda x, u, p: self._with(x, u, p[self._span]), n_first, n_inputs, p)
+                program = trace(
+                    lambda x, u, p: self._with(x, u, p[self._span]), n_first, n_inputs, p
+                )
             except TraceError as error:
                 warn(
                     f"{self._what} cannot be compiled, so it runs on the eager back end, hundreds "
                     f"of times slower: {error}"
                 )
+            else:
+                if len(checked) >= _MOST_CHECKED:
+                    checked.clear()
+                return checked.setdefault(program, program) if clean else program
         function = differentiable(self._with)
         return lambda x, u, p: function(x, u, p[self._span])
+
+    def _traced_again(self, probes: dict[str, Array]) -> Program | None:
+        """Only a new trace shows that nothing has changed, but its checks take most of the time."""
+        strays = _Strays()
+        with suppress(TraceError, PhysidError):
+            program = unchecked_trace(lambda x, u, p: self(x, u, p[self._span], strays), probes)
+            return None if strays.found else program
+        return None
 
     def _with(self, x: Tensor, u: Tensor, own: Tensor, guard: Any = None) -> Tensor:
         # Autograd keeps copies, so that `x[0] = x[0].clamp(min=0)` still has a gradient.
@@ -127,8 +158,8 @@ class UserCode:
             return self(x, u, own, guard)
 
     @torch.no_grad()
-    def _inspect(self, probes: Mapping[str, Array], p: Array) -> None:
-        """Refuse code that is no function of x, u and p."""
+    def _inspect(self, probes: Mapping[str, Array], p: Array) -> bool:
+        """Refuse code that is no function of x, u and p. True if there is no warning either."""
         before, strays = _random_states(), _Strays()
         with torch.random.fork_rng([]), warnings.catch_warnings(action="ignore"):
             for point in zip(probes["x"], probes["u"], strict=True):
@@ -160,6 +191,7 @@ class UserCode:
                 "does not own, so it is held fixed. Assign it to an attribute, use nn.ModuleList "
                 "or nn.ParameterList for a list, or call .requires_grad_(False) on it."
             )
+        return not strays.found
 
 
 def _random_states() -> tuple[Any, ...] | None:

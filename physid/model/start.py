@@ -69,6 +69,8 @@ def matching_states(equations: Equations, p: Array, x: Array, u: Array, y: Array
 
     x, error = x.copy(), errors(x)
     for _ in range(20):
+        if not error.any():
+            break
         slope = np.nan_to_num(
             slopes(equations.outputs, x, u, p)[:, :measured, :n], posinf=0, neginf=0
         )

@@ -55,10 +55,10 @@ class Rules:
         return np.array(nodes, dtype=np.int64).reshape(shape)
 
     def add(self, a: Any, b: Any, alpha: float = 1) -> Array:
-        return self._map("add", a, self._map("mul", b, alpha))
+        return self._map("add", a, b if alpha == 1 else self._map("mul", b, alpha))
 
     def sub(self, a: Any, b: Any, alpha: float = 1) -> Array:
-        return self._map("sub", a, self._map("mul", b, alpha))
+        return self._map("sub", a, b if alpha == 1 else self._map("mul", b, alpha))
 
     def rsub(self, a: Any, b: Any, alpha: float = 1) -> Array:
         return self.sub(b, a, alpha)

@@ -112,11 +112,11 @@ class Drive:
         source = Source(times, times - times[0], self.coefficients, *ends, ties)
         return replace(self, source=source, rows=rows)
 
-    def take(self, rows: Array | slice, bounds: Array) -> "Drive":
+    def take(self, rows: Array | slice, bounds: Array, accuracy: Accuracy | None = None) -> "Drive":
         """These samples in these segments, with no plan."""
         own = None if self.rows is None else self.rows[rows]
         arrays = self.steps[rows], self.coefficients[rows], bounds
-        part = Drive(*arrays, self.accuracy, None, self.source, own)
+        part = Drive(*arrays, accuracy or self.accuracy, None, self.source, own)
         return part.measuring(*self.measured, rows) if self.measured else part
 
     def measuring(self, y: Array, sigma: Array | None, rows: Any = slice(None)) -> "Drive":

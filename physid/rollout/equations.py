@@ -74,6 +74,8 @@ class Equations:
     def keeping(self, kept: Sequence[int]) -> "Equations":
         """With the listed residual terms alone, so that the others are not computed."""
         order, whole = list(kept), self.terms
+        if not (order or self.term_states):
+            return self
         terms: Function
         if isinstance(whole, Program):
             graph = Graph(printable=True)

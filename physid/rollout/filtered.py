@@ -44,8 +44,10 @@ class FilteredEngine(Engine):
             inner = with_measurements(self._equations, drive, y, sigma)
         if accuracy.sizes is not None and len(accuracy.sizes) < width:
             accuracy = accuracy._replace(sizes=None)
-        x0 = np.pad(np.reshape(x0, (-1, n)), [(0, 0), (0, width - n)])
-        run = self._engine.rollout(p, x0, replace(inner, accuracy=accuracy))
+        whole = np.zeros((len(drive.bounds) - 1, width))
+        whole[:, :n] = np.reshape(x0, (-1, n))
+        inner = inner if inner.accuracy is accuracy else replace(inner, accuracy=accuracy)
+        run = self._engine.rollout(p, whole, inner)
         drive = replace(drive, accuracy=run.drive.accuracy, inner=_Inner(run))
         failure = run.failure and run.failure._replace(state=run.failure.state[:n])
         return Rollout(run.states[:, :n], run.outputs, run.ends[:, :n], drive, failure)

@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Callable, Iterable
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils._pytree import tree_leaves, tree_map
 
 from physid.arrays import Array
 from physid.rollout.aten import Rules, UnsupportedOperator
@@ -26,6 +26,7 @@ _MOVES = {
     *("roll", "repeat", "tril", "triu", "diag_embed", "block_diag", "select_scatter"),
     "slice_scatter",
 }
+_VIEWS = {"select", "slice", "view", "unbind", "split_with_sizes", "unsqueeze", "expand"}
 _READ_ONLY_SHAPE = {
     *("zeros_like", "ones_like", "empty_like", "full_like"),
     *("new_zeros", "new_ones", "new_empty", "new_full"),
@@ -56,6 +57,13 @@ def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
 def trace(function: TorchFunction, n_states: int, n_inputs: int, p: Array) -> Program:
     """The program of `function`, checked against PyTorch in value and in gradient."""
     probes = probe_points(n_states, n_inputs, p)
+    program = unchecked_trace(function, probes)
+    with torch.inference_mode(False), unchecked():
+        _compare(function, program, probes)
+    return program
+
+
+def unchecked_trace(function: TorchFunction, probes: dict[str, Array]) -> Program:
     point = {kind: rows[0] for kind, rows in probes.items()}
     with torch.inference_mode(False), unchecked():
         tracer = _Tracer()
@@ -67,7 +75,6 @@ def trace(function: TorchFunction, n_states: int, n_inputs: int, p: Array) -> Pr
         program = tracer.graph.program(tracer.read(result).tolist())
         if program.used("seed"):
             raise TraceError("it uses the position of an extreme", "Use `torch.where`.", False)
-        _compare(function, program, probes)
     return program
 
 
@@ -100,7 +107,7 @@ class _Tracer(TorchDispatchMode):
 
     def write(self, tensor: torch.Tensor, nodes: Array) -> None:
         if tensor.numel():
-            self._follow(tensor)
+            self._follow(tensor, overwritten=True)
             self._view(tensor)[...] = nodes.reshape(tensor.shape)
 
     def look_up(self, values: torch.Tensor, *rest: torch.Tensor) -> torch.Tensor:
@@ -116,22 +123,29 @@ class _Tracer(TorchDispatchMode):
         nodes = [self.graph.constant(value) for value in tensor.reshape(-1).tolist()]
         return np.array(nodes, dtype=np.int64).reshape(tensor.shape)
 
-    def _follow(self, tensor: torch.Tensor) -> None:
+    def _follow(self, tensor: torch.Tensor, overwritten: bool = False) -> None:
         if tensor.numel() and not self.follows(tensor):
             size = tensor.untyped_storage().nbytes() // tensor.element_size()
-            whole = tensor.detach().as_strided((size,), (1,), 0)
+            if overwritten and tensor.numel() == size and tensor.is_contiguous():
+                shadow = np.zeros(size, np.int64)
+            else:
+                shadow = self._constants(tensor.detach().as_strided((size,), (1,), 0))
             # Holding the tensor keeps its address from being used again.
-            self._shadows[_address(tensor)] = tensor, self._constants(whole)
+            self._shadows[_address(tensor)] = tensor, shadow
 
     def _view(self, tensor: torch.Tensor) -> Array:
-        shadow = self._shadows[_address(tensor)][1][int(tensor.storage_offset()) :]
-        strides = [stride * shadow.itemsize for stride in tensor.stride()]
-        return np.lib.stride_tricks.as_strided(shadow, tuple(tensor.shape), strides)
+        shadow, size = self._shadows[_address(tensor)][1], np.int64().itemsize
+        if not tensor.numel():
+            return np.zeros(tensor.shape, np.int64)
+        offset, strides = int(tensor.storage_offset()) * size, [size * s for s in tensor.stride()]
+        return np.ndarray(tuple(tensor.shape), np.int64, shadow, offset, strides)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        name, in_place = op.overloadpacket.__name__, op._schema.is_mutable
-        if torch.Tag.nondeterministic_seeded in op.tags:
+        name, in_place, views, random = _traits(op)
+        if views:
+            return op(*args, **kwargs)
+        if random:
             raise TraceError("draws random numbers", "Pass noise in as an input.")
         if name == "_linalg_check_errors":
             return None  # A matrix that is singular at the trial point is no fault.
@@ -235,19 +249,45 @@ class _EscapeGuard(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
+@cache
+def _traits(op: Any) -> tuple[str, bool, bool, bool]:
+    """An operator's name, and whether it writes, only makes views, and draws random numbers."""
+    name, random = op.overloadpacket.__name__, torch.Tag.nondeterministic_seeded in op.tags
+    return name, op._schema.is_mutable, name in _VIEWS, random
+
+
+def tree_leaves(value: Any) -> list[Any]:
+    """Of an operator's arguments or results. PyTorch's own takes longer than the operator."""
+    if isinstance(value, list | tuple | dict):
+        entries = value.values() if isinstance(value, dict) else value
+        return [leaf for entry in entries for leaf in tree_leaves(entry)]
+    return [value]
+
+
+def tree_map(function: Callable[[Any], Any], value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: tree_map(function, entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)([tree_map(function, entry) for entry in value])
+    return function(value)
+
+
 def _address(tensor: torch.Tensor) -> int:
     return tensor.untyped_storage().data_ptr()
 
 
 def probe_points(n_states: int, n_inputs: int, p: Array) -> dict[str, Array]:
     """A few rows of x, u and p, of several sizes and both signs."""
+    x, u, factors = _probe_numbers(n_states, n_inputs, len(p))
+    return {"x": x, "u": u, "p": np.where(p == 0, 0.1, p) * factors}
+
+
+@lru_cache(maxsize=64)
+def _probe_numbers(n_states: int, n_inputs: int, n_parameters: int) -> tuple[Array, Array, Array]:
     rng = np.random.default_rng(0)
     ranges = [(0.05, 1.0), (1.0, 8.0), (-3.0, 3.0), (-0.8, 0.8), (250.0, 400.0)]
-    return {
-        "x": np.array([rng.uniform(*limits, n_states) for limits in ranges]),
-        "u": np.array([rng.uniform(*limits, n_inputs) for limits in ranges]),
-        "p": np.where(p == 0, 0.1, p) * rng.uniform(0.9, 1.1, (len(ranges), len(p))),
-    }
+    x, u = (np.array([rng.uniform(*own, n) for own in ranges]) for n in (n_states, n_inputs))
+    return x, u, rng.uniform(0.9, 1.1, (len(ranges), n_parameters))
 
 
 def _compare(function: TorchFunction, program: Program, probes: dict[str, Array]) -> None:

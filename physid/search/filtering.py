@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from physid.model.noise import Noise
 from physid.search.horizons import is_good, search
-from physid.search.jobs import Job, side_by_side, solve, within
+from physid.search.jobs import ROUGH, Job, side_by_side, solve, within
 from physid.search.levels import with_levels
 from physid.search.restarts import scattered
 from physid.search.settings import Settings
@@ -18,6 +19,7 @@ _SEARCH_SAMPLES, _RESTARTS = 4000, 4
 # Of the process noise that would explain the outputs' whole spread.
 _SHARES = (0.3, 0.03, 3e-3, 3e-4, 3e-5)
 _EFFORT = Effort(60, 1e-6)
+_ALIKE = 1.0  # of twice the log-likelihood
 
 
 def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Job[Estimate]:
@@ -27,17 +29,28 @@ def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Jo
     part, rows = problem.excerpt(_SEARCH_SAMPLES)
     first = _from_the_data(part, guess.moved(states=guess.states[rows]))
     strong = _levelled(part, first, _SHARES[:1])
-    starts = [strong]
-    if settings.horizon != "full" and part.equations.traced:
-        plain = yield from within("free run", search(part.undisturbed(), settings, first))
-        plain = plain.moved(cut=WHOLE, history=(), accuracy=first.accuracy)
-        starts.append(_levelled(part, plain, _SHARES))
-    found = yield from _solved("starts", part, settings, starts, strong)
+    noise = with_levels(part, strong).noise if _cost(part, strong)[0] < math.inf else strong.noise
+
+    def levelled(plain: Estimate) -> Estimate:
+        return _levelled(part, plain.moved(cut=WHOLE, history=(), accuracy=first.accuracy), _SHARES)
+
+    starts, searches = [strong], settings.horizon != "full" and part.equations.traced
+    if searches:
+        free = part.undisturbed()
+        starts.append(levelled((yield from solve("plain", free, settings, first, effort=ROUGH))))
+    found = yield from _solved("first starts", part, settings, starts, noise)
     best = min(found, key=lambda each: each.cost)
-    if settings.horizon == "auto" and part.equations.traced and not is_good(part, best):
+    # Two ways to one fit that leaves only noise: no search for the best free run would add to that.
+    apart = (max(each.cost for each in found) - best.cost) * len(part.y)
+    settled = searches and apart < _ALIKE and is_good(part, best)
+    if searches and not settled:
+        start = levelled((yield from within("free run", search(free, settings, first))))
+        found += yield from _solved("best free run", part, settings, [start], noise)
+        best = min(found, key=lambda each: each.cost)
+    if searches and not settled and not is_good(part, best):
         others = [scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
         others = [_levelled(part, other, _SHARES[1:2]) for other in others]
-        found += yield from _solved("restarts", part, settings, others, strong)
+        found += yield from _solved("restarts", part, settings, others, noise)
         best = min(found, key=lambda each: each.cost)
     if best.cost == math.inf:
         return best if part is problem else guess
@@ -46,10 +59,13 @@ def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Jo
 
 
 def _solved(
-    name: str, problem: Problem, settings: Settings, starts: list[Estimate], like: Estimate
+    name: str,
+    problem: Problem,
+    settings: Settings,
+    starts: list[Estimate],
+    noise: tuple[Noise, ...],
 ) -> Job[list[Estimate]]:
     """Costs can be compared only under the same `noise`, which sets their constant."""
-    noise = with_levels(problem, like).noise if _cost(problem, like)[0] < math.inf else like.noise
     jobs = [
         solve("filtered", problem, settings, start.moved(noise=noise), effort=_EFFORT)
         for start in starts
@@ -74,7 +90,7 @@ def _levelled(problem: Problem, estimate: Estimate, shares: tuple[float, ...]) -
         p[process] = share * sizes
         p[free] *= _cost(problem, estimate.moved(p=p))[1]
         trials.append(estimate.moved(p=np.maximum(p, signature.bounds(len(p))[0])))
-    return min(trials, key=lambda trial: _cost(problem, trial)[0])
+    return min(trials, key=lambda trial: _cost(problem, trial)[0]) if trials[1:] else trials[0]
 
 
 def _cost(problem: Problem, estimate: Estimate) -> tuple[float, float]:

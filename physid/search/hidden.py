@@ -21,6 +21,8 @@ _FALSE_ALARMS, _POOR = 1e-3, 0.25
 def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
     """With such states held near their usual values, as tightly as the data does not object to."""
     n, firsts = len(problem.signature.states), problem.drive.bounds[:-1]
+    if not (problem.x0_bounds[0] < problem.x0_bounds[1]).any():
+        return estimate
     x0, (low, centre, high) = estimate.states[firsts], _usual(problem, estimate)
     width = np.maximum(high - low, 1e-3 * np.abs(centre))
     free = (problem.x0_bounds[0] < problem.x0_bounds[1]) & (width > 0)

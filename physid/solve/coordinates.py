@@ -13,15 +13,19 @@ _FARTHEST_STEP = 2 * _DECADE
 
 
 class Coordinates:
-    """The arguments are values, and the attributes their coordinates.
+    """`values` has the rows start, lower and upper. The attributes are their coordinates.
 
     `sizes` are changes that count as large, or zero where that is not known.
     """
 
-    def __init__(self, start: Array, lower: Array, upper: Array, sizes: Array, logs: Array) -> None:
-        self._sizes, self._logs = sizes, np.flatnonzero(logs & (lower < upper))
-        values = np.array([np.clip(start, lower, upper), lower, upper])
-        self._exact = values[:, self._logs].clip(_LEAST, _MOST)
+    def __init__(self, values: Array, sizes: Array, logs: Array) -> None:
+        start, lower, upper = values
+        np.minimum(np.maximum(start, lower), upper, out=start)
+        self._sizes, (self._logs,) = (
+            np.where(sizes > 0, sizes, np.inf),
+            (logs & (lower < upper)).nonzero(),
+        )
+        self._exact = np.minimum(np.maximum(values[:, self._logs], _LEAST), _MOST)
         self._marks = values[:, self._logs] = np.log(self._exact)
         self.v0, self.lower, self.upper = values
 
@@ -34,7 +38,10 @@ class Coordinates:
             return v
         own, values = v[self._logs], v.copy()
         # The start and the bounds come back to the last bit.
-        values[self._logs] = np.select(list(own == self._marks), list(self._exact), np.exp(own))
+        marks, places = (own == self._marks)[::-1].nonzero()
+        own = np.exp(own)
+        own[places] = self._exact[::-1][marks, places]
+        values[self._logs] = own
         return values
 
     def slopes(self, v: Array) -> Array:
@@ -44,7 +51,7 @@ class Coordinates:
         return slopes
 
     def sizes_at(self, v: Array) -> Array:
-        sizes = np.where(self._sizes > 0, np.maximum(self._sizes, np.abs(v)), np.inf)
+        sizes = np.maximum(self._sizes, np.abs(v))
         sizes[self._logs] = _DECADE
         return sizes
 

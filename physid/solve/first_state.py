@@ -31,7 +31,9 @@ def first_estimate(problem: Problem, given: Array, names: Sequence[str]) -> tupl
         return Estimate(problem.guess, np.repeat(states, np.diff(bounds), axis=0))
 
     def completed(hidden: Array | float) -> Array:
-        states = problem.states_at(bounds[:-1], held(np.where(np.isnan(given), hidden, given)))
+        states = given
+        if np.isnan(given).any():
+            states = problem.states_at(bounds[:-1], held(np.where(np.isnan(given), hidden, given)))
         return np.clip(np.where(np.isnan(given), states, given), *problem.x0_bounds)
 
     def trial(states: Array) -> tuple[bool, float]:
@@ -47,8 +49,11 @@ def first_estimate(problem: Problem, given: Array, names: Sequence[str]) -> tupl
         drive = problem.drive.held(min(problem.longest, SETTLING_STEPS))
         rests = [problem.engine.rollout(problem.guess, each, drive).ends for each in candidates]
         candidates += [completed(rest) for rest in rests if np.isfinite(rest).all()]
-    states, limits = min(candidates, key=trial), problem.x0_bounds.copy()
-    _into_domain(problem, held(states), np.isnan(given), states, limits)
+    candidates = list({each.tobytes(): each for each in candidates}.values())
+    states = min(candidates, key=trial) if len(candidates) > 1 else candidates[0]
+    limits = problem.x0_bounds.copy()
+    if np.isnan(given).any():
+        _into_domain(problem, held(states), np.isnan(given), states, limits)
     _tie_down(problem, states, limits, names)
     return held(states), limits
 

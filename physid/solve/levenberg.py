@@ -14,6 +14,7 @@ from physid.solve.solver import CONVERGED, DIVERGED, Effort, Solver
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e10
 _SLOW_STEPS, _UNDAMPED = 3, 1e-6
 _CREEPING_STEPS, _TRIFLE = 10, 1e-7
+_LEAP = 0.01  # a gain that dwarfs what other steps of the integration do to the cost
 
 
 class LevenbergMarquardt(Solver):
@@ -63,6 +64,8 @@ class LevenbergMarquardt(Solver):
                 break
             trial = objective.evaluate(target, at)
             gain = at.cost - trial.cost
+            if gain > _LEAP * abs(at.cost):
+                trial = objective.replanned(trial)
             if gain > 0 and predicted > 0 and _finite(following := objective.normal(trial)):
                 self.best, self._normal, self.pressed = trial, following, pressed
                 change = max(1 / 5, 1 - (2 * min(gain / predicted, 1) - 1) ** 3)

@@ -12,7 +12,7 @@ from physid.solve.problem import Cut, Estimate, Problem
 def outputs_of(problem: Problem, estimate: Estimate) -> Array:
     """Simulated under the estimate's cut."""
     objective = Objective(problem, estimate, Cut(length=estimate.cut.length))
-    return objective.evaluate(objective.v0).run.outputs[:, : problem.y.shape[1]]
+    return objective.run(objective.v0, objective.drive)[1].outputs[:, : problem.y.shape[1]]
 
 
 def errors_of(problem: Problem, estimate: Estimate) -> Array:

@@ -24,6 +24,7 @@ from physid.solve.normal import Chain, Normal
 from physid.solve.problem import WHOLE, Cut, Estimate, Problem
 
 _LOOSE = 1e-3  # of the usual price on a jump between segments
+_FAR, _MANY_STEPS = 0.5, 2  # as a share of a parameter, and for each sample
 
 
 class Evaluation(NamedTuple):
@@ -95,19 +96,21 @@ class Objective:
         if states_only:
             lower = upper = self.p
         x0 = start.states[self.rows][self.drive.bounds[:-1]]
-        limits = problem.later_bounds[:, np.cumsum(np.append(0, ~self.linked))]
-        limits[:, self.firsts] = problem.x0_bounds
+        limits = problem.x0_bounds
+        if len(x0) > len(self.firsts):
+            limits = problem.later_bounds[:, np.cumsum(np.append(0, ~self.linked))]
+            limits[:, self.firsts] = problem.x0_bounds
         # A change of this size is a large one. The residual's unknowns are standardised.
-        sizes = np.append(np.abs(problem.guess[self.free]), np.zeros(x0.size))
+        sizes = np.zeros(self.n_free + x0.size)
+        sizes[: self.n_free] = np.abs(problem.guess[self.free])
         sizes[self.n_physical : self.n_free] = 1.0
         logged = np.zeros(len(sizes), dtype=bool)
         if logs and (entries := signature.logs + signature.noise_levels):
             carried = [False] * len(signature.states) + [p.log for p in signature.carried]
-            logged = np.append(np.isin(self.free, entries), np.tile(carried, len(x0)))
-        bounds = np.append(lower[self.free], limits[0]), np.append(upper[self.free], limits[1])
-        self.coordinates = own = Coordinates(
-            np.append(self.p[self.free], x0), *bounds, sizes, logged
-        )
+            logged[:] = [i in entries for i in self.engine.free] + carried * len(x0)
+        pairs = (self.p, x0), (lower, limits[0]), (upper, limits[1])
+        start_and_bounds = (np.concatenate((of_p[self.free], of_x.ravel())) for of_p, of_x in pairs)
+        self.coordinates = own = Coordinates(np.array(list(start_and_bounds)), sizes, logged)
         self.v0, self.lower, self.upper = own.v0, own.lower, own.upper
         self._moving = self.engine.moving((limits[0] < limits[1]).any(axis=0) | self.linked.any())
         # Whether there are more free initial states than data is likely to tell apart.
@@ -117,13 +120,29 @@ class Objective:
         """On the steps of `near` for as long as they hold, so that the cost is smooth."""
         return self._run(v, near.run.drive, near.anchor) if near else self._run(v, self.drive, v)
 
+    def replanned(self, at: Evaluation) -> Evaluation:
+        """Steps are kept while they suffice, so those of a far-off guess may be far too many."""
+        drive = at.run.drive
+        if not (self.engine.scheme.controlled and (plan := drive.followed)):
+            return at
+        now, then = (self.coordinates.values(v)[: self.n_free] for v in (at.v, at.anchor))
+        far = np.abs(now - then) > _FAR * np.maximum(np.abs(now), np.abs(then))
+        if len(plan.shares) * drive.accuracy.longest < _MANY_STEPS * len(drive) or not far.any():
+            return at
+        fresh = self.afresh(at.v, drive.accuracy)
+        return fresh if fresh.cost < math.inf else at
+
     def afresh(self, v: Array, accuracy: Accuracy) -> Evaluation:
         return self._run(v, replace(self.drive, accuracy=accuracy), v)
 
-    def _run(self, v: Array, drive: Drive, anchor: Array) -> Evaluation:
+    def run(self, v: Array, drive: Drive) -> tuple[Array, Rollout]:
+        """p and the rollout, with no cost."""
         p, values = self.p.copy(), self.coordinates.values(v)
         p[self.free] = values[: self.n_free]
-        run = self.engine.rollout(p, values[self.n_free :], drive)
+        return p, self.engine.rollout(p, values[self.n_free :], drive)
+
+    def _run(self, v: Array, drive: Drive, anchor: Array) -> Evaluation:
+        p, run = self.run(v, drive)
         kept = run.drive is drive or (drive.inner and run.drive.followed is drive.followed)
         return self._price(v, p, run, anchor if kept else v)
 
@@ -267,7 +286,7 @@ class Objective:
             flat = block.reshape(len(block) * block.shape[1], size)
             gradient += at.slope[rows].ravel() @ flat
             if not alike:
-                flat = flat * self._roots(at, rows).reshape(-1, 1)
+                flat = (block * self._roots(at, rows)[:, :, None]).reshape(flat.shape)
             matrix += flat.T @ flat
         matrix *= (at.curvature.item() if alike else 1.0) / len(self.drive)
         every = self.engine.n_columns
@@ -285,7 +304,8 @@ class Objective:
         return whole
 
     def _roots(self, at: Evaluation, rows: slice) -> Array:
-        return np.sqrt(np.broadcast_to(at.curvature, at.slope.shape)[rows])
+        """With one row for all, if they are alike."""
+        return np.sqrt(at.curvature[rows] if len(at.curvature) > 1 else at.curvature)
 
     def _several(self, at: Evaluation) -> Normal:
         size, n, bounds = self.n_free, len(self._moving), self.drive.bounds
@@ -341,8 +361,10 @@ def _state_products(block: Array, cuts: Array, n: int) -> Array:
 
 def _cut(drive: Drive, cut: Cut, accuracy: Accuracy) -> tuple[Array | slice, Drive, Array]:
     """The samples in use, their drive, and which of its segments start a record."""
-    starts, lengths = drive.bounds[:-1], np.diff(drive.bounds)
     rows: Array | slice = slice(None)
+    if cut.head is None and cut.length is None:
+        return rows, drive.take(rows, drive.bounds, accuracy), np.arange(len(drive.bounds) - 1)
+    starts, lengths = drive.bounds[:-1], np.diff(drive.bounds)
     if cut.head is not None:
         lengths = np.minimum(lengths, cut.head)
         rows = np.concatenate(
@@ -355,4 +377,4 @@ def _cut(drive: Drive, cut: Cut, accuracy: Accuracy) -> tuple[Array | slice, Dri
         for start, n in zip(starts, lengths, strict=True)
     ]
     bounds = np.append(np.concatenate(pieces), lengths.sum())
-    return rows, replace(drive.take(rows, bounds), accuracy=accuracy), bounds.searchsorted(starts)
+    return rows, drive.take(rows, bounds, accuracy), bounds.searchsorted(starts)
