@@ -1,26 +1,31 @@
-"""Time physid through its public API, beside any peers. It prints Markdown tables.
+"""Time physid through its public API, beside its peers, and print the table of docs/speed.md.
 
-    python scripts/benchmark.py [--peers PYTHON ...] [--only PART ...]
+    python -m scripts.benchmark [--peers PYTHON ...] [--earlier CHECKOUT] [--only PART ...]
 
-Each PYTHON is the interpreter of an environment with JAX, CasADi or jax-sysid in it.
+Each PYTHON is the interpreter of an environment with JAX, CasADi or jax-sysid in it. CHECKOUT holds
+an earlier physid, as the peer of the whole process.
 """
 
 import argparse
-import json
 import os
 import platform
 import statistics
-import subprocess
-import tempfile
+import sys
 from contextlib import contextmanager, nullcontext
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
+
+if not __package__:  # It was run by its path.
+    sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy as np
 import torch
-from benchmarks import cases, fits
-from benchmarks.timing import seconds
+from threadpoolctl import threadpool_limits
 
-PEERS = Path(__file__).parent / "benchmarks" / "peers.py"
+from scripts.benchmarks import cases, fits, laboratory, rod, stiff
+from scripts.benchmarks.remote import Peers
+from scripts.benchmarks.timing import medians, timed
 
 
 @contextmanager
@@ -29,140 +34,135 @@ def one_core():
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     if cores:
         os.sched_setaffinity(0, {min(cores)})
-    yield
+    with threadpool_limits(1):
+        yield
     if cores:
         os.sched_setaffinity(0, cores)
 
 
-def ask_peers(interpreters, task, arrays):
-    results = {}
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder, "case.npz"), **arrays)
-        for python in interpreters:
-            run = subprocess.run([python, PEERS, task, path], capture_output=True, text=True)
-            if run.returncode:
-                raise SystemExit(f"The peers in {python} failed:\n{run.stderr}")
-            results |= json.loads(run.stdout.splitlines()[-1])
-    return results
-
-
 def figure(value):
-    return f"{value:.3g}" if value < 999 else f"{value:.0f}"
+    return f"{value:.3g}" if value < 999 else f"{value:,.0f}"
 
 
-def ms(value):
-    return figure(1e3 * value)
+def row(case, call, ours, peers):
+    """`ours` and the values of `peers` are seconds."""
+    cells = [case, call, figure(1e3 * ours), "", "", ""]
+    if peers:
+        name = min(peers, key=peers.get)
+        speed = peers[name] / ours
+        cells[3:] = (
+            name,
+            figure(1e3 * peers[name]),
+            f"{figure(speed)}×" if speed >= 1 else f"**{speed:.2f}×**",
+        )
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def table(rows):
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [
-        columns,
-        ["---"] * len(columns),
-        *([str(row.get(c, "")) for c in columns] for row in rows),
-    ]
-    print("".join(f"| {' | '.join(line)} |\n" for line in lines), flush=True)
-
-
-def compared(name, peers, **ours):
-    """A row of times in ms. Beside each of ours stands its speed against the fastest peer."""
-    fastest = min((each[0] for each in peers.values()), default=None)
-    cells = {k: ms(t) + (f" ({figure(fastest / t)}×)" if fastest else "") for k, t in ours.items()}
-    return {"Case (ms)": name} | cells | {peer: ms(each[0]) for peer, each in peers.items()}
-
-
-def gradients(interpreters):
-    rows, cold = [], []
+def gradients(options):
     for name, build in cases.CASES.items():
         case = build()
-        _, first = fits.timed(case.cost_and_gradient)
+        first = timed(case.cost_and_gradient)[1]
         arrays = case.arrays()
         np.testing.assert_allclose(case.direct()[1], arrays["gradient"], rtol=1e-7, atol=1e-12)
         name += f", {len(arrays['unknowns'])} unknowns"
-        ours = {"unroll": seconds(case.cost_and_gradient), "direct": seconds(case.direct)}
-        peers = ask_peers(interpreters, "gradient", arrays)
-        rows.append(compared(name, peers, **ours))
-        theirs = {peer: f"{each[1]:.2f}" for peer, each in peers.items()}
-        cold.append({"First call (s)": name, "physid": f"{first:.2f}"} | theirs)
+        peers = options.peers.actions("gradient", arrays)
+        times = medians({"unroll": case.cost_and_gradient, "direct": case.direct} | peers)
+        theirs = {peer: times[peer] for peer in peers}
+        row(name, "direct", times["direct"], theirs)
+        row("", "`unroll`", times["unroll"], theirs)
+        if case.system == "tanks_residual":
+            row("", "first `unroll`", first, {peer: own.first for peer, own in peers.items()})
+            python_loop(case)
+
+
+def python_loop(case):
+    for ours, plain in zip(case.cost_and_gradient()[1], case.python_loop()[1], strict=True):
+        torch.testing.assert_close(ours, plain, rtol=1e-9, atol=1e-12)
+    times = medians({"ours": case.cost_and_gradient, "Autograd on a loop": case.python_loop})
+    row("", "`unroll`", times.pop("ours"), times)
+
+
+def jacobian(options):
     case = cases.tanks(residual=True)
-    ours = seconds(case.jacobian)
-    peers = ask_peers(
-        interpreters, "jacobian", case.arrays() | {"jacobian": case.jacobian().numpy()}
-    )
-    rows.append(compared("whole Jacobian, tanks with residual", peers, direct=ours))
-    table(rows)
-    table(cold)
+    peers = options.peers.actions("jacobian", case.arrays() | {"jacobian": case.jacobian().numpy()})
+    times = medians({"ours": case.jacobian} | peers)
+    row("Whole Jacobian, tanks with residual", "direct", times.pop("ours"), times)
 
 
-def python_loop(_):
-    rows = []
-    for name, case in (
-        ("tanks", cases.tanks()),
-        ("tanks with residual", cases.tanks(residual=True)),
-    ):
-        pairs = zip(case.cost_and_gradient()[1], case.python_loop()[1], strict=True)
-        for ours, plain in pairs:
-            torch.testing.assert_close(ours, plain, rtol=1e-9, atol=1e-12)
-        ours = {"unroll": seconds(case.cost_and_gradient), "direct": seconds(case.direct)}
-        rows.append(compared(name, {"Python loop": [seconds(case.python_loop)]}, **ours))
-    table(rows)
+def stiff_gradients(_):
+    if not find_spec("casadi"):
+        print("The stiff cases need CasADi.", file=sys.stderr)
+        return
+    for name, build in stiff.CASES.items():
+        ours, theirs = stiff.contestants(build())
+        times = medians({"ours": ours, "CasADi with CVODES": theirs})
+        row(f"Stiff: {name}", "direct", times.pop("ours"), times)
 
 
-def horizons(_):
-    row = {"Satellite, steps": "ms"}
-    for steps in (50, 100, 150, 200, 250, 1000, 10_000, 100_000):
-        row[f"{steps:,}"] = ms(seconds(cases.satellite(steps).cost_and_gradient, 0.5))
-    table([row])
+def small_fits(_):
+    folder = Path(os.environ.get("PHYSID_DATA_DIR", ""))
+    if not (folder / "field").is_dir():
+        print("The small fits need field/ in PHYSID_DATA_DIR.", file=sys.stderr)
+        return
+    problems = {name: laboratory.kinetics(folder, name) for name in laboratory.KINETICS}
+    for name, (ours, theirs) in problems.items():
+        times = medians({"ours": ours, "SciPy with `odeint`": theirs})
+        row(f"COPS {name} (measured)", "`fit`", times.pop("ours"), times)
+    ours, theirs = laboratory.house(folder)
+    times = medians({"ours": ours, "SciPy, NumPy filter": theirs}, 2)
+    row("House with process noise (measured)", "`fit`", times.pop("ours"), times)
 
 
-def first_start(interpreters):
+def large_fits(_):
+    peer = partial(rod.fit, "scipy", *rod.data())
+    turns = [(rod.in_new_process("fixed"), timed(peer)[1]) for _ in range(3)]
+    ours, theirs = map(statistics.median, zip(*turns, strict=True))
+    name, call = f"Rod of {rod.CELLS} cells, {rod.SAMPLES:,} samples", "first `fit`, summary"
+    row(f"{name}, fixed start", call, ours, {"SciPy, NumPy loop": theirs})
+    row(f"{name}, free start", call, rod.in_new_process("free"), {})
+
+
+def first_start(options):
     record = fits.training_record()
-    problem = fits.peer_problem(record)
-    cold = fits.one_start(record, 0)
-    times = {"physid": [fits.one_start(record, seed) for seed in range(3)]} | ask_peers(
-        interpreters, "fit", problem
+    fits.one_start(record, 0)
+    ours = statistics.median(fits.one_start(record, seed) for seed in range(3))
+    answers = options.peers.answers("fit", fits.peer_problem(record))
+    theirs = {name: statistics.median(times) for name, (_, times) in answers.items()}
+    row(f"One start of 106 unknowns to {fits.TARGET} V", "`fit`", ours, theirs)
+
+
+def whole_fits(options):
+    one, two = fits.on_one_and_two_cores(fits.training_record())
+    row("48 starts on two cores", "`fit`", two, {"physid on one": one})
+    checkouts = [None, *filter(None, [options.earlier])]
+    turns = [list(map(fits.whole_process, checkouts)) for _ in range(3)]
+    ours, *earlier = map(statistics.median, zip(*turns, strict=True))
+    row(
+        "Whole `system=cts` process",
+        "`physid train`",
+        ours,
+        dict(zip(["Earlier physid"], earlier, strict=False)),
     )
-    medians = {name: statistics.median(spent) for name, spent in times.items()}
-    table(
-        [
-            {
-                f"One start to {fits.TARGET} V": name,
-                "Seeds 0 to 2 (s)": ", ".join(f"{each:.3g}" for each in spent),
-                "Median over physid's": f"{medians[name] / medians['physid']:.0f}×",
-            }
-            for name, spent in times.items()
-        ]
-    )
-    print(f"physid's first such fit, which compiles: {cold:.2f} s\n")
 
 
-def whole_fits(_):
-    processes = [fits.whole_process() for _ in range(3)]
-    took, overhead = map(statistics.median, zip(*processes, strict=True))
-    speed_up = fits.two_core_speed_up(fits.training_record())
-    figures = {
-        "Whole `system=cts` process": f"{took:.1f} s",
-        "Lightning and logging, share of its fitting time": f"{overhead:.1%}",
-        "Two workers against one, 48 starts": f"{speed_up:.2f}×",
-    }
-    table([{"Measure": name, "Median of 3": figure} for name, figure in figures.items()])
-
-
-PARTS = {
-    part.__name__: part for part in (gradients, python_loop, horizons, first_start, whole_fits)
-}
+PARTS = gradients, jacobian, stiff_gradients, small_fits, large_fits, first_start, whole_fits
 
 
 def main():
+    parts = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", nargs="*", default=[], metavar="PYTHON")
-    parser.add_argument("--only", nargs="*", default=list(PARTS), choices=list(PARTS))
+    parser.add_argument("--earlier", type=Path, metavar="CHECKOUT")
+    parser.add_argument("--only", nargs="*", default=list(parts), choices=list(parts))
     options = parser.parse_args()
     torch.set_num_threads(1)
+    with one_core():
+        options.peers = Peers(options.peers)
     print(f"{platform.platform()}, {os.cpu_count()} cores, torch {torch.__version__}, float64\n")
+    print("| Case | Call | physid (ms) | Fastest peer | Peer (ms) | Speed |\n" + "|---" * 6 + "|")
     for name in options.only:
         with nullcontext() if name == "whole_fits" else one_core():
-            PARTS[name](options.peers)
+            parts[name](options)
 
 
 if __name__ == "__main__":

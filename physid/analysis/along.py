@@ -53,4 +53,4 @@ def _given(model: Fitted, x0: Array, drive: Drive) -> list[Any]:
     """All that the run depends on but the equations."""
     measured = [each for each in drive.measured or () if each is not None]
     arrays = drive.steps, drive.coefficients, drive.bounds, *measured, *(drive.source or ())
-    return [model.values.copy(), x0.copy(), *arrays]
+    return [model.values.copy(), x0.copy(), drive.accuracy.tolerance, *arrays]

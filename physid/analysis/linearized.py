@@ -1,9 +1,8 @@
 """A model along its records: the errors and the Jacobian that every check starts from."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -25,8 +24,6 @@ from physid.rollout.drive import Accuracy, Drive
 Records = Record | Sequence[Record]
 # Besides the initial states: nothing, θ, the residual too, or also its unchosen dictionary terms.
 Columns = Literal["states", "physical", "all", "candidates"]
-# It takes a third of the steps that `simulate` does, and no check can tell.
-_OF_LARGE_MODELS = Accuracy(1e-6)
 
 
 @dataclass(frozen=True)
@@ -59,13 +56,13 @@ class Linearized:
             start.samples + first for start, first in zip(starts, joined.bounds, strict=False)
         ]
         self.drive = replace(joined, bounds=np.append(np.concatenate(firsts), len(joined)))
-        if self.engine.large:
-            self.drive = replace(self.drive, accuracy=_OF_LARGE_MODELS)
         self.x0 = np.concatenate([start.states for start in starts])
         self.y = np.concatenate([signature.y(record) for record in self.records])
         self.seen = ~np.isnan(self.y)
         if not self.seen.any():
             raise PhysidError("The records have no measured output to check the model against.")
+        if self.engine.large and model.errors is not None:
+            self.drive = replace(self.drive, accuracy=_enough(model.errors, self.y))
         if signature.levels:
             self.drive = self.drive.measuring(self.y, signature.sigma(self.records))
         self._along = Along.of(model, self.engine, self.x0, self.drive)
@@ -161,26 +158,30 @@ class Linearized:
             block[:, :, columns] = own
             yield rows, block
 
+    def jacobian_blocks(self, segment: int) -> tuple[Array, Iterable[tuple[slice, Array]]]:
+        """The states that have a column, and the Jacobian. A later segment's comes in one piece."""
+        start, stop = self.drive.bounds[segment : segment + 2]
+        arguments = self.model.values, self.run.states[start:stop], self.drive.window(start, stop)
+        if start not in self.record_bounds:
+            whole = slice(0, stop - start), self.engine.jacobian(*arguments)
+            return np.arange(self.engine.n_states), [whole]
+        moving = self.engine.moving(~self.starts[self.record_bounds.searchsorted(start)].fixed)
+        return moving, self._along.jacobian_blocks(self.engine, start, moving, *arguments)
+
     def own_blocks(self, weights: Array) -> Iterator[tuple[slice, Array, Array]]:
         """The same with only those columns, which it lists, that the samples' record has."""
         self.require_finite()
-        size, p = len(self.free), self.model.values
+        size = len(self.free)
         owners, states = np.array(self.origins, dtype=int).reshape(-1, 2).T
         errors, roots = np.nan_to_num(self.errors), self.seen * np.sqrt(weights)
         if self.model.signature.levels:
             errors = np.hstack([errors, self._variances - errors**2])
             roots = np.hstack([roots, roots**2 / np.sqrt(2)])
-        for start, stop in pairwise(self.drive.bounds):
-            arguments = p, self.run.states[start:stop], self.drive.window(start, stop)
+        for segment, start in enumerate(self.drive.bounds[:-1]):
             later = start not in self.record_bounds
             own = np.flatnonzero(owners == self.record_bounds.searchsorted(start, "right") - 1)
             columns = np.r_[:size, size + own, size + len(owners)]
-            moving = self.engine.moving(np.isin(np.arange(self.engine.n_states), states[own]))
-            parts = (
-                [(slice(0, stop - start), self.engine.jacobian(*arguments))]
-                if later
-                else self._along.jacobian_blocks(self.engine, start, moving, *arguments)
-            )
+            moving, parts = self.jacobian_blocks(segment)
             for rows, jacobian in parts:
                 rows = slice(start + rows.start, start + rows.stop)
                 block = np.zeros((*jacobian.shape[:2], len(columns)))
@@ -219,6 +220,13 @@ class Linearized:
     def apart(self, values: Array, gap: int) -> Array:
         """Rows of samples with `gap` missing ones between records, so that no lag spans two."""
         return np.insert(values, np.repeat(self.record_bounds[1:-1], gap), np.nan, axis=0)
+
+
+def _enough(errors: Array, y: Array) -> Accuracy:
+    """For a model too large to spend more steps on than the errors of its fit let one see."""
+    spreads = np.fmax.reduce(y) - np.fmin.reduce(y)
+    share = (errors[spreads > 0] / spreads[spreads > 0]).min(initial=np.inf)
+    return Accuracy(float(np.clip(share / 10, Accuracy().tolerance, 3e-5)))
 
 
 def _borrowed(model: Fitted, record: Record) -> Start:

@@ -1,6 +1,7 @@
 """Whether the multi-step gradient stays bounded."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -16,7 +17,6 @@ from physid.rollout.engine import Engine
 
 _EXPLODING = 1e6
 _POINTS, _LONGEST_HOP = 128, 100
-_PROBES = 5
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,9 @@ def gradient_stability(model: Model, records: Records) -> Stability:
         run = line.engine.rollout(line.model.values, x0, drive)
     with np.errstate(all="ignore"):
         slope = np.where(line.seen, 2 * line.weights * (run.outputs - line.y), 0) / len(drive)
+    blocks = None if len(line.x0) > 1 else line.jacobian_blocks(0)[1]
     found = stability_of(
-        line.engine, line.model.values, run.states, run.drive, slope, len(line.free)
+        line.engine, line.model.values, run.states, run.drive, slope, len(line.free), blocks
     )
     scheme = line.engine.scheme
     if (
@@ -56,9 +57,15 @@ def gradient_stability(model: Model, records: Records) -> Stability:
 
 
 def stability_of(
-    engine: Engine, p: Array, states: Array, drive: Drive, slope: Array, n_physical: int
+    engine: Engine,
+    p: Array,
+    states: Array,
+    drive: Drive,
+    slope: Array,
+    n_physical: int,
+    blocks: Iterable[tuple[slice, Array]] | None = None,
 ) -> Stability:
-    """For a rollout whose cost has this `slope` by the outputs."""
+    """For a rollout whose cost has this `slope` by the outputs. `blocks` are its Jacobian's."""
     escaped = np.flatnonzero(~np.isfinite(states).all(axis=1))
     if len(escaped):
         step = int(escaped[0] - drive.bounds[drive.bounds.searchsorted(escaped[0], "right") - 1])
@@ -73,7 +80,7 @@ def stability_of(
             np.linalg.norm(
                 np.einsum("ko,koc->kc", slope[rows], block[:, :, :n_physical]), axis=1
             ).sum()
-            for rows, block in engine.jacobian_blocks(p, states, drive, None, none)
+            for rows, block in blocks or engine.jacobian_blocks(p, states, drive, None, none)
         )
         growths = [_growth(engine, p, states, drive, i) for i in range(len(drive.bounds) - 1)]
         steps, logs = max(growths, key=lambda each: (each[1].max(), len(each[0])))
@@ -121,20 +128,15 @@ def _growth(
 
 
 def _probed_growth(engine: Engine, p: Array, states: Array, hops: Drive, spread: Array) -> Array:
-    """The same for a few errors in place of all: a lower bound, which any growing mode soon shows.
-
-    The error that is alike in all states gives ‖Λ0‖ itself where states only pass things on.
-    """
-    size, logs = len(engine.free), [0.0]
-    errors = np.random.default_rng(0).choice([-1.0, 1.0], (len(spread), _PROBES))
-    errors[:, 0] = 1
-    memory = np.zeros((1, len(spread), engine.padded(size + _PROBES)))
-    own = memory[0, :, size : size + _PROBES]
+    """The same for one error in place of all: a lower bound, which any growing mode soon shows."""
+    error, logs = np.random.default_rng(0).uniform(0.5, 1, len(spread)), [0.0]
+    memory = np.zeros((1, len(spread), engine.padded(len(engine.free) + 1)))
+    own = memory[0, :, len(engine.free)]
     for start, stop in pairwise(hops.bounds):
-        own[:] = errors * spread[:, None]
+        own[:] = error * spread
         for _ in engine.jacobian_blocks(p, states[start:stop], hops.window(start, stop), memory):
             pass
-        peak = np.abs(own / spread[:, None]).max()
-        logs.append(logs[-1] + (math.log(max(peak, 1e-300)) if peak < math.inf else 700.0))
-        errors = own / spread[:, None] / peak if 0 < peak < math.inf else errors
+        size = np.abs(own / spread).max()
+        logs.append(logs[-1] + (math.log(max(size, 1e-300)) if size < math.inf else 700.0))
+        error = own / spread / size if 0 < size < math.inf else error
     return np.array(logs)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from physid.arrays import Array
-from physid.errors import PhysidWarning, warn
+from physid.errors import PhysidError, PhysidWarning, warn
 from physid.model.code import UserCode, places_of, tensors_of
 from physid.model.declaration import scheme_of, signature_of, takes_time
 from physid.model.physics import Physics
@@ -24,6 +24,7 @@ from physid.rollout.function import flatten
 from physid.rollout.program import Graph, Program
 from physid.rollout.switches import ramped
 
+MOST_STATES = 2000
 _OBSERVE = Physics.observe  # It gives the state, which takes no tracing to know.
 
 
@@ -133,6 +134,11 @@ class Binding:
 
     def announce(self) -> Equations:
         """The traced equations, with the warnings that tracing gave, once."""
+        if (count := len(self.names.states)) > MOST_STATES:
+            raise PhysidError(
+                f"{self.names.name} has {count:,} states, and physid takes at most "
+                f"{MOST_STATES:,}. Use fewer: a coarser grid, or the leading modes."
+            )
         equations, notices, self._notices = self.traced, self._notices, []
         for notice in notices:
             warn(notice)

@@ -256,7 +256,7 @@ def binding_of(cell: PhysicsCell) -> Binding:
     """The cell's equations as they are now. A trace freezes all but p, so a change renews it."""
     if cell._current:
         # Asking the module for its children would take as long as all the rest.
-        (binding, watch), child = cell._current, cell._modules.get
+        (binding, watch), child = cell._current, vars(cell)["_modules"].get
         same = binding.physics is child("physics") and binding.terms is child("residual")
         if same and not watch.changed():
             return binding

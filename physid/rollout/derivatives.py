@@ -12,6 +12,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.rollout.program import Graph, Program
 
+_KINDS = ("x", "u", "p")
 _PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "rint", "trunc", "lt", "le", "eq", "cell"}
 
 
@@ -77,13 +78,15 @@ def jacobian(graph: Graph, roots: Sequence[int], leaves: Sequence[int]) -> list[
 
 
 @lru_cache(maxsize=64)
-def jacobian_entries(program: Program, **counts: int) -> tuple[Program, Array]:
-    """Those of `jacobian_program` that are not always zero, and their places in it."""
+def jacobian_entries(program: Program) -> tuple[Program, Array]:
+    """Those by x, u and p that are not always zero, and for each its row, kind and index."""
     graph = Graph()
-    leaves = [leaf for kind, count in counts.items() for leaf in graph.leaves(kind, count)]
-    rows = sparse_jacobian(graph, graph.splice(program), leaves)
-    places = [i * len(leaves) + j for i, row in enumerate(rows) for j in row]
-    return graph.program([e for row in rows for e in row.values()]), np.array(places, np.intp)
+    roots = graph.splice(program)
+    leaves = [i for i, node in enumerate(graph.nodes) if node[0] in _KINDS]
+    rows = sparse_jacobian(graph, roots, leaves)
+    named = [(i, *graph.nodes[leaves[j]]) for i, row in enumerate(rows) for j in row]
+    places = np.array([(i, _KINDS.index(kind), j) for i, kind, j in named], np.intp)
+    return graph.program([e for row in rows for e in row.values()]), places.reshape(-1, 3).T
 
 
 @lru_cache(maxsize=64)

@@ -23,10 +23,10 @@ def slopes(function: Function, x: Array, u: Array, p: Array) -> Array:
     """A function's Jacobian by (x, u, p) at each row of x and u: (rows, values, variables)."""
     width = x.shape[1] + u.shape[1] + len(p)
     if isinstance(function, Program):
-        program, places = jacobian_entries(function, x=x.shape[1], u=u.shape[1], p=len(p))
-        table = np.zeros((len(x), len(function) * width))
-        table[:, places] = program.evaluate(x, u, p)
-        return table.reshape(len(x), len(function), width)
+        program, (rows, kinds, indices) = jacobian_entries(function)
+        table, firsts = np.zeros((len(x), len(function), width)), [0, x.shape[1], width - len(p)]
+        table[:, rows, np.take(firsts, kinds) + indices] = program.evaluate(x, u, p)
+        return table
     import torch
 
     points = [tuple(map(torch.tensor, (*point, p))) for point in zip(x, u, strict=True)]

@@ -12,7 +12,7 @@ from physid.rollout.operations import LEAVES, NUMPY
 
 # (operation, *arguments); arguments are the positions of earlier nodes.
 Node = tuple[Any, ...]
-_ARITHMETIC = frozenset(("add", "sub", "mul", "div"))
+_LEAVES, _ARITHMETIC = frozenset(LEAVES), frozenset(("add", "sub", "mul", "div"))
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,6 @@ class Graph:
         self.nodes: list[Node] = []
         self._known: dict[Node, int] = {}
         self._values: list[float | None] = []
-        self._arguments: list[tuple[int, ...]] = []
         # Node 0 is zero, so that PyTorch's own zero filling is right on tensors of node numbers.
         self.zero = self.constant(0.0)
         self.one = self.constant(1.0)
@@ -101,7 +100,8 @@ class Graph:
         return self._values[node]
 
     def arguments(self, node: int) -> tuple[int, ...]:
-        return self._arguments[node]
+        entry = self.nodes[node]
+        return () if entry[0] in _LEAVES else entry[1:]
 
     def __call__(self, operation: str, *arguments: int) -> int:
         if operation in _ARITHMETIC:  # Most calls are these, and end here.
@@ -144,7 +144,7 @@ class Graph:
         seen = set(roots)
         pending = list(seen)
         while pending:
-            for node in self._arguments[pending.pop()]:
+            for node in self.arguments(pending.pop()):
                 if node not in seen:
                     seen.add(node)
                     pending.append(node)
@@ -154,7 +154,7 @@ class Graph:
         position = {node: i for i, node in enumerate(self.ancestors(roots))}
         nodes = []
         for node in position:
-            own, arguments = self.nodes[node], self._arguments[node]
+            own, arguments = self.nodes[node], self.arguments(node)
             nodes.append((own[0], *map(position.get, arguments)) if arguments else own)
         return Program(tuple(nodes), tuple(position[node] for node in roots))
 
@@ -163,7 +163,6 @@ class Graph:
         if number == len(self.nodes):
             self.nodes.append(node)
             self._values.append(node[1] if node[0] == "const" else None)
-            self._arguments.append(() if node[0] in LEAVES else node[1:])
         return number
 
     def _fold(

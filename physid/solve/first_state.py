@@ -7,11 +7,13 @@ import numpy as np
 from physid.arrays import Array
 from physid.errors import PhysidError
 from physid.model.start import SETTLING_STEPS, no_rest
+from physid.rollout.engine import MANY_STATES
 from physid.rollout.evaluation import evaluate, slopes
 from physid.solve.objective import Objective
 from physid.solve.problem import Cut, Estimate, Problem
 
 _TRIAL_SAMPLES = 30
+_MOST_WORK = 1e10  # About a minute for each step of the fit.
 _BISECTIONS, _MARGIN = 40, 1e-9
 # Of so many samples, this share must lie inside the physics' domain. Else noise is not the cause.
 _SAMPLES, _INSIDE = 200, 0.25
@@ -26,6 +28,7 @@ def first_estimate(problem: Problem, given: Array, names: Sequence[str]) -> tupl
     With it come the bounds of x0, which now also hold tied states and keep to the domain.
     """
     bounds, n = problem.drive.bounds, problem.equations.n_states
+    _require_tractable(problem)
 
     def held(states: Array) -> Estimate:
         return Estimate(problem.guess, np.repeat(states, np.diff(bounds), axis=0))
@@ -56,6 +59,23 @@ def first_estimate(problem: Problem, given: Array, names: Sequence[str]) -> tupl
         _into_domain(problem, held(states), np.isnan(given), states, limits)
     _tie_down(problem, states, limits, names)
     return held(states), limits
+
+
+def _require_tractable(problem: Problem) -> None:
+    """Every step of a fit carries each unknown's effect on each state through all samples."""
+    signature, samples, n = problem.signature, len(problem.drive), problem.equations.n_states
+    free = (problem.x0_bounds[0] < problem.x0_bounds[1]).any(axis=0)
+    free[[i for tie in problem.equations.ties for i in tie.states]] = False
+    unknowns = len(signature.physical) + int(free.sum())
+    if n > MANY_STATES and (work := samples * n * unknowns) > _MOST_WORK:
+        start = (
+            f'give the {free.sum():,} free initial states (x0=Param(..., fixed=True) or "rest"), '
+        )
+        raise PhysidError(
+            f"{signature.name} is too large to fit: {samples:,} samples × {n:,} states × "
+            f"{unknowns:,} unknowns is {work:.2g}, and the limit is {_MOST_WORK:.0g}. To reduce "
+            f"it, {start * bool(free.any())}use fewer states, or fit on a part of the record."
+        )
 
 
 def _into_domain(

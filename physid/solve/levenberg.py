@@ -14,6 +14,7 @@ from physid.solve.solver import CONVERGED, DIVERGED, Effort, Solver
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e10
 _SLOW_STEPS, _UNDAMPED = 3, 1e-6
 _CREEPING_STEPS, _TRIFLE = 10, 1e-7
+_LOST = 1e-11
 _LEAP = 0.01  # a gain that dwarfs what other steps of the integration do to the cost
 
 
@@ -77,6 +78,9 @@ class LevenbergMarquardt(Solver):
                 if self._creeps():
                     break
                 return
+            # A shorter step would promise less still, and this much is lost in rounding.
+            if 0 <= predicted < _LOST * abs(at.cost):
+                break
             self.damping, growth = self.damping * growth, 2 * growth
         self.stop_reason = CONVERGED
 

@@ -127,11 +127,11 @@ def chain():
 
 
 CASES = {
-    "tanks, 1,024 steps": tanks,
-    "tanks, 100,000 steps": lambda: tanks(100_000),
-    "tanks with residual, 1,024 steps": lambda: tanks(residual=True),
-    "satellite, 250 steps": lambda: satellite(250),
-    "satellite, 100,000 steps": lambda: satellite(100_000),
+    "Tanks, 1,024 steps": tanks,
+    "Tanks, 100,000 steps": lambda: tanks(100_000),
+    "Tanks with residual, 1,024 steps": lambda: tanks(residual=True),
+    "Satellite, 250 steps": lambda: satellite(250),
+    "Satellite, 100,000 steps": lambda: satellite(100_000),
     "Silverbox, 65,000 steps": silverbox,
-    "chain of 20 states, 1,000 steps": chain,
+    "Chain of 20 states, 1,000 steps": chain,
 }

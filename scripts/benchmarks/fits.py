@@ -1,17 +1,17 @@
 """The speed of whole fits, on the measured tanks where they are at hand."""
 
-import json
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 import physid
 from physid.systems import Tanks, load_cts, simulate_cts
+from scripts.benchmarks.timing import timed
 
 TARGET = 0.13  # V, the paper's training error
 
@@ -22,11 +22,6 @@ def training_record():
     except physid.PhysidError:
         print("The measured tanks are not here, so the fits below are on SIMULATED data.")
         return simulate_cts()["train"]
-
-
-def timed(action):
-    began = time.perf_counter()
-    return action(), time.perf_counter() - began
 
 
 def one_start(record, seed):
@@ -62,7 +57,7 @@ def peer_problem(record):
     }
 
 
-def two_core_speed_up(record):
+def on_one_and_two_cores(record):
     def run(workers):
         residual = physid.SparseResidual()
         return timed(
@@ -78,13 +73,13 @@ def two_core_speed_up(record):
         )[1]
 
     run(2)
-    return statistics.median(run(1) / run(2) for _ in range(3))
+    return map(statistics.median, zip(*[(run(1), run(2)) for _ in range(3)], strict=True))
 
 
-def whole_process():
-    """Seconds of the default command, and the share of its fit spent in Lightning and logging."""
+def whole_process(checkout=None):
+    """Seconds of the default command, in this checkout or another."""
+    root = Path(checkout or Path(physid.__file__).parents[1]).resolve()
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "physid", "train", "system=cts", f"hydra.run.dir={folder}"]
-        _, took = timed(lambda: subprocess.run(command, check=True, capture_output=True))
-        spent = json.loads(Path(folder, "metrics.json").read_text())["seconds"]
-    return took, spent["lightning_and_logging"] / spent["fit"]
+        options = {"cwd": root, "env": os.environ | {"PYTHONPATH": str(root)}}
+        return timed(lambda: subprocess.run(command, check=True, capture_output=True, **options))[1]

@@ -1,7 +1,7 @@
 """The same equations in JAX, CasADi and jax-sysid. benchmark.py runs this in the peers' Python.
 
-It answers requests, a line of JSON each: ["gradient" | "jacobian" | "fit", CASE.npz] sets a case up,
-and ["turn", PEER, SECONDS] times it. A peer whose answer differs from physid's stops the benchmark.
+It answers requests, a line of JSON each. ["gradient" | "jacobian" | "fit", CASE.npz] sets a case
+up, and ["turn", PEER, SECONDS] times it. A peer whose answer differs from physid's stops it.
 """
 
 import json

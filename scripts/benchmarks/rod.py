@@ -5,8 +5,11 @@
 prints the seconds of one whole fit in a new process, so that compiling counts and importing not.
 """
 
+import gc
+import subprocess
 import sys
-import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -14,6 +17,7 @@ from scipy.optimize import least_squares
 
 import physid
 import physid.identification
+from scripts.benchmarks.timing import timed
 
 CELLS, SAMPLES, SENSOR, NOISE = 300, 1000, 10, 0.002
 TRUTH, GUESS = np.array([0.4, 0.002, 1.0]), np.array([0.3, 0.003, 0.8])
@@ -66,8 +70,13 @@ def fit(who, power, y):
     return list(result.model.parameters.values())
 
 
+def in_new_process(start):
+    command, root = [sys.executable, "-m", __name__, start], Path(__file__).parents[2]
+    return float(subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=root).stdout)
+
+
 if __name__ == "__main__":
-    given, began = data(), time.perf_counter()
-    found = fit(sys.argv[1], *given)
-    print(time.perf_counter() - began)
+    gc.collect()  # What importing has left.
+    found, seconds = timed(partial(fit, sys.argv[1], *data()))
     np.testing.assert_allclose(found, TRUTH, rtol=0.02)
+    print(seconds)

@@ -73,7 +73,7 @@ def _cvodes(case, k, y, tolerance, adjoint):
 
 
 def contestants(case):
-    """physid's call, the peer's, and physid's relative error."""
+    """physid's call and the peer's."""
     cell, x0 = physid.PhysicsCell(case.physics), torch.tensor(case.x0, dtype=torch.float64)
     k = np.concatenate([p.detach().numpy().ravel() for p in cell.parameters()])
     u, t = torch.zeros(len(case.t), 0, dtype=torch.float64), case.t
@@ -84,8 +84,10 @@ def contestants(case):
         return cell.cost_and_gradient(x0, u, y, t=t)
 
     def error(cost, gradient):
-        pairs = zip((cost, gradient), exact, strict=True)
-        return max(np.linalg.norm(np.ravel(a) - np.ravel(b)) / np.linalg.norm(b) for a, b in pairs)
+        pairs = [
+            [np.array(v).ravel() for v in ab] for ab in zip((cost, gradient), exact, strict=True)
+        ]
+        return max(np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs)
 
     exact, (cost, gradient) = _cvodes(case, k, y, 1e-13, False)(), ours()
     own, calls = error(cost, gradient[: len(k)] * k), {}
@@ -98,4 +100,4 @@ def contestants(case):
             except RuntimeError:  # CVODES gave up.
                 continue
     times = medians(calls, 0.2)
-    return ours, calls[min(times, key=times.get)], own
+    return ours, calls[min(times, key=times.get)]

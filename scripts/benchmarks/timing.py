@@ -6,6 +6,11 @@ import time
 _TURNS = 5
 
 
+def timed(action):
+    began = time.perf_counter()
+    return action(), time.perf_counter() - began
+
+
 def turn(action, budget):
     """The seconds of each call within the budget, and of at least one."""
     times, end = [], time.perf_counter() + budget

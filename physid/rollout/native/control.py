@@ -73,7 +73,7 @@ def control(specification: Specification, called: bool, seen: Ramped) -> Code:
 class _ControlKernel(Kernel):
     def __init__(self, specification: Specification, called: bool, seen: Ramped) -> None:
         results = "outputs", "ends", "extremes", "report"
-        super().__init__(specification, *results, "settings", "exchange", "call", called=called)
+        super().__init__(specification, *results, "settings", "exchange", "call")
         code, n = self.code, self.n
         if called:
             self.equations = CalledField(self.graph, code, n)
@@ -107,7 +107,7 @@ class _ControlKernel(Kernel):
                 state = read(self.state, n)
                 write(self.state, self.observe(k, state))
                 if self.calls_reset:
-                    write(self.state, call_back(code, Call.RESET, [*state, *self.inputs(k)], n))
+                    write(self.state, call_back(code, Call.RESET, state, self.inputs(k), n))
                 self._interval(k)
             write(self.row("ends", self.segment, n), read(self.state, n))
         self._report(code.constant(Status.DONE), *[code.constant(0, "i64")] * 2)

@@ -34,6 +34,7 @@ def optimise(code: Code, machine: llvm.TargetMachine, context: Any) -> llvm.Modu
         passes = llvm.create_new_module_pass_manager()
         passes.add_sroa_pass()
         passes.add_simplify_cfg_pass()
+        passes.add_loop_rotate_pass()
     else:
         passes = builder.getModulePassManager()
     passes.run(module, builder)

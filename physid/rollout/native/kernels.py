@@ -68,11 +68,11 @@ class Track(NamedTuple):
 class Kernel:
     """What the kernels share: the model's graph, the loops over time, and the integrator."""
 
-    def __init__(self, specification: Specification, *pointers: str, called: bool = False) -> None:
+    def __init__(self, specification: Specification, *pointers: str) -> None:
         self.planned, self.implicit = specification.planned, specification.implicit
         plan = ("first", "shares", "size") if self.planned else ()
         pointers = ("p", "steps", "coefficients", "bounds", "states", *plan, *pointers)
-        rolled = len(specification.field) > MANY_STATES and not called
+        rolled = len(specification.field) > MANY_STATES
         self.code = Code(pointers, ["segments"], rolled)
         self.scheme, self.n_inputs = specification.scheme, specification.n_inputs
         self.graph = graph = Graph()

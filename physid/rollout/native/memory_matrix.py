@@ -51,10 +51,9 @@ class _MemoryKernel(Kernel):
         super().__init__(specification, "memory", "result", "scratch", *cotangents, "width")
         code, leaves = self.code, self.x + self.free
         self.gradient, self.by_state, self.fused = gradient, by_state, fused
-        self.field_rows, self.output_rows, self.reset_rows = (
-            sparse_jacobian(self.graph, roots, leaves)
-            for roots in (self.field, self.outputs, self.reset)
-        )
+        self.field_rows = self.equations.rows(leaves)
+        self.output_rows = sparse_jacobian(self.graph, self.outputs, leaves)
+        self.reset_rows = sparse_jacobian(self.graph, self.reset, leaves)
         self.newton = Implicit(self.equations, self.writer) if self.implicit else None
         width = len(leaves) + -len(leaves) % LANES
         entries = sum(j < self.n for row in self.field_rows for j in row)
@@ -239,8 +238,8 @@ class _MemoryKernel(Kernel):
             *places, nodes = zip(*direct, strict=True)
             values, tables = point.in_memory(nodes), [code.table(own, "i64") for own in places]
             with code.loop(0, len(direct)) as entry:
-                i, column = (table.load(entry, element="i64") for table in tables)
-                result.accumulate(column + i * width, values.load(entry))
+                down, across = (table.load(entry, element="i64") for table in tables)
+                result.accumulate(across + down * width, values.load(entry))
         return result
 
     def _columns(self, column: Index) -> list[Value]:

@@ -102,7 +102,8 @@ class _Tape(Point):
                 leaves.setdefault(operation, []).append(node)
                 shapes[node] = operation
                 continue
-            varies, detail = node in varying, None
+            varies = node in varying
+            detail: Any = None
             if operation == "pow":
                 detail = graph.value(arguments[1])
             elif operation in ("cell", "at"):
