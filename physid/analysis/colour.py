@@ -1,6 +1,7 @@
 """An autoregressive model of simulation errors, which are rarely white."""
 
 import math
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,8 @@ class _Noise:
         self._rows = np.sum(~np.isnan(errors), axis=1) > 0
         errors = errors[self._rows]
         self._filters, shares = zip(*map(autoregression, errors.T), strict=True)
-        self.coloured = any(len(a) > 1 for a in self._filters)
+        self._slow = np.array([len(a) > 1 for a in self._filters])
+        self.coloured = bool(self._slow.any())
         self.variances = np.nanmean(errors**2, axis=0)
         pairs = zip(self._filters, np.nan_to_num(errors).T, strict=True)
         innovations = np.array([lfilter(a, [1.0], column) for a, column in pairs])
@@ -67,7 +69,8 @@ class _Noise:
 
     def start_record(self, size: int) -> None:
         self.total = np.zeros((size, size))
-        self._memories = [np.zeros((len(a) - 1, len(self._columns), size)) for a in self._filters]
+        shape, filters = (self._slow.sum() + 1, size), compress(self._filters, self._slow)
+        self._memories = [np.zeros((len(a) - 1, *shape)) for a in filters]
 
     def take(self, rows: slice, block: Array) -> None:
         if self._rows[rows].any():
@@ -82,17 +85,23 @@ class _Noise:
         return self.total
 
     def _add(self, block: Array) -> float:
-        if not self.coloured:
-            share = np.tensordot(block, self._innovations @ block, ([0, 1], [0, 1]))
-        else:
+        slow, white = self._slow, ~self._slow
+        plain, own = block[:, white] if self.coloured else block, block[:, slow]
+        share = np.tensordot(plain, self._innovations[white][:, white] @ plain, ([0, 1], [0, 1]))
+        if self.coloured:
             # Forward in time, the pair (a, b) needs b's filter on a's rows, and the reverse.
-            filtered = np.empty((len(self._filters), *block.shape))
-            for i, a in enumerate(self._filters):
-                filtered[i] = block
-                if len(a) > 1:
-                    filtered[i], self._memories[i] = lfilter([1], a, block, 0, self._memories[i])
-            weighted = filtered * self._innovations[:, None, :, None]
-            share = np.tensordot(weighted, filtered, ([0, 1, 2], [2, 1, 0]))
+            # Outputs with white errors have no filter, so for each other one they add up first.
+            sums = self._innovations[slow][:, white] @ plain
+            filtered = np.empty((slow.sum(), len(block), slow.sum() + 1, block.shape[2]))
+            for i, a in enumerate(compress(self._filters, slow)):
+                rows = np.hstack([own, sums[:, i : i + 1]])
+                filtered[i], self._memories[i] = lfilter([1], a, rows, 0, self._memories[i])
+            pairs, across = (
+                filtered[:, :, :-1],
+                np.tensordot(filtered[:, :, -1], own, ([0, 1], [1, 0])),
+            )
+            weighted = pairs * self._innovations[slow][:, slow][:, None, :, None]
+            share += np.tensordot(weighted, pairs, ([0, 1, 2], [2, 1, 0])) + across + across.T
         self.total += share
         return abs(float(share.trace()))
 

@@ -23,6 +23,7 @@ _MOST_GROWTH = 1e3
 _BY_NOISE = 1.25  # The states of segments take up some of it.
 _LOST = 0.02  # of the outputs' variance
 _SAME_VALLEY = 0.05  # as a share of each parameter
+_MOST_STATES, _SEGMENT_ENTRIES = 64, 5_000_000  # for the whole search
 _RESTARTS, _FEW_SAMPLES = 8, 200
 
 
@@ -70,15 +71,16 @@ def search(
         if horizon == "full" or not settings.gauss_newton or is_good(problem, plain):
             return plain
         # On the eager back end or many states a search takes minutes, so only poor fits get one.
-        if _slow(problem) and unexplained(problem, plain) < 0.1:
+        if _slow(problem) and not _is_poor(problem, plain):
             return plain
     part, rows = problem.excerpt(_SEARCH_SAMPLES)
     first = start.moved(states=start.states[rows])
     scale = time_scale(part)
     lengths = sorted({max(2, scale // 2), usual_length(scale), 8 * scale})
-    if problem.engine.large:
-        # A segment needs more samples than it has states, which cost their square in memory.
-        lengths = [max(usual_length(scale), problem.equations.n_states)]
+    if (n := problem.equations.n_states) > _MOST_STATES:
+        # Each segment must show its first state, which takes the square of its size in memory.
+        least = max(n // part.y.shape[1], len(part.y) * n**2 // _SEGMENT_ENTRIES)
+        lengths = [max(usual_length(scale), least)]
     jobs = {"free run": _again(part, settings, plain, rows)} if plain.cost < math.inf else {}
     jobs |= {f"segments of {n}": shoot(part, settings, first, n) for n in lengths}
     if horizon == "auto":
@@ -117,7 +119,17 @@ def search(
 
 
 def _slow(problem: Problem) -> bool:
-    return not problem.equations.traced or problem.engine.large
+    return not problem.equations.traced or problem.equations.n_states > _MOST_STATES
+
+
+def _is_poor(problem: Problem, estimate: Estimate) -> bool:
+    """Whether much is missed, and not just noise: of many outputs, some may show nothing else."""
+    if estimate.cost == math.inf:
+        return True
+    errors = errors_of(problem, estimate)
+    return not np.nanmean(errors**2) < 0.1 and any(
+        correlation_time(column) > 2 for column in errors.T
+    )
 
 
 def _on_whole(
