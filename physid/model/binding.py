@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from physid.rollout.program import Graph, Program
 from physid.rollout.switches import ramped
 
 MOST_STATES = 2000
+_REQUIRES_GRAD = attrgetter("requires_grad")
 _OBSERVE = Physics.observe  # It gives the state, which takes no tracing to know.
 
 
@@ -61,10 +63,10 @@ class Binding:
         tensors = self.tensors() if tensors is None else tensors
         addresses = list(map(Tensor.data_ptr, tensors))
         if addresses != self._addresses or not tensors:
-            if not tensors or not all(tensor.is_cpu for tensor in tensors):
+            if not tensors or not all(each.is_cpu and each.is_contiguous() for each in tensors):
                 return flatten(tensors)
-            self._addresses, self._views = addresses, [t.detach().numpy() for t in tensors]
-        return np.concatenate(self._views, None)
+            self._addresses, self._views = addresses, [t.detach().numpy().ravel() for t in tensors]
+        return np.concatenate(self._views)
 
     def assign(self, p: Array) -> None:
         tensors = self.tensors()
@@ -154,7 +156,7 @@ class Binding:
 
     def engine(self, free: list[Tensor], device: Any, eager: bool, quiet: bool = False) -> Engine:
         """With columns for those of p's tensors, listed in `free`, that ask for a gradient."""
-        key = device, eager, quiet, *[tensor.requires_grad for tensor in free]
+        key = device, eager, quiet, *map(_REQUIRES_GRAD, free)
         if (engine := self._engines.get(key)) is None:
             columns = np.flatnonzero(np.repeat(key[3:], [tensor.numel() for tensor in free]))
             if eager:

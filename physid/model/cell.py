@@ -180,7 +180,7 @@ class PhysicsCell(nn.Module):
         else:
             gradient = engine.error_gradient(call.p, x0, drive, errors)
         flat = errors.ravel()
-        return float(flat.dot(flat)) / errors.size, gradient * (2 / errors.size)
+        return float(flat.dot(flat)) / len(flat), gradient * (2 / len(flat))
 
     def __getstate__(self) -> dict[str, Any]:
         # The binding refers to this cell's own tensors and functions.

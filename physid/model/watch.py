@@ -55,7 +55,7 @@ class Watch:
 
     def changed(self) -> bool:
         if (
-            list(map(len, self._views)) != self._lengths
+            [*map(len, self._views)] != self._lengths
             or not all(map(is_, chain(*self._views), self._held))
             or self._layout() != self._shapes
         ):

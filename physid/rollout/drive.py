@@ -54,7 +54,8 @@ class Source(NamedTuple):
         return cls(*map(np.concatenate, zip(*moved, strict=True)))
 
 
-@dataclass(frozen=True)
+# It is never changed. Freezing it would add a tenth to the time of a short rollout.
+@dataclass
 class Drive:
     """The inputs of a rollout, which is cut into segments that each start from their own state."""
 

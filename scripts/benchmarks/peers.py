@@ -217,7 +217,7 @@ def checked(case, task):
 def main():
     # Whatever a peer prints must not pass for an answer.
     answers, calls = os.fdopen(os.dup(1), "w"), {}
-    os.dup2(2, 1)
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     for line in sys.stdin:
         task, *arguments = json.loads(line)
         if task == "turn":

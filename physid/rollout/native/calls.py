@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,11 @@ class Kernels:
     def run(
         self,
         kernel: tuple[Callable[..., Code], *tuple[Any, ...]],
+        changes: tuple[tuple[str, Any], ...],
         p: Array,
         drive: Drive,
         bounds: Array,
         *arrays: Array,
-        **changes: Any,
     ) -> None:
         """`kernel` is a writer and its options; `changes` are to the specification."""
         # Native code checks nothing, so a wrong shape must stop here.
@@ -43,13 +44,12 @@ class Kernels:
             or (plan is not None and len(plan.first) != length + 1)
         ):
             raise ValueError("The parameters, inputs or steps do not have this model's shapes.")
-        key = kernel, *changes.values()
+        key = kernel, changes
         if (own := self._compiled.get(key)) is None:
-            specification = replace(self._specification, **changes)
+            specification = replace(self._specification, **dict(changes))
             own = self._compiled[key] = compiled(kernel[0], specification, *kernel[1:])
         given = dense(p), dense(drive.steps), dense(drive.coefficients)
         own.run(*given, np.ascontiguousarray(bounds, np.int64), *arrays, len(bounds) - 1)
 
 
-def dense(array: Any) -> Array:
-    return np.ascontiguousarray(array, np.float64)
+dense = partial(np.ascontiguousarray, dtype=np.float64)

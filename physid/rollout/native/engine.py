@@ -45,21 +45,20 @@ class NativeEngine(Engine):
     def _run(
         self,
         kernel: tuple[Callable[..., Code], *tuple[bool, ...]],
-        p: Array,
-        drive: Drive,
-        bounds: Array,
-        states: Array,
+        run: tuple[Array, Drive, Array, Array],
         *more: Array,
         fused: bool = False,
     ) -> None:
+        """`run` is p, the drive, the bounds of the segments to take, and the states."""
+        p, drive, bounds, states = run
         if states.shape != ((self.n_states,) if fused else (len(drive.steps), self.n_states)):
             raise ValueError("The states do not have this model's shape.")
-        changes: dict[str, object] = {"free": ()} if kernel[0] is rollout else {}
+        changes: tuple[tuple[str, object], ...] = (("free", ()),) if kernel[0] is rollout else ()
         if plan := drive.plan:
-            changes |= {"planned": True, "implicit": plan.implicit}
+            changes += ("planned", True), ("implicit", plan.implicit)
             sizes = drive.accuracy.sizes
             more = plan.first, plan.shares, _UNUSED if sizes is None else sizes, *more
-        self._kernels.run(kernel, p, drive, bounds, dense(states), *more, **changes)
+        self._kernels.run(kernel, changes, p, drive, bounds, dense(states), *more)
 
     def _carry(
         self,
@@ -70,16 +69,14 @@ class NativeEngine(Engine):
         by_state: Array = _UNUSED,
         by_output: Array = _UNUSED,
     ) -> None:
-        """Call `memory_matrix` with these options. `run` is p, the drive, bounds and states."""
+        """Call `memory_matrix` with these options."""
         width, plan = memory.shape[2], run[1].plan
-        if width != self._width and not (
-            self.large and width == self.padded(max(width, len(self.free)))
-        ):
+        if width != (self.padded(max(width, len(self.free))) if self.large else self._width):
             raise ValueError("The memory matrix does not have this model's shape.")
         size = scratch_size(self.n_states, self.n_outputs, width, bool(plan and plan.implicit))
         widths = np.array([width], np.int64) if self.large else _UNUSED
         more = memory, result, np.zeros(size), by_state, by_output, widths
-        self._run((memory_matrix, *options), *run, *more, fused=options[2])
+        self._run((memory_matrix, *options), run, *more, fused=options[2])
 
     def _cotangents(
         self, drive: Drive, by_state: Array | None, by_output: Array
@@ -95,7 +92,7 @@ class NativeEngine(Engine):
         states = np.empty((len(drive), self.n_states))
         outputs = np.empty((len(drive), self.n_outputs))
         ends = np.array(x0, np.float64, order="C").reshape(len(drive.bounds) - 1, self.n_states)
-        self._run((rollout,), p, drive, drive.bounds, states, outputs, ends)
+        self._run((rollout,), (p, drive, drive.bounds, states), outputs, ends)
         return Rollout(states, outputs, ends, drive)
 
     def _advance(
@@ -137,5 +134,5 @@ class NativeEngine(Engine):
             np.zeros(self._width), np.empty(states.shape), np.zeros(drive.coefficients.shape)
         )
         more = *self._cotangents(drive, by_state, by_output), *result, visited
-        self._run((sweep, by_state is not None), p, drive, drive.bounds, states, *more)
+        self._run((sweep, by_state is not None), (p, drive, drive.bounds, states), *more)
         return result._replace(parameters=result.parameters[: len(self.free)])

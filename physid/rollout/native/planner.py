@@ -131,10 +131,10 @@ class Planner:
         return Rollout(states, outputs, ends, drive), report, extremes
 
     def _run(self, implicit: bool, p: Array, drive: Drive, arrays: tuple[Array, ...]) -> None:
-        kernel = control, *self._options
+        kernel, changes = (control, *self._options), (("implicit", implicit),)
         called: Any = self._called
         if not (called or self._reset):
-            self._kernels.run(kernel, p, drive, drive.bounds, *arrays, p, p, implicit=implicit)
+            self._kernels.run(kernel, changes, p, drive, drive.bounds, *arrays, p, p)
             return
         n, given = self._n, self._n + self._n_inputs
         exchange, raised = np.zeros(given + n + n * n), []
@@ -150,7 +150,7 @@ class Planner:
 
         function = _CALL(call)
         more = exchange, np.array([ctypes.cast(function, ctypes.c_void_p).value], dtype=np.uintp)
-        self._kernels.run(kernel, p, drive, drive.bounds, *arrays, *more, implicit=implicit)
+        self._kernels.run(kernel, changes, p, drive, drive.bounds, *arrays, *more)
         if raised:
             raise raised[0]
 
