@@ -124,13 +124,14 @@ class UserCode:
         p[: self._span.start] = 0
         probes = probe_points(n_first, n_inputs, p)
         checked = _CHECKED.setdefault(type(self._module), {}).setdefault(self._what, {})
-        if traced and checked and (known := checked.get(self._traced_again(probes))) is not None:
-            return known
+        again = self._traced_again(probes) if traced and checked else None
+        if again in checked:
+            return checked[again]
         clean = self._inspect(probes, p[self._span])
         if traced:
             try:
                 program = trace(
-                    lambda x, u, p: self._with(x, u, p[self._span]), n_first, n_inputs, p
+                    lambda x, u, p: self._with(x, u, p[self._span]), n_first, n_inputs, p, again
                 )
             except TraceError as error:
                 warn(

@@ -54,10 +54,15 @@ def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
     return f"{frame.filename}, line {frame.lineno}" + (f" (`{frame.line}`)" if frame.line else "")
 
 
-def trace(function: TorchFunction, n_states: int, n_inputs: int, p: Array) -> Program:
-    """The program of `function`, checked against PyTorch in value and in gradient."""
+def trace(
+    function: TorchFunction, n_states: int, n_inputs: int, p: Array, program: Program | None = None
+) -> Program:
+    """The program of `function`, checked against PyTorch in value and in gradient.
+
+    A `program` from `unchecked_trace` is only checked.
+    """
     probes = probe_points(n_states, n_inputs, p)
-    program = unchecked_trace(function, probes)
+    program = unchecked_trace(function, probes) if program is None else program
     with torch.inference_mode(False), unchecked():
         _compare(function, program, probes)
     return program

@@ -45,7 +45,7 @@ class _Tape(Point):
         self._graph, self._code, self._varying = writer.graph, writer.code, writer.varying
         self._slots: dict[int, int] = {}
         self._size = 0
-        self._ready: dict[tuple[int, ...], int] = {}  # the slots of operands that never change
+        self._ready: dict[tuple[int, ...], int] = {}  # operands that have been put side by side
         # Instructions to run once, and at every point.
         self._pending: tuple[list[Any], list[Any]] = [], []
         leaves, groups = self._sorted(self._graph.ancestors([self._graph.zero, *roots]))
