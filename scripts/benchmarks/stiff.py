@@ -4,6 +4,8 @@ The peer gets the loosest tolerance at which it errs no more than physid does, a
 forward and adjoint sensitivities.
 """
 
+import io
+from contextlib import redirect_stderr, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -93,11 +95,10 @@ def contestants(case):
     own, calls = error(cost, gradient[: len(k)] * k), {}
     for adjoint in (False, True):
         for tolerance in 10.0 ** -np.arange(4, 12.1, 0.5):
-            try:
+            # CVODES may give up, at great length.
+            with suppress(RuntimeError), redirect_stderr(io.StringIO()):
                 if error(*(call := _cvodes(case, k, y, tolerance, adjoint))()) <= own:
                     calls[adjoint] = call
                     break
-            except RuntimeError:  # CVODES gave up.
-                continue
     times = medians(calls, 0.2)
     return ours, calls[min(times, key=times.get)]
