@@ -1,7 +1,9 @@
 """Whether the multi-step gradient stays bounded."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,13 +32,15 @@ def gradient_stability(model: Model, records: Records) -> Stability:
     """The paper's summed condition and the memory matrix's growth, over one free run a record."""
     line = Linearized(model, records, "physical")
     line.require_free_run("The test of the gradient's stability")
-    drive = replace(line.drive, bounds=line.record_bounds)
-    x0 = line.x0[line.drive.bounds.searchsorted(drive.bounds[:-1])]
-    run = line.engine.rollout(line.model.values, x0, drive)
+    drive, run = replace(line.drive, bounds=line.record_bounds), line.run
+    if line.n_projected:
+        x0 = line.x0[line.drive.bounds.searchsorted(drive.bounds[:-1])]
+        run = line.engine.rollout(line.model.values, x0, drive)
     with np.errstate(all="ignore"):
         slope = np.where(line.seen, 2 * line.weights * (run.outputs - line.y), 0) / len(drive)
+    blocks = None if len(line.x0) > 1 else line.jacobian_blocks(0)[1]
     found = stability_of(
-        line.engine, line.model.values, run.states, run.drive, slope, len(line.free)
+        line.engine, line.model.values, run.states, run.drive, slope, len(line.free), blocks
     )
     scheme = line.engine.scheme
     if (
@@ -53,9 +57,15 @@ def gradient_stability(model: Model, records: Records) -> Stability:
 
 
 def stability_of(
-    engine: Engine, p: Array, states: Array, drive: Drive, slope: Array, n_physical: int
+    engine: Engine,
+    p: Array,
+    states: Array,
+    drive: Drive,
+    slope: Array,
+    n_physical: int,
+    blocks: Iterable[tuple[slice, Array]] | None = None,
 ) -> Stability:
-    """For a rollout whose cost has this `slope` by the outputs."""
+    """For a rollout whose cost has this `slope` by the outputs. `blocks` are its Jacobian's."""
     escaped = np.flatnonzero(~np.isfinite(states).all(axis=1))
     if len(escaped):
         step = int(escaped[0] - drive.bounds[drive.bounds.searchsorted(escaped[0], "right") - 1])
@@ -64,12 +74,13 @@ def stability_of(
             "with a Barrier or with bounds on the parameters, or fit on a shorter horizon."
         )
         return Stability(verdict, False, math.inf, math.inf, math.inf, step)
+    none = engine.moving(np.zeros(engine.n_states, dtype=bool))
     with np.errstate(all="ignore"):
         total = sum(
             np.linalg.norm(
                 np.einsum("ko,koc->kc", slope[rows], block[:, :, :n_physical]), axis=1
             ).sum()
-            for rows, block in engine.jacobian_blocks(p, states, drive)
+            for rows, block in blocks or engine.jacobian_blocks(p, states, drive, None, none)
         )
         growths = [_growth(engine, p, states, drive, i) for i in range(len(drive.bounds) - 1)]
         steps, logs = max(growths, key=lambda each: (each[1].max(), len(each[0])))
@@ -104,12 +115,28 @@ def _growth(
     spread = spread_of(
         ranges_of(states[:: 1 + len(states) // 2000] if len(drive.bounds) > 2 else states)
     )
+    states = states[start : start + steps[-1]]
+    if engine.large:
+        return steps, _probed_growth(engine, p, states, part, spread)
     product, logs = np.eye(len(spread)), [0.0]
-    for transition in engine.final_memory(p, states[start : start + steps[-1]], part)[
-        :, :, -len(spread) :
-    ]:
+    for transition in engine.final_memory(p, states, part)[:, :, -len(spread) :]:
         product = (transition * spread / spread[:, None]) @ product
         size = np.abs(product).sum(axis=1).max()
         logs.append(logs[-1] + (math.log(max(size, 1e-300)) if size < math.inf else 700.0))
         product = product / size if 0 < size < math.inf else np.eye(len(spread))
     return steps, np.array(logs)
+
+
+def _probed_growth(engine: Engine, p: Array, states: Array, hops: Drive, spread: Array) -> Array:
+    """The same for one error in place of all: a lower bound, which any growing mode soon shows."""
+    error, logs = np.random.default_rng(0).uniform(0.5, 1, len(spread)), [0.0]
+    memory = np.zeros((1, len(spread), engine.padded(len(engine.free) + 1)))
+    own = memory[0, :, len(engine.free)]
+    for start, stop in pairwise(hops.bounds):
+        own[:] = error * spread
+        for _ in engine.jacobian_blocks(p, states[start:stop], hops.window(start, stop), memory):
+            pass
+        size = np.abs(own / spread).max()
+        logs.append(logs[-1] + (math.log(max(size, 1e-300)) if size < math.inf else 700.0))
+        error = own / spread / size if 0 < size < math.inf else error
+    return np.array(logs)

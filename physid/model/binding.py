@@ -4,24 +4,30 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from physid.arrays import Array
-from physid.errors import PhysidWarning, warn
+from physid.errors import PhysidError, PhysidWarning, warn
 from physid.model.code import UserCode, places_of, tensors_of
 from physid.model.declaration import scheme_of, signature_of, takes_time
 from physid.model.physics import Physics
 from physid.model.signature import Signature
 from physid.model.terms import ResidualTerms
-from physid.rollout.drive import Drive
+from physid.rollout.drive import Drive, interpolate
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
 from physid.rollout.function import flatten
-from physid.rollout.program import Program
+from physid.rollout.program import Graph, Program
 from physid.rollout.switches import ramped
+
+MOST_STATES = 2000
+_REQUIRES_GRAD = attrgetter("requires_grad")
+_OBSERVE = Physics.observe  # It gives the state, which takes no tracing to know.
 
 
 class Binding:
@@ -43,6 +49,7 @@ class Binding:
         self._addresses: list[int] = []
         self._views: list[Array] = []
         self._engines: dict[tuple[Any, ...], Engine] = {}
+        self._last_drive: tuple[Any, Any] = None, None
         self._notices: list[Warning | str] = []
         # Where to trace, if the tensors have no values to read, as under torch.func.
         self.plain_p: Array | None = None
@@ -54,21 +61,31 @@ class Binding:
     def values(self, tensors: list[Tensor] | None = None) -> Array:
         """p, through NumPy views of the tensors that are kept while those stay where they are."""
         tensors = self.tensors() if tensors is None else tensors
-        addresses = [tensor.data_ptr() for tensor in tensors]
+        addresses = list(map(Tensor.data_ptr, tensors))
         if addresses != self._addresses or not tensors:
-            if not tensors or not all(tensor.is_cpu for tensor in tensors):
+            if not tensors or not all(each.is_cpu and each.is_contiguous() for each in tensors):
                 return flatten(tensors)
-            self._addresses, self._views = addresses, [t.detach().numpy() for t in tensors]
-        return np.concatenate(self._views, None)
+            self._addresses, self._views = addresses, [t.detach().numpy().ravel() for t in tensors]
+        return np.concatenate(self._views)
 
     def assign(self, p: Array) -> None:
         tensors = self.tensors()
-        parts = np.split(p, np.cumsum([tensor.numel() for tensor in tensors]))
-        for tensor, values in zip(tensors, parts, strict=False):
-            tensor.detach().copy_(tensor.new_tensor(values).reshape(tensor.shape))
+        stop = 0
+        for tensor in tensors:
+            start, stop = stop, stop + tensor.numel()
+            tensor.detach().copy_(torch.from_numpy(p[start:stop].reshape(tensor.shape).copy()))
 
     def drive(self, u: Array, steps: Array | float, start: float) -> Drive:
-        return self.untraced.drive(u, steps, start) if self.clocked else self.scheme.drive(u, steps)
+        if self.clocked:
+            return self.untraced.drive(u, steps, start)
+        if not isinstance(steps, float):
+            return self.scheme.drive(u, steps)
+        # A training loop comes with the same times again and again.
+        key, last = self._last_drive
+        if key != (len(u), steps):
+            self._last_drive = (len(u), steps), (last := self.scheme.drive(u, steps))
+            return last
+        return Drive(last.steps, interpolate(u, steps, self.scheme.degree), last.bounds)
 
     def signature(self, p: Array | None = None) -> Signature:
         """With the terms' labels for the scaling in p, or else in the tensors."""
@@ -119,6 +136,11 @@ class Binding:
 
     def announce(self) -> Equations:
         """The traced equations, with the warnings that tracing gave, once."""
+        if (count := len(self.names.states)) > MOST_STATES:
+            raise PhysidError(
+                f"{self.names.name} has {count:,} states, and physid takes at most "
+                f"{MOST_STATES:,}. Use fewer: a coarser grid, or the leading modes."
+            )
         equations, notices, self._notices = self.traced, self._notices, []
         for notice in notices:
             warn(notice)
@@ -134,21 +156,27 @@ class Binding:
 
     def engine(self, free: list[Tensor], device: Any, eager: bool, quiet: bool = False) -> Engine:
         """With columns for those of p's tensors, listed in `free`, that ask for a gradient."""
-        key = device, eager, quiet, *[tensor.requires_grad for tensor in free]
-        if key not in self._engines:
+        key = device, eager, quiet, *map(_REQUIRES_GRAD, free)
+        if (engine := self._engines.get(key)) is None:
             columns = np.flatnonzero(np.repeat(key[3:], [tensor.numel() for tensor in free]))
             if eager:
                 equations = self.traced if self.ramps else self.untraced
             else:
                 equations = self.traced if quiet else self.announce()
-            self._engines[key] = equations.engine(columns, device, eager)
-        return self._engines[key]
+            engine = self._engines[key] = equations.engine(columns, device, eager)
+        return engine
 
     def _equations(self, traced: bool) -> Equations:
         names = self.names
         sizes = len(names.states), len(names.inputs)
         p = self.values() if self.plain_p is None else self.plain_p
-        parts = [part.function(sizes[0], sizes[1] + self.timed, p, traced) for part in self.parts]
+        graph, observe = Graph(), getattr(self.physics.observe, "__func__", None)
+        parts = [
+            graph.program(graph.leaves("x", sizes[0]))
+            if traced and part is self.parts[1] and observe is _OBSERVE
+            else part.function(sizes[0], sizes[1] + self.timed, p, traced)
+            for part in self.parts
+        ]
         functions = parts[0], parts[1], parts[2] if self.terms else Program()
         equations = Equations(self.scheme, *sizes, len(names.outputs), *functions, self.term_states)
         return replace(equations, timed=self.timed, delays=names.delays)

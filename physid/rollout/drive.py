@@ -54,7 +54,8 @@ class Source(NamedTuple):
         return cls(*map(np.concatenate, zip(*moved, strict=True)))
 
 
-@dataclass(frozen=True)
+# It is never changed. Freezing it would add a tenth to the time of a short rollout.
+@dataclass
 class Drive:
     """The inputs of a rollout, which is cut into segments that each start from their own state."""
 
@@ -74,10 +75,10 @@ class Drive:
 
         Without `beyond`, no time passes after the last sample.
         """
-        gaps = np.empty(len(u))
+        gaps = np.empty(length := len(u))
         gaps[:-1] = steps
-        gaps[-1] = gaps[-2] if len(u) > 1 and beyond else 0.0
-        return cls(gaps, interpolate(u, steps, degree), np.array([0, len(u)]))
+        gaps[-1] = gaps[-2] if length > 1 and beyond else 0.0
+        return cls(gaps, interpolate(u, steps, degree), np.array((0, length)))
 
     @classmethod
     def join(cls, drives: Sequence["Drive"]) -> "Drive":
@@ -112,11 +113,11 @@ class Drive:
         source = Source(times, times - times[0], self.coefficients, *ends, ties)
         return replace(self, source=source, rows=rows)
 
-    def take(self, rows: Array | slice, bounds: Array) -> "Drive":
+    def take(self, rows: Array | slice, bounds: Array, accuracy: Accuracy | None = None) -> "Drive":
         """These samples in these segments, with no plan."""
         own = None if self.rows is None else self.rows[rows]
         arrays = self.steps[rows], self.coefficients[rows], bounds
-        part = Drive(*arrays, self.accuracy, None, self.source, own)
+        part = Drive(*arrays, accuracy or self.accuracy, None, self.source, own)
         return part.measuring(*self.measured, rows) if self.measured else part
 
     def measuring(self, y: Array, sigma: Array | None, rows: Any = slice(None)) -> "Drive":

@@ -23,6 +23,7 @@ _MOST_GROWTH = 1e3
 _BY_NOISE = 1.25  # The states of segments take up some of it.
 _LOST = 0.02  # of the outputs' variance
 _SAME_VALLEY = 0.05  # as a share of each parameter
+_MOST_STATES, _SEGMENT_ENTRIES = 64, 5_000_000  # for the whole search
 _RESTARTS, _FEW_SAMPLES = 8, 200
 
 
@@ -69,13 +70,17 @@ def search(
         plain = known or (yield from solve("free run", problem, settings, start))
         if horizon == "full" or not settings.gauss_newton or is_good(problem, plain):
             return plain
-        # On the eager back end the search takes minutes, so it is kept for fits that are poor.
-        if not problem.equations.traced and unexplained(problem, plain) < 0.1:
+        # On the eager back end or many states a search takes minutes, so only poor fits get one.
+        if _slow(problem) and not _is_poor(problem, plain):
             return plain
     part, rows = problem.excerpt(_SEARCH_SAMPLES)
     first = start.moved(states=start.states[rows])
     scale = time_scale(part)
     lengths = sorted({max(2, scale // 2), usual_length(scale), 8 * scale})
+    if (n := problem.equations.n_states) > _MOST_STATES:
+        # Each segment must show its first state, which takes the square of its size in memory.
+        least = max(n // part.y.shape[1], len(part.y) * n**2 // _SEGMENT_ENTRIES)
+        lengths = [max(usual_length(scale), least)]
     jobs = {"free run": _again(part, settings, plain, rows)} if plain.cost < math.inf else {}
     jobs |= {f"segments of {n}": shoot(part, settings, first, n) for n in lengths}
     if horizon == "auto":
@@ -83,7 +88,7 @@ def search(
     found = yield from side_by_side("horizons", jobs)
     shot = best_of(part, [e for name, e in zip(jobs, found, strict=True) if "segments" in name])
     best = _no_worse(part, best_of(part, found), shot)
-    if horizon == "auto" and problem.equations.traced and not is_good(part, best):
+    if horizon == "auto" and not _slow(problem) and not is_good(part, best):
         others = [scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
         restarts = [
             shoot(part, settings, other, lengths[1])
@@ -111,6 +116,20 @@ def search(
         return final
     shot = yield from within("shot", _on_whole(problem, settings, shot, rows, start))
     return _no_worse(problem, best_of(problem, [final, shot]), shot)
+
+
+def _slow(problem: Problem) -> bool:
+    return not problem.equations.traced or problem.equations.n_states > _MOST_STATES
+
+
+def _is_poor(problem: Problem, estimate: Estimate) -> bool:
+    """Whether much is missed, and not just noise: of many outputs, some may show nothing else."""
+    if estimate.cost == math.inf:
+        return True
+    errors = errors_of(problem, estimate)
+    return not np.nanmean(errors**2) < 0.1 and any(
+        correlation_time(column) > 2 for column in errors.T
+    )
 
 
 def _on_whole(

@@ -14,6 +14,8 @@ from physid.solve.solver import CONVERGED, DIVERGED, Effort, Solver
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e10
 _SLOW_STEPS, _UNDAMPED = 3, 1e-6
 _CREEPING_STEPS, _TRIFLE = 10, 1e-7
+_LOST = 1e-11
+_LEAP = 0.01  # a gain that dwarfs what other steps of the integration do to the cost
 
 
 class LevenbergMarquardt(Solver):
@@ -28,6 +30,9 @@ class LevenbergMarquardt(Solver):
         self.scale = np.zeros(len(objective.v0))
         self.pressed = np.zeros(len(objective.v0), dtype=bool)
         self._normal: Normal | None = None
+        if objective.crowded:
+            # The states would go on to fit the noise, a sample's worth at a time.
+            self.tolerance = max(self.tolerance, 2 / objective.y.size)
 
     def _start_again(self) -> None:
         self._normal, self.slow, self.damping = None, 0, min(self.damping, _UNDAMPED / 10)
@@ -46,9 +51,7 @@ class LevenbergMarquardt(Solver):
         self._note(at, gradient[movable])
         if self.stop_reason:
             return
-        # An unknown that hardly matters yet must not run far off for a tiny gain.
-        sizes = objective.coordinates.sizes_at(at.v)
-        self.scale = np.maximum(np.maximum(diagonal, abs(at.cost) / sizes**2), self.scale / 2)
+        self.scale = np.maximum(np.maximum(diagonal, objective.least_damping(at)), self.scale / 2)
         growth = 2.0
         while self.damping < _MOST_DAMPING:
             try:
@@ -62,6 +65,8 @@ class LevenbergMarquardt(Solver):
                 break
             trial = objective.evaluate(target, at)
             gain = at.cost - trial.cost
+            if gain > _LEAP * abs(at.cost):
+                trial = objective.replanned(trial)
             if gain > 0 and predicted > 0 and _finite(following := objective.normal(trial)):
                 self.best, self._normal, self.pressed = trial, following, pressed
                 change = max(1 / 5, 1 - (2 * min(gain / predicted, 1) - 1) ** 3)
@@ -73,6 +78,9 @@ class LevenbergMarquardt(Solver):
                 if self._creeps():
                     break
                 return
+            # A shorter step would promise less still, and this much is lost in rounding.
+            if 0 <= predicted < _LOST * abs(at.cost):
+                break
             self.damping, growth = self.damping * growth, 2 * growth
         self.stop_reason = CONVERGED
 

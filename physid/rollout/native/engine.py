@@ -45,25 +45,38 @@ class NativeEngine(Engine):
     def _run(
         self,
         kernel: tuple[Callable[..., Code], *tuple[bool, ...]],
-        p: Array,
-        drive: Drive,
-        bounds: Array,
-        states: Array,
+        run: tuple[Array, Drive, Array, Array],
         *more: Array,
         fused: bool = False,
     ) -> None:
-        if states.shape != ((self.n_states,) if fused else (len(drive), self.n_states)):
+        """`run` is p, the drive, the bounds of the segments to take, and the states."""
+        p, drive, bounds, states = run
+        if states.shape != ((self.n_states,) if fused else (len(drive.steps), self.n_states)):
             raise ValueError("The states do not have this model's shape.")
-        changes: dict[str, object] = {"free": ()} if kernel[0] is rollout else {}
+        changes: tuple[tuple[str, object], ...] = (("free", ()),) if kernel[0] is rollout else ()
         if plan := drive.plan:
-            changes |= {"planned": True, "implicit": plan.implicit}
+            changes += ("planned", True), ("implicit", plan.implicit)
             sizes = drive.accuracy.sizes
             more = plan.first, plan.shares, _UNUSED if sizes is None else sizes, *more
-        self._kernels.run(kernel, p, drive, bounds, dense(states), *more, **changes)
+        self._kernels.run(kernel, changes, p, drive, bounds, dense(states), *more)
 
-    def _scratch(self, drive: Drive) -> Array:
-        implicit = drive.plan is not None and drive.plan.implicit
-        return np.zeros(scratch_size(self.n_states, self.n_outputs, self._width, implicit))
+    def _carry(
+        self,
+        options: tuple[bool, bool, bool],
+        run: tuple[Array, Drive, Array, Array],
+        memory: Array,
+        result: Array,
+        by_state: Array = _UNUSED,
+        by_output: Array = _UNUSED,
+    ) -> None:
+        """Call `memory_matrix` with these options."""
+        width, plan = memory.shape[2], run[1].plan
+        if width != (self.padded(max(width, len(self.free))) if self.large else self._width):
+            raise ValueError("The memory matrix does not have this model's shape.")
+        size = scratch_size(self.n_states, self.n_outputs, width, bool(plan and plan.implicit))
+        widths = np.array([width], np.int64) if self.large else _UNUSED
+        more = memory, result, np.zeros(size), by_state, by_output, widths
+        self._run((memory_matrix, *options), run, *more, fused=options[2])
 
     def _cotangents(
         self, drive: Drive, by_state: Array | None, by_output: Array
@@ -79,23 +92,21 @@ class NativeEngine(Engine):
         states = np.empty((len(drive), self.n_states))
         outputs = np.empty((len(drive), self.n_outputs))
         ends = np.array(x0, np.float64, order="C").reshape(len(drive.bounds) - 1, self.n_states)
-        self._run((rollout,), p, drive, drive.bounds, states, outputs, ends)
+        self._run((rollout,), (p, drive, drive.bounds, states), outputs, ends)
         return Rollout(states, outputs, ends, drive)
 
     def _advance(
         self, p: Array, states: Array, drive: Drive, bounds: Array, memory: Array, rows: Array
     ) -> None:
-        more = memory, rows, self._scratch(drive), _UNUSED, _UNUSED
-        self._run((memory_matrix, False, False, False), p, drive, bounds, states, *more)
+        self._carry((False, False, False), (p, drive, bounds, states), memory, rows)
 
     def _gradient(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Array:
         start = self.identity(len(drive.bounds) - 1)
         rows = np.empty((len(start), self._width))
-        more = start, rows, self._scratch(drive), *self._cotangents(drive, by_state, by_output)
-        kernel = memory_matrix, True, by_state is not None, False
-        self._run(kernel, p, drive, drive.bounds, states, *more)
+        options, run = (True, by_state is not None, False), (p, drive, drive.bounds, states)
+        self._carry(options, run, start, rows, *self._cotangents(drive, by_state, by_output))
         return rows[:, : self.n_columns]
 
     def jacobian_from(self, p: Array, x0: Array, drive: Drive) -> Array:
@@ -105,15 +116,14 @@ class NativeEngine(Engine):
 
     def error_gradient(self, p: Array, x0: Array, drive: Drive, y: Array) -> Array:
         row = np.empty(self._width)
-        self._fused(p, x0, drive, row, dense(y).reshape(len(drive), self.n_outputs))
+        self._fused(p, x0, drive, row, dense(y).reshape(len(drive.steps), self.n_outputs))
         return row[: self.n_columns]
 
     def _fused(self, p: Array, x0: Array, drive: Drive, result: Array, y: Array) -> None:
         """One pass, in which a function and its derivative share their work."""
         assert drive.plan is not None or not self.scheme.planned
-        kernel = memory_matrix, y is not _UNUSED, False, True
-        more = self.identity(1), result, self._scratch(drive), _UNUSED, y
-        self._run(kernel, p, drive, drive.bounds[:2], x0, *more, fused=True)
+        options, run = (y is not _UNUSED, False, True), (p, drive, drive.bounds[:2], x0)
+        self._carry(options, run, self._identity.copy(), result, _UNUSED, y)
 
     def _sweep(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
@@ -124,5 +134,5 @@ class NativeEngine(Engine):
             np.zeros(self._width), np.empty(states.shape), np.zeros(drive.coefficients.shape)
         )
         more = *self._cotangents(drive, by_state, by_output), *result, visited
-        self._run((sweep, by_state is not None), p, drive, drive.bounds, states, *more)
+        self._run((sweep, by_state is not None), (p, drive, drive.bounds, states), *more)
         return result._replace(parameters=result.parameters[: len(self.free)])

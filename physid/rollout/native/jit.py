@@ -8,10 +8,11 @@ from functools import cache, lru_cache
 from typing import Any
 
 import llvmlite.binding as llvm
+import numpy as np
 
-from physid.rollout.native.ir import Code
+from physid.rollout.native.ir import LANES, Code
 
-_LOCK = threading.Lock()
+_LOCK = threading.RLock()
 
 
 @cache
@@ -28,7 +29,15 @@ def optimise(code: Code, machine: llvm.TargetMachine, context: Any) -> llvm.Modu
     # The kernels already fill the lanes; LLVM's own attempts only cost time.
     options.loop_vectorization = options.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
+    if code.rolled or code.inner:
+        # Their time goes into a few plain loops, which need little.
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_loop_rotate_pass()
+    else:
+        passes = builder.getModulePassManager()
+    passes.run(module, builder)
     return module
 
 
@@ -47,7 +56,11 @@ class Compiled:
         # In a reference cycle, Python could free the context first, and LLVM would then crash.
         weakref.finalize(self, _free, engine, context).atexit = False
         signature = ctypes.CFUNCTYPE(None, *[ctypes.py_object] * code.n_pointers, ctypes.c_int64)
-        self.run: Callable[..., None] = signature(engine.get_function_address("kernel"))
+        self.address, self._needs = engine.get_function_address("kernel"), code.needs
+        run, room = signature(self.address), code.room + LANES
+        self.run: Callable[..., None] = run
+        if code.rolled:
+            self.run = lambda *arguments: run(np.zeros(room), *arguments)
 
 
 def _free(engine: llvm.ExecutionEngine, context: Any) -> None:
