@@ -1,6 +1,6 @@
-"""Run every measured benchmark with seeds 0 to 4, and print the test errors as a Markdown table.
+"""Run every measured benchmark, and print the test errors as a Markdown table.
 
-python scripts/results.py [--systems cts ...] [--seeds 5]
+python scripts/results.py [--systems cts ...] [--first-seed 0]
 """
 
 import argparse
@@ -48,6 +48,8 @@ ROWS = {
         ],
     ),
 }
+# The others draw nothing at random.
+SEEDS = {"cts": 30, "cts experiment=paper": 5}
 
 
 def run(system, seed):
@@ -73,21 +75,18 @@ def run(system, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--systems", nargs="+", default=list(ROWS), choices=list(ROWS))
-    parser.add_argument("--seeds", type=int, default=5)
-    options = parser.parse_args()
-    seeds, costs = range(options.seeds), []
-    print(f"| Test RMSE | {' | '.join(f'seed {seed}' for seed in seeds)} | Median |")
-    print("|---" * (len(seeds) + 2) + "|")
+    parser.add_argument("--first-seed", type=int, default=0)
+    options, costs = parser.parse_args(), []
+    print("| Test RMSE | Seeds | Median | Worst |\n|---|---|---|---|")
     for system in options.systems:
         unit, size, rows = ROWS[system]
-        runs = [run(system, seed) for seed in seeds]
+        runs = [run(system, options.first_seed + i) for i in range(SEEDS.get(system, 1))]
         for label, score, record in rows:
             errors = [metrics[score][record] / size for metrics in runs]
-            cells = " | ".join(f"{error:.3f}" for error in (*errors, statistics.median(errors)))
+            cells = f"{len(runs)} | {statistics.median(errors):.3f} | {max(errors):.3f}"
             print(f"| `{system}`, {label} ({unit}) | {cells} |", flush=True)
-        terms = ", ".join(
-            str(metrics["active_terms"] + len(metrics["effects"])) for metrics in runs
-        )
+        counts = [metrics["active_terms"] + len(metrics["effects"]) for metrics in runs]
+        terms = " to ".join(dict.fromkeys(map(str, (min(counts), max(counts)))))
         took, peak = (max(metrics[key] for metrics in runs) for key in ("took", "peak"))
         costs.append(f"| `{system}` | {terms} | {took:.0f} s | {peak:.2f} GB |")
     print("\n| System | Terms | Slowest run | Peak memory |\n|---|---|---|---|", *costs, sep="\n")

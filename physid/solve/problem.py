@@ -179,6 +179,8 @@ class Problem:
 
     def keeping(self, kept: Sequence[int]) -> "Problem":
         """With the listed residual terms alone; p keeps its layout."""
+        if not self.signature.terms:
+            return self
         signature, equations = self.signature.keeping(kept), self.equations.keeping(kept)
         return replace(self, signature=signature, equations=equations)
 

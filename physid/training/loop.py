@@ -4,7 +4,7 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ class Signals:
         self._scheduler = scheduler
         self._earlier: dict[int, Any] = {}
         self.caught: list[int] = []
-        self._training = False
+        self.training = False
 
     def __enter__(self) -> "Signals":
         if threading.current_thread() is threading.main_thread():
@@ -45,42 +45,18 @@ class Signals:
         for number, handler in self._earlier.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    @contextmanager
-    def while_training(self) -> Iterator[None]:
-        with suppress(_StopNow, SIGTERMException):
-            try:
-                self._training = True
-                yield
-            finally:
-                self._training = False
-
     def _stop(self, number: int, _: Any) -> None:
         self.caught.append(number)
         self._scheduler.stopping = True
         if len(self.caught) > 1:
             self.__exit__()
-            if self._training:
+            if self.training:
                 raise _StopNow
 
 
 def run_trainer(
-    module: pl.LightningModule,
-    signals: Signals,
-    callbacks: list[Any],
-    logger: Any,
-    folder: Any,
-    head_start: Callable[[], bool] | None = None,
+    module: pl.LightningModule, signals: Signals, callbacks: list[Any], logger: Any, folder: Any
 ) -> None:
-    """A `head_start` takes the module's first steps, and says if they were all.
-
-    Setting a Trainer up takes longer than a small fit does.
-    """
-    with signals.while_training():
-        if not (head_start and head_start()):
-            _fit(module, callbacks, logger, folder)
-
-
-def _fit(module: pl.LightningModule, callbacks: list[Any], logger: Any, folder: Any) -> None:
     with _quiet(), as_only_process():
         trainer = pl.Trainer(
             accelerator="cpu",
@@ -98,7 +74,12 @@ def _fit(module: pl.LightningModule, callbacks: list[Any], logger: Any, folder: 
             enable_model_summary=False,
             callbacks=callbacks,
         )
-        trainer.fit(module)
+        with suppress(_StopNow, SIGTERMException):
+            try:
+                signals.training = True
+                trainer.fit(module)
+            finally:
+                signals.training = False
 
 
 @contextmanager

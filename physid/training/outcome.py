@@ -88,17 +88,17 @@ def outcome_of(
     if reached.members:
         template = model_of(replace(best, support=reached.members[0].support, cut=WHOLE))
         members = [member_of(template, problem, member) for member in reached.members]
-    alone = (
-        fitted_from(posed.binding, base, posed.records, reached.physics)
-        if reached.physics
-        else None
-    )
+    model, alone = model_of(best), None
+    if physics := reached.physics:
+        alone = (
+            model if physics is best else fitted_from(posed.binding, base, posed.records, physics)
+        )
     narrow, estimate = problem.narrowed(best)
     cost = posed.problem.cost
     plain = cost.loss is squared and not (cost.penalties or best.sparsity.weight)
     return Outcome(
         posed.records,
-        model_of(best).pruned(),
+        model.pruned(),
         alone.keeping(()) if alone else None,
         members,
         reached.path,

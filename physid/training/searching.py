@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import joblib
@@ -21,6 +21,7 @@ from physid.training.scheduler import Scheduler, Worked
 _STEP_SECONDS = 0.1
 # On fewer samples a step is mostly Python, and threads only wait for each other.
 _THREADED_SAMPLES = 3000
+_cores = cache(joblib.cpu_count)  # It reads several files.
 
 
 class Search:
@@ -29,7 +30,7 @@ class Search:
     def __init__(self, posed: Posed, workers: int | None, in_slices: bool) -> None:
         self._posed, self._in_slices = posed, in_slices
         # Eager code holds the GIL.
-        self._workers = (workers or joblib.cpu_count()) if posed.problem.equations.traced else 1
+        self._workers = (workers or _cores()) if posed.problem.equations.traced else 1
         self._begin({})
 
     def _begin(self, states: dict[str, Any]) -> None:
