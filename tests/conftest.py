@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Before NumPy and PyTorch load: the tests run side by side, and their arrays are small.
@@ -8,6 +9,12 @@ os.environ["PHYSID_OFFLINE"] = "1"
 import pytest  # noqa: E402
 
 import physid  # noqa: E402
+
+
+def pytest_collection_finish():
+    """The libraries' millions of objects are no garbage, and would be searched again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

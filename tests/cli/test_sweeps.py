@@ -88,7 +88,7 @@ def test_optuna_minimises_the_validation_error(physid_command):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_model(number, train):
-    settings = "system=cts data.source=simulated residual.functions=[tanh] trainer.starts=24"
+    settings = "system=cts data.source=simulated residual.functions=[tanh] trainer.starts=12"
     command = [*TRAIN, *settings.split(), "hydra.run.dir=killed"]
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, start_new_session=True

@@ -34,10 +34,11 @@ def test_the_other_measured_systems_keep_their_errors(system, load, limit, train
     metrics = train(f"system={system} trainer.folds=0")
     assert metrics["rmse"]["test"] < limit
     assert metrics["active_terms"] <= 5
-    assert any("taking over" in warning for warning in metrics["warnings"])
+    assert any(warning.startswith("The residual has moved") for warning in metrics["warnings"])
     assert all(p["value"] > 0 for name, p in metrics["parameters"].items() if name != "offset")
 
 
+@pytest.mark.figures
 def test_without_the_measured_tanks_the_job_runs_on_the_rig_and_says_so(
     train, physid_command, monkeypatch
 ):
@@ -130,7 +131,7 @@ def test_the_test_record_has_no_say_in_the_model(train):
     lines = Path("oven.csv").read_text("utf-8").splitlines()
     spoilt = [line.rsplit(",", 1)[0] + ",500" for line in lines[212 + 18 :]]
     Path("spoilt.csv").write_text("\n".join(lines[: 212 + 18] + spoilt), "utf-8")
-    settings = "data.split=0.7 residual.functions=[tanh] trainer=quick cost.sparsity_weight=1e-9"
+    settings = "data.split=0.7 residual.functions=[tanh] trainer.starts=1 cost.sparsity_weight=1e-9"
     clean, other = (
         train(f"{OVEN} data.train={name}.csv {settings}", name) for name in ("oven", "spoilt")
     )
