@@ -126,7 +126,8 @@ def _write(
     if also := settings["data"]["also_warmup"]:
         metrics["rmse_warmup"] = dict.fromkeys(metrics["rmse"])
         for name, record in named_tests(data.tests).items():
-            with suppress(PhysidError):  # A run that diverges has no score.
+            # A run that diverges has no score, and the first score has given the notices.
+            with suppress(PhysidError), warnings.catch_warnings(action="ignore"):
                 metrics["rmse_warmup"][name] = result.model.rmse(record, warmup=also)
     metrics |= {
         "status": "finished",

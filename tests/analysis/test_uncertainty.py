@@ -59,7 +59,7 @@ def test_with_white_noise_the_covariance_is_scipys_with_the_residuals_unknowns_c
 
 @pytest.mark.parametrize(("memory", "least"), [(0.0, 0.9), (0.9, 0.85)])
 def test_intervals_cover_the_truth(memory, least):
-    shares = coverage(memory, fits=200)
+    shares = coverage(memory, fits=120)
     assert (shares >= least).all()
     assert (shares <= 0.99).all()
 

@@ -88,7 +88,8 @@ def test_optuna_minimises_the_validation_error(physid_command):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_model(number, train):
-    settings = "system=cts data.source=simulated residual.functions=[tanh] trainer.starts=12"
+    settings = "system=cts data.source=simulated residual.functions=[tanh] residual.copies=2"
+    settings += " cost.sparsity_weight=1e-4 trainer.starts=16 trainer.folds=2"
     command = [*TRAIN, *settings.split(), "hydra.run.dir=killed"]
     with subprocess.Popen(
         command, stderr=subprocess.PIPE, text=True, start_new_session=True

@@ -16,7 +16,7 @@ OVEN = "physics=oven.py data.train=oven.csv data.time=t"
 
 
 def test_the_main_job_beats_the_paper_and_writes_its_folder(measured_tanks, train):
-    metrics = train("system=cts")
+    metrics = train("system=cts trainer.folds=0")
     assert (metrics["data_source"], metrics["backend"]) == ("measured", "compiled")
     assert metrics["rmse"]["test"] < 0.259
     assert metrics["rmse_ensemble"]["test"] < 0.24

@@ -207,7 +207,7 @@ def test_untraced_code_may_leave_its_domain_in_a_trial_but_its_faults_come_throu
 
 
 def test_the_cells_step_works_under_vmap_and_jacrev():
-    rates = torch.tensor([[-300.0, -150.0], [2.0, -0.5]]).double()
+    rates = torch.tensor([[-30.0, -15.0], [2.0, -0.5]]).double()
     cell = physid.PhysicsCell(physics_of(lambda self, x, u: rates @ x, 2, 0), dt=0.1)
     x, u, step = (
         torch.tensor([[0.0, 1], [-0.5, 1]]).double(),

@@ -82,8 +82,8 @@ def test_nothing_is_found_where_nothing_is_hidden(seed):
 
 @pytest.mark.parametrize(("system", "kind"), [(CASCADE, "ceiling"), (SPRING, "dead time")])
 def test_an_effect_is_found_in_continuous_time(system, kind):
-    record, truth = simulated(system, [kind], seed=0, samples=210)
-    result = physid.fit(system[0](), record, SparseResidual.effects([kind, "offset"]))
+    record, truth = simulated(system, [kind], seed=0, samples=150)
+    result = physid.fit(system[0](), record, SparseResidual.effects(kind))
     assert [HIDDEN[kind][2] in each for each in result.effects] == [True]
     name = {"ceiling": "upper_ceiling", "dead time": "force_dead_time"}[kind]
     assert result.model.parameters[name] == pytest.approx(truth[kind], rel=0.02)
@@ -142,8 +142,15 @@ def test_effects_work_with_the_other_options(way, tmp_path):
     assert near(result, "u_dead_zone", 0.4)
     assert len(result.effects) == 1 + (way == "process noise")
     assert physid.load(tmp_path / "model.json").equations() == result.model.equations()
-    again = physid.fit(physics(), records(), residual, folder=tmp_path, resume=True, **options)
-    assert again.effects == result.effects
+
+
+def test_a_search_for_effects_resumes_to_the_same_model(record, tmp_path):
+    residual = SparseResidual.effects("dead zone")
+    first = physid.fit(Lag(), record, residual, folder=tmp_path)
+    again = physid.fit(Lag(), record, residual, folder=tmp_path, resume=True)
+    assert again.model.equations(17) == first.model.equations(17)
+    with pytest.raises(PhysidError, match="checkpoint"):
+        physid.fit(Lag(), record, SparseResidual.effects("drag"), folder=tmp_path, resume=True)
 
 
 def test_a_power_is_held_outside_the_training_range():

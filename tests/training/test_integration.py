@@ -77,7 +77,7 @@ def test_no_term_models_the_integrators_error():
 @pytest.mark.filterwarnings("ignore")
 def test_an_untraced_physics_gets_error_control_too():
     physics = physics_of(lambda self, x, u: self.k * (u - x) if x < 99 else x, k=Param(2.0, min=0))
-    result = physid.fit(physics, lag_record(3.0, 1e-3)[:12])
+    result = physid.fit(physics, lag_record(3.0, 1e-3)[:7])
     assert (result.compiled, result.model.parameters["k"]) == (False, pytest.approx(3, rel=0.01))
 
 
