@@ -22,6 +22,7 @@ trainer:
   horizon: full
   staged: false
   starts: 1
+  folds: 2  # Each is a whole run of its own.
 cost:
   loss: squared
   weights: 1.0

@@ -83,7 +83,10 @@ def with_terms(problem: Problem, settings: Settings, physics: Estimate, own: Est
         p, physical = begin.p.copy(), head.signature.physical
         p[physical], p[head.signature.coefficients] = physics.p[physical], 0.0
         nothing = begin.moved(p=p, support=(), sparsity=NO_SPARSITY)
-        bare = yield from solve("physics", head, settings, nothing, own.cut, _REFIT)
+        first = (
+            settings if settings.staged or not priced else settings.with_optimizer(max_iterations=0)
+        )
+        bare = yield from solve("physics", head, first, nothing, own.cut, _REFIT)
         if priced:
             return (yield from run_start(head, settings, bare, own.sparsity, start))
         if not own.support:
