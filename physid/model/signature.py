@@ -134,6 +134,10 @@ class Signature:
         """Every entry of p that a fit estimates: θ, then Ω, then W and B, then noise levels."""
         return self.physical + self.coefficients + self.inner + self.noise_levels
 
+    def shaped(self, support: Sequence[int]) -> bool:
+        """Whether any of these terms has weights of its own."""
+        return any(self.terms[j].inner for j in support)
+
     def keeping(self, kept: Sequence[int]) -> "Signature":
         return replace(self, terms=tuple(self.terms[j] for j in kept))
 

@@ -52,7 +52,7 @@ def recipe(
             progress.reach(estimate)
     if estimate is not physics:
         # A refit would undo the consensus of shaped terms.
-        shaped = any(problem.signature.terms[j].inner for j in estimate.support)
+        shaped = problem.signature.shaped(estimate.support)
         if not shaped:
             job = loosened(problem, settings, estimate, physics)
             estimate = progress.reach((yield from within("hold", job)))
@@ -70,8 +70,10 @@ def recipe(
         estimate = progress.reach((yield from within("own loss", job)))
     if settings.folds:
         progress.stage = CHECKING
-        own = with_terms(problem, settings, physics, estimate)
-        own = with_effects(progress.named.fit, searching) if progress.named else own
+        if progress.named:
+            own = with_effects(progress.named.fit, searching)
+        else:
+            own = with_terms(problem, settings, physics, estimate)
         progress.validation_rmse = yield from cross_validate(own, settings)
     if problem.equations.scheme.fixed:
         progress.stage = CHECKING

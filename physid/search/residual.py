@@ -60,7 +60,7 @@ def fit_residual(
         chosen = yield from within("trial", _proven(part, settings, progress, base, contenders))
     if chosen is None:
         return physics
-    shaped = any(terms[j].inner for j in chosen.support)
+    shaped = problem.signature.shaped(chosen.support)
     if automatic and not shaped:
         progress.path = path
     if shaped and part is problem:
@@ -138,7 +138,7 @@ def _final_fit(
 ) -> Job[Estimate]:
     """The chosen terms on all the data, or the physics alone if they do not beat it there."""
     final = yield from finish_narrowed(problem, settings, start)
-    if final.sparsity.weight or any(problem.signature.terms[j].inner for j in final.support):
+    if final.sparsity.weight or problem.signature.shaped(final.support):
         final = yield from prune(problem, settings, final)
     better = final.misfit < physics.misfit or (final.cut != physics.cut and final.cost < math.inf)
     return final if better else physics

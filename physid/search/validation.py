@@ -72,7 +72,7 @@ class Contender(NamedTuple):
 def with_terms(problem: Problem, settings: Settings, physics: Estimate, own: Estimate) -> Contender:
     """Its refits have the same terms or, under a price, choose among all. They start from none."""
     terms = problem.signature.terms
-    priced = bool(own.sparsity.weight) or any(terms[j].inner for j in own.support)
+    priced = bool(own.sparsity.weight) or problem.signature.shaped(own.support)
     if priced:
         problem = problem.keeping([j for j, term in enumerate(terms) if not term.spare])
     else:
