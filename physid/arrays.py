@@ -14,6 +14,8 @@ Array = NDArray[Any]
 
 def as_floats(value: Any, what: str) -> Array:
     """A float64 copy of an array, tensor, pandas column, list or number."""
+    if type(value) is float:
+        return np.array(value)
     if hasattr(value, "detach"):
         value = value.numpy(force=True)
     try:
@@ -26,7 +28,14 @@ def as_floats(value: Any, what: str) -> Array:
 
 def mean_squares(errors: Array) -> Array:
     """Of each column, without its NaNs; zero for one that has nothing else."""
-    return np.nansum(errors**2, axis=0) / np.sum(~np.isnan(errors), axis=0).clip(1)
+    return means(errors**2)
+
+
+def means(values: Array) -> Array:
+    """Likewise. On small arrays NumPy's `nanmean` takes several times as long."""
+    if not (missing := np.isnan(values)).any():
+        return values.sum(axis=0) / max(len(values), 1)
+    return np.where(missing, 0, values).sum(axis=0) / (~missing).sum(axis=0).clip(1)
 
 
 def as_json(value: Any, not_finite: Callable[[float], Any]) -> Any:

@@ -1,33 +1,23 @@
 """`Identification`, which joins the LightningModule to the result that the report makes of it."""
 
 import signal
+import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as pl
 import torch
 
-from physid.arrays import as_json
 from physid.data.record import Record
-from physid.errors import PhysidError, require_number
 from physid.files import StrPath
-from physid.model.cell import cell_on_a_copy
-from physid.model.declaration import scheme_of, signature_of
 from physid.model.physics import Physics
-from physid.model.residual import SparseResidual, effects_of, with_spare_terms
-from physid.model.signature import as_records
+from physid.model.residual import SparseResidual
 from physid.report.result import FitResult
-from physid.search.settings import Settings
 from physid.solve.optimizer import Optimizer
-from physid.training.callbacks import Checkpoints, ProgressBar, Scalars
-from physid.training.checkpoint import Checkpoint
-from physid.training.folder import CHECKPOINT, MODEL, claimed, locked
+from physid.training.folder import CHECKPOINT, MODEL, locked
 from physid.training.loop import Signals, run_trainer
 from physid.training.module import Training
-from physid.training.posed import posed
-from physid.training.searching import Search
+from physid.training.prepared import Prepared, as_callbacks, prepared
 
 
 class Identification(Training):
@@ -36,9 +26,6 @@ class Identification(Training):
     `cell` holds a copy of the physics, and `x0` each record's initial state. docs/lightning.md says
     what a step does with each optimiser.
     """
-
-    # `fit` searches with every optimiser, and in slices of time while nobody watches its steps.
-    _always_searches = _in_slices = False
 
     def __init__(
         self,
@@ -68,62 +55,10 @@ class Identification(Training):
         validation: Record | Sequence[Record] | None = None,
         callbacks: pl.Callback | Sequence[pl.Callback] = (),
     ) -> None:
-        if not isinstance(optimizer, Optimizer):
-            optimizer = (
-                Optimizer(**optimizer) if isinstance(optimizer, Mapping) else Optimizer(optimizer)
-            )
-        settings = Settings(
-            optimizer,
-            horizon,
-            staged,
-            sparsity_weight,
-            weight_decay,
-            max_terms,
-            starts,
-            folds,
-            seed,
-        )
-        if workers is not None:
-            require_number("workers", workers, 1, whole=True)
-        searches = self._always_searches or settings.needs_search
-        if not searches and (folder is not None or resume):
-            raise PhysidError(
-                f"With {optimizer.name!r}, keep a run with Lightning's ModelCheckpoint and "
-                "ckpt_path=, in place of folder= and resume=."
-            )
-        training, own = as_records(records), as_callbacks(callbacks)
-        watched = [] if validation is None else as_records(validation)
-        place, stored = claimed(folder, resume), None
-        with torch.inference_mode(False), torch.enable_grad():
-            if place is not None and (place / CHECKPOINT).exists():
-                stored = Checkpoint.load(place / CHECKPOINT)
-            # Version 1 had no spare terms and took one RK4 step, and a run goes on as it began.
-            old, names = stored and stored.version == 1, signature_of(physics)
-            if wanted := effects_of(residual, names.inputs + names.states + names.outputs):
-                residual = None
-            if isinstance(residual, SparseResidual) and settings.chooses_terms and not old:
-                residual = with_spare_terms(residual, names.states, names.inputs)
-            cell = cell_on_a_copy(physics, residual)
-            if old and scheme_of(cell.physics).integrator == "auto":
-                cell.physics.integrator = "rk4"
-            objective = {"loss": loss, "weights": weights, "penalties": penalties, "noise": noise}
-            fit = posed(
-                cell, training, settings, wanted, x0=x0, process_noise=process_noise, **objective
-            )
-            searches = searches or fit.problem.has_levels
-            search = Search(fit, workers, self._in_slices) if searches else None
-            if search and stored:
-                search.resume(stored)
-            super().__init__(cell, fit, search, watched)
-        self._callbacks = own
-        if search:
-            self._callbacks += [ProgressBar(search, progress)] * (progress is not False)
-            if place is not None:
-                self._callbacks += [Checkpoints(search, place / CHECKPOINT), Scalars(search, place)]
-        self.save_hyperparameters(as_json(asdict(settings), str))
-
-    def configure_callbacks(self) -> list[pl.Callback]:
-        return self._callbacks
+        arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
+        own = as_callbacks(arguments.pop("callbacks"))
+        del arguments["progress"]
+        super().__init__(prepared(**arguments), own, progress)
 
     def result(self) -> FitResult:
         """For the present values or, in a search, the best so far."""
@@ -131,23 +66,36 @@ class Identification(Training):
             return FitResult(self._outcome())
 
 
-class _WatchedFit(Identification):
-    _always_searches = True
+class _Fit(Identification):
+    def __init__(self, parts: Prepared, progress: bool | None) -> None:
+        Training.__init__(self, parts, [], progress)
 
-    def run(self, callbacks: list[pl.Callback], logger: Any, folder: StrPath | None) -> FitResult:
-        assert self._search is not None
-        with Signals(self._search.scheduler) as signals:
+
+def run_fit(callbacks: Any, logger: Any, progress: bool | None, **options: Any) -> FitResult:
+    callbacks = as_callbacks(callbacks)
+    watched = bool(callbacks or logger or options["validation"] is not None)
+    with locked(options["folder"]), torch.inference_mode(False), torch.enable_grad():
+        parts = prepared(**options, searches=True, in_slices=not watched)
+        search, folder = parts.search, parts.folder
+        assert search is not None
+        with Signals(search.scheduler) as signals:
+            began = time.perf_counter()
             try:
-                with torch.inference_mode(False), torch.enable_grad():
-                    run_trainer(self, signals, callbacks, logger, folder)
+                with signals.breaking_off():
+                    # Setting up a Trainer takes longer than a whole small fit.
+                    if not (watched or folder or progress):
+                        search.head_start()
+                    if not search.scheduler.done:
+                        run_trainer(_Fit(parts, progress), callbacks, logger, folder)
             finally:
-                self._search.stop()
-            result = self.result()
+                search.stop()
+            seconds = time.perf_counter() - began
+            result = FitResult(search.outcome(seconds))
             try:
                 if folder is not None:
                     if signals.caught:
-                        self._search.checkpoint().save(Path(folder, CHECKPOINT))
-                    result.model.save(Path(folder, MODEL))
+                        search.checkpoint().save(folder / CHECKPOINT)
+                    result.model.save(folder / MODEL)
                 if signals.caught[:1] == [signal.SIGINT]:
                     raise KeyboardInterrupt
                 if signals.caught:
@@ -155,25 +103,4 @@ class _WatchedFit(Identification):
             except BaseException as stop:
                 stop.result = result  # type: ignore[attr-defined]
                 raise
-        return result
-
-
-class _Fit(_WatchedFit):
-    _in_slices = True
-
-
-def run_fit(callbacks: Any, logger: Any, **options: Any) -> FitResult:
-    callbacks = as_callbacks(callbacks)
-    watched = callbacks or logger or options["validation"] is not None
-    with locked(options["folder"]):
-        module = (_WatchedFit if watched else _Fit)(**options)
-        return module.run(callbacks, logger, options["folder"])
-
-
-def as_callbacks(given: Any) -> list[pl.Callback]:
-    callbacks = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
-    if not all(isinstance(each, pl.Callback) for each in callbacks):
-        raise PhysidError(
-            f"callbacks must be instances of lightning.pytorch.Callback, got {given!r}."
-        )
-    return callbacks
+    return result

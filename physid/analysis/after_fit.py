@@ -22,7 +22,8 @@ _GROWING = 1.5
 @np.errstate(all="ignore")
 def judged(problem: Problem, guess: Estimate, best: Estimate) -> tuple[str, list[str]]:
     """Why the fit stopped, and notes on it. If it failed, the first says so."""
-    reason, notes, narrow = best.stop_reason, [], problem.narrowed(best)
+    reason, notes = best.stop_reason, []
+    narrow = problem.narrowed(best) if problem.signature.terms else (problem, best)
     missed = problem.share(errors_of(*narrow)) if best.cost < math.inf else math.inf
     if missed > _FAILED and reason in (CONVERGED, DIVERGED):
         reason = FAILED
@@ -34,6 +35,7 @@ def judged(problem: Problem, guess: Estimate, best: Estimate) -> tuple[str, list
         )
     if (
         missed < POOR
+        and len(best.history) > 1
         and not (problem.signature.levels or best.cut.loose)
         and (where := divergence(problem.keeping(()), guess))
     ):

@@ -35,17 +35,20 @@ def check_physics(problem: Problem, guess: Estimate) -> None:
     firsts = problem.drive.bounds[:-1]
     x, u = guess.states[firsts], equations.inputs_at(problem.drive, guess.p, firsts)
     variables = [*signature.all_states, *signature.inputs, *["t"] * equations.timed]
-    columns = dict(enumerate(signature.all_states))
-    columns |= {len(variables) + i: signature.labels[i] for i in signature.physical}
+    columns = [*range(len(signature.all_states)), *(len(variables) + i for i in signature.physical)]
     for method, names, function in (
         ("dynamics", signature.states, equations.dynamics),
         ("observe", signature.outputs, equations.outputs),
     ):
         values = evaluate(function, x, u, guess.p)[:, : len(names), None]
-        table = np.dstack([values, slopes(function, x, u, guess.p)[:, : len(names), list(columns)]])
-        for record, row, column in np.argwhere(~np.isfinite(table))[:1]:
+        table = np.concatenate(
+            [values, slopes(function, x, u, guess.p)[:, : len(names), columns]], 2
+        )
+        if not (finite := np.isfinite(table)).all():
+            record, row, column = np.argwhere(~finite)[0]
             point = zip(variables, np.append(x[record], u[record]), strict=True)
-            what = f"derivative by {list(columns.values())[column - 1]}" if column else "value"
+            labels = [*signature.all_states, *map(signature.labels.get, signature.physical)]
+            what = f"derivative by {labels[column - 1]}" if column else "value"
             raise PhysidError(
                 f"{signature.name}.{method} has no finite {what} for {names[row]!r} at the first "
                 f"guess ({', '.join(f'{n} = {v:.4g}' for n, v in point)}). Guard roots, logarithms "

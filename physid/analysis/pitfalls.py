@@ -75,7 +75,7 @@ def _start_from_parameters(binding: Binding, problem: Problem) -> Iterable[str]:
     try:
         with torch.no_grad():
             base, by_y, by_p = (
-                code(*map(torch.tensor, (sample, u, p))).numpy()
+                code(torch.tensor(sample), torch.tensor(u), torch.tensor(p)).numpy()
                 for sample, p in ((y, own), (1.01 * y + 0.01, own), (y, other))
             )
     except PhysidError:

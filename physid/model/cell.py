@@ -270,8 +270,12 @@ def binding_of(cell: PhysicsCell) -> Binding:
 
 def cell_on_a_copy(physics: Physics, residual: SparseResidual | None) -> PhysicsCell:
     """A cell that leaves `physics` as it is."""
-    signature_of(physics)
-    cell = PhysicsCell(copy.deepcopy(physics).cpu(), residual)
+    try:
+        own = copy.deepcopy(physics).cpu()
+    except Exception:
+        signature_of(physics)  # It knows the usual causes.
+        raise
+    cell = PhysicsCell(own, residual)
     cell._twins = [physics]
     return cell
 

@@ -3,36 +3,26 @@
 import random
 import traceback
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from physid.arrays import Array
 from physid.errors import PhysidError, warn
-from physid.rollout.differences import differentiable
-from physid.rollout.precision import DoublePrecision
+from physid.model.differences import differentiable
+from physid.model.modes import Strays, Swap, Transcript
 from physid.rollout.program import Program
 from physid.rollout.rewire import Function
-from physid.rollout.tables import BadTable
-from physid.rollout.trace import (
-    TraceError,
-    probe_points,
-    trace,
-    tree_leaves,
-    tree_map,
-    unchecked_trace,
-    users_line,
-)
+from physid.rollout.tables import BadTable, unchecked
+from physid.rollout.trace import TraceError, probe_points, trace, users_line
 
-# For each class and function, the programs that have passed every check lately.
-_CHECKED: WeakKeyDictionary[type, dict[str, dict[Program | None, Program]]] = WeakKeyDictionary()
-_MOST_CHECKED = 16
+# The programs that have passed every check lately, by their transcripts.
+_CHECKED: dict[Hashable, Program] = {}
+_MOST_CHECKED = 64
 
 
 def tensors_of(module: nn.Module) -> dict[str, Tensor]:
@@ -79,20 +69,19 @@ class UserCode:
         self._held = [(position[name], tensor) for name, tensor in held if name in position]
 
     def __call__(
-        self, x: Tensor, u: Tensor, own: Tensor | None = None, guard: Any = None
+        self, x: Tensor, u: Tensor, own: Tensor | None = None, mode: Swap | None = None
     ) -> Tensor:
-        """On the module's tensors, or on `own` in their place. `guard` is a mode to run under."""
+        """On the module's tensors, or on `own` in their place."""
         used = now = [place[key] for place, key in self._places]
-        if own is not None and now:
-            used = [t.reshape(s) for t, s in zip(own.split(self._sizes), self._shapes, strict=True)]
-        swaps = {id(t): used[i] for i, t in (*self._held, *enumerate(now)) if t is not used[i]}
-        outer, inner = guard or nullcontext(), _Swap(swaps) if swaps else nullcontext()
-        time = [u[self._inputs].clone()] if self._timed else []
-        u = u[: self._inputs]
         try:
-            # Copies, so that the code may write into its arguments.
-            with outer, DoublePrecision(), inner:
-                value = self._call(self._module, x.clone(), u.clone(), *time)
+            with mode or Swap() as swap:
+                if own is not None and now:
+                    used = [*map(Tensor.reshape, own.split_with_sizes(self._sizes), self._shapes)]
+                held = (*self._held, *enumerate(now))
+                swap.stand_ins = {id(t): used[i] for i, t in held if t is not used[i]}
+                # Copies, so that the code may write into its arguments.
+                time = [u[self._inputs].clone()] if self._timed else []
+                value = self._call(self._module, x.clone(), u[: self._inputs].clone(), *time)
                 if isinstance(value, list | tuple) and value:
                     value = torch.stack([torch.as_tensor(entry).reshape(()) for entry in value])
                 value = value.clone() if isinstance(value, Tensor) else value
@@ -100,9 +89,10 @@ class UserCode:
             raise
         except Exception as error:
             place = users_line(traceback.extract_tb(error.__traceback__))
+            inputs = len(u[: self._inputs])
             raise PhysidError(
                 f"{self._what} failed at {place}: {type(error).__name__}: {error} "
-                f"(it gets one sample: 1-D tensors of {len(x)} and {len(u)} values)."
+                f"(it gets one sample: 1-D tensors of {len(x)} and {inputs} values)."
             ) from error
         names = self._names
         if (
@@ -123,15 +113,14 @@ class UserCode:
         p = p[: self._span.stop].copy()
         p[: self._span.start] = 0
         probes = probe_points(n_first, n_inputs, p)
-        checked = _CHECKED.setdefault(type(self._module), {}).setdefault(self._what, {})
-        again = self._traced_again(probes) if traced and checked else None
-        if again in checked:
-            return checked[again]
+        transcript = self._transcript(probes, 0) if traced else None
+        if (known := _CHECKED.get(transcript)) is not None:
+            return known
         clean = self._inspect(probes, p[self._span])
         if traced:
             try:
                 program = trace(
-                    lambda x, u, p: self._with(x, u, p[self._span]), n_first, n_inputs, p, again
+                    lambda x, u, p: self._with(x, u, p[self._span]), n_first, n_inputs, p
                 )
             except TraceError as error:
                 warn(
@@ -139,29 +128,33 @@ class UserCode:
                     f"of times slower: {error}"
                 )
             else:
-                if len(checked) >= _MOST_CHECKED:
-                    checked.clear()
-                return checked.setdefault(program, program) if clean else program
+                # They differ if a tensor was made out of sight, as by TorchScript.
+                if clean and transcript and transcript == self._transcript(probes, 1):
+                    if len(_CHECKED) >= _MOST_CHECKED:
+                        _CHECKED.clear()
+                    _CHECKED[transcript] = program
+                return program
         function = differentiable(self._with)
         return lambda x, u, p: function(x, u, p[self._span])
 
-    def _traced_again(self, probes: dict[str, Array]) -> Program | None:
-        """Only a new trace shows that nothing has changed, but its checks take most of the time."""
-        strays = _Strays()
-        with suppress(TraceError, PhysidError):
-            program = unchecked_trace(lambda x, u, p: self(x, u, p[self._span], strays), probes)
-            return None if strays.found else program
+    def _transcript(self, probes: dict[str, Array], row: int) -> Hashable:
+        """Only a new run shows that nothing has changed. This one is far quicker than a trace."""
+        point = probes["x"][row], probes["u"][row], probes["p"][row, self._span]
+        x, u, own = given = [torch.from_numpy(values.copy()) for values in point]
+        with suppress(PhysidError), unchecked():
+            self(x, u, own, transcript := Transcript(given))
+            return self._span.start, *transcript.calls
         return None
 
-    def _with(self, x: Tensor, u: Tensor, own: Tensor, guard: Any = None) -> Tensor:
+    def _with(self, x: Tensor, u: Tensor, own: Tensor, mode: Swap | None = None) -> Tensor:
         # Autograd keeps copies, so that `x[0] = x[0].clamp(min=0)` still has a gradient.
         with torch.autograd.graph.saved_tensors_hooks(lambda t: t.detach().clone(), lambda t: t):
-            return self(x, u, own, guard)
+            return self(x, u, own, mode)
 
     @torch.no_grad()
     def _inspect(self, probes: Mapping[str, Array], p: Array) -> bool:
         """Refuse code that is no function of x, u and p. True if there is no warning either."""
-        before, strays = _random_states(), _Strays()
+        before, strays = _random_states(), Strays()
         with torch.random.fork_rng([]), warnings.catch_warnings(action="ignore"):
             for point in zip(probes["x"], probes["u"], strict=True):
                 x, u, own = map(torch.tensor, (*point, p))
@@ -198,37 +191,3 @@ class UserCode:
 def _random_states() -> tuple[Any, ...] | None:
     state: Any = np.random.get_state()  # noqa: NPY002
     return torch.get_rng_state().numpy().tobytes(), bytes(state[1]), state[2], random.getstate()
-
-
-class _Swap(TorchFunctionMode):
-    """Puts a tensor's stand-in wherever the code reaches it: through a closure or a list too."""
-
-    def __init__(self, swaps: Mapping[int, Tensor]) -> None:
-        super().__init__()
-        self._swaps = swaps
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        return function(*self._swapped(args), **tree_map(self._swapped, kwargs) if kwargs else {})
-
-    def _swapped(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._swapped, value))
-        return self._swaps.get(id(value), value)
-
-
-class _Strays(TorchFunctionMode):
-    """In a call whose own tensors ask for no gradient, finds those that do."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: dict[str, Tensor] = {}
-
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        for value in tree_leaves((args, kwargs)):
-            if isinstance(value, Tensor) and value.requires_grad:
-                self.found.setdefault(users_line(traceback.extract_stack()), value)
-        return function(*args, **(kwargs or {}))

@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import replace
+from types import FunctionType
 from typing import Any
 
 from torch import Tensor
@@ -54,8 +55,9 @@ def signature_of(physics: Physics, values: bool = True) -> Signature:
     for key, tensor in physics.named_parameters():
         declared = params.get(key, Param(0.0))
         if values:
-            arrays_of(replace(declared, value=tensor.tolist()), key)
-        limits = limits_of(declared, tuple(tensor.shape), key)
+            limits = arrays_of(replace(declared, value=tensor.tolist()), key)[1:]
+        else:
+            limits = limits_of(declared, tuple(tensor.shape), key)
         lower, upper = (tuple(limit.ravel().tolist()) for limit in limits)
         kinds = not tensor.requires_grad, bool(declared.log), bool(declared.per_record)
         delays = _delayed(declared, key, inputs, parameters)
@@ -90,6 +92,13 @@ def _delayed(
 
 def takes_time(method: Any) -> bool:
     """Whether this bound method has a third argument for the time."""
+    function = getattr(method, "__func__", None)
+    if (
+        isinstance(function, FunctionType)
+        and function.__code__.co_argcount < 4
+        and not vars(function)
+    ):
+        return False  # The usual case, and `inspect` is slow. A wrapper has attributes.
     try:
         arguments = inspect.signature(method).parameters.values()
     except (TypeError, ValueError):

@@ -207,7 +207,9 @@ def root_mean_square(errors: Array) -> float:
     if not known.size:
         raise PhysidError("No measured output is left to score. Use a shorter warmup.")
     size = float(np.abs(known).max()) or 1.0
-    return size if size == math.inf else size * math.sqrt(np.mean(np.square(known / size)))
+    return (
+        size if size == math.inf else size * math.sqrt(np.square(known / size).sum() / known.size)
+    )
 
 
 def scores_by_output(model: Fitted, errors: Array) -> dict[str, float | None]:
@@ -231,13 +233,19 @@ def spread_of(ranges: Array) -> Array:
 
 def fingerprint_of(signature: Signature, record: Record) -> str:
     record = from_start(record)
-    digest = hashlib.sha256(signature.u(record).tobytes())
-    digest.update(np.nan_to_num(signature.y(record)).tobytes())
-    return digest.hexdigest()[:16]
+    return _digest(signature.u(record), signature.y(record))
 
 
 def head_of(signature: Signature, record: Record) -> str:
-    return fingerprint_of(signature, record[:_HEAD])
+    if record.t0 is not None:
+        return fingerprint_of(signature, record[:_HEAD])
+    return _digest(signature.u(record)[:_HEAD], signature.y(record)[:_HEAD])
+
+
+def _digest(u: Array, y: Array) -> str:
+    digest = hashlib.sha256(u.tobytes())
+    digest.update(np.where(np.isnan(y), 0.0, y).tobytes())
+    return digest.hexdigest()[:16]
 
 
 def steps_of(record: Record) -> Array | float:

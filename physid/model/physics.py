@@ -57,7 +57,7 @@ def limits_of(param: Param, shape: tuple[int, ...], name: str) -> tuple[Any, Any
         for bound, default in ((param.min, -math.inf), (param.max, math.inf))
     )
     try:
-        lower, upper = (np.broadcast_to(bound, shape) for bound in (lower, upper))
+        lower, upper = (_spread(bound, shape) for bound in (lower, upper))
     except ValueError:
         raise PhysidError(
             f"The bounds of {name} must be numbers or have its shape, {shape}."
@@ -72,6 +72,10 @@ def limits_of(param: Param, shape: tuple[int, ...], name: str) -> tuple[Any, Any
     return lower, upper
 
 
+def _spread(values: Any, shape: tuple[int, ...]) -> Any:
+    return np.broadcast_to(values, shape) if values.ndim else np.full(shape, values)
+
+
 def prior_of(param: Param, name: str) -> tuple[Any, Any]:
     """The prior's mean and standard deviation, flat. With no prior, that is infinite."""
     mean = as_floats(param.value, f"The first guess of {name}")
@@ -81,7 +85,7 @@ def prior_of(param: Param, name: str) -> tuple[Any, Any]:
             f"prior_sd of {name} must be above zero, as one number or of its shape, got "
             f"{param.prior_sd!r}. For a value that is known exactly, use fixed=True."
         )
-    return mean.ravel(), np.broadcast_to(sd, mean.shape).ravel()
+    return mean.ravel(), _spread(sd, mean.shape).ravel()
 
 
 def arrays_of(param: Param, name: str) -> tuple[Any, Any, Any]:

@@ -1,6 +1,6 @@
 """Running users' PyTorch code in float64 without touching PyTorch's global default type."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,10 +13,12 @@ class DoublePrecision(TorchFunctionMode):
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs = kwargs or {}
+        return self.call(function, args, kwargs or {})
+
+    def call(self, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if function is torch.Tensor.float:
             return args[0].double()
-        args = [_widen(argument) for argument in args]
+        args = [*map(_widen, args)]
         result = function(*args, **kwargs)
         if not _is_single(result):
             return result

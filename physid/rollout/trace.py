@@ -34,7 +34,7 @@ _READ_ONLY_SHAPE = {
 _LEAVES_PYTORCH = {"numpy", "tolist", "item", "__array__", "__float__", "__int__"}
 _OUR_FRAMES = (
     *(str(Path(file).parent) for file in (torch.__file__, np.__file__, __file__)),
-    str(Path(__file__).parents[1] / "model" / "code.py"),
+    *(str(Path(__file__).parents[1] / "model" / name) for name in ("code", "modes", "differences")),
 )
 _LARGEST_GRAPH = 200_000
 
@@ -54,32 +54,26 @@ def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
     return f"{frame.filename}, line {frame.lineno}" + (f" (`{frame.line}`)" if frame.line else "")
 
 
-def trace(
-    function: TorchFunction, n_states: int, n_inputs: int, p: Array, program: Program | None = None
-) -> Program:
-    """The program of `function`, checked against PyTorch in value and in gradient.
-
-    A `program` from `unchecked_trace` is only checked.
-    """
+def trace(function: TorchFunction, n_states: int, n_inputs: int, p: Array) -> Program:
+    """The program of `function`, checked against PyTorch in value and in gradient."""
     probes = probe_points(n_states, n_inputs, p)
-    program = unchecked_trace(function, probes) if program is None else program
     with torch.inference_mode(False), unchecked():
+        program = _program(function, probes)
         _compare(function, program, probes)
     return program
 
 
-def unchecked_trace(function: TorchFunction, probes: dict[str, Array]) -> Program:
+def _program(function: TorchFunction, probes: dict[str, Array]) -> Program:
     point = {kind: rows[0] for kind, rows in probes.items()}
-    with torch.inference_mode(False), unchecked():
-        tracer = _Tracer()
-        tensors = [torch.tensor(value) for value in point.values()]
-        for kind, tensor in zip(point, tensors, strict=True):
-            tracer.write(tensor, np.array(tracer.graph.leaves(kind, len(tensor)), dtype=np.int64))
-        with torch.no_grad(), _EscapeGuard(tracer), tracer:
-            result = function(*tensors)
-        program = tracer.graph.program(tracer.read(result).tolist())
-        if program.used("seed"):
-            raise TraceError("it uses the position of an extreme", "Use `torch.where`.", False)
+    tracer = _Tracer()
+    tensors = [torch.tensor(value) for value in point.values()]
+    for kind, tensor in zip(point, tensors, strict=True):
+        tracer.write(tensor, np.array(tracer.graph.leaves(kind, len(tensor)), dtype=np.int64))
+    with torch.no_grad(), _EscapeGuard(tracer), tracer:
+        result = function(*tensors)
+    program = tracer.graph.program(tracer.read(result).tolist())
+    if program.used("seed"):
+        raise TraceError("it uses the position of an extreme", "Use `torch.where`.", False)
     return program
 
 

@@ -110,13 +110,15 @@ def _deviations(values: Array) -> tuple[float, ...]:
 
 def _errors(problem: Problem, estimate: Estimate, p: Array) -> Array | None:
     """Of each output, from samples all over the data."""
-    errors, count = [], _SAMPLES if problem.equations.traced else _EAGER_SAMPLES
-    for i, y in enumerate(problem.y.T):
-        rows = np.flatnonzero(~np.isnan(y))
-        rows = rows[:: -(-len(rows) // count)]
-        u = problem.equations.inputs_at(problem.drive, p, rows)
-        outputs = evaluate(problem.equations.outputs, estimate.states[rows], u, p)
-        errors.append(root_mean_square(np.nan_to_num(outputs[:, i] - y[rows], nan=_LARGEST)))
+    count = _SAMPLES if problem.equations.traced else _EAGER_SAMPLES
+    known = [np.flatnonzero(column) for column in ~np.isnan(problem.y.T)]
+    chosen = [rows[:: -(-len(rows) // count)] for rows in known]
+    rows = np.unique(np.concatenate(chosen))
+    u = problem.equations.inputs_at(problem.drive, p, rows)
+    outputs = evaluate(problem.equations.outputs, estimate.states[rows], u, p)
+    missed = outputs[:, : len(chosen)] - problem.y[rows]
+    missed[~np.isfinite(missed)] = _LARGEST
+    errors = [root_mean_square(missed[rows.searchsorted(own), i]) for i, own in enumerate(chosen)]
     return np.array(errors) if max(errors) < _LARGEST / len(problem.y) else None
 
 

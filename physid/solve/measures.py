@@ -1,12 +1,17 @@
 """How an estimate fares."""
 
 import math
+from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
 from physid.arrays import Array
 from physid.solve.objective import Objective
 from physid.solve.problem import Cut, Estimate, Problem
+
+# A search asks many questions of one estimate.
+_ERRORS: WeakKeyDictionary[Estimate, tuple[Any, Any]] = WeakKeyDictionary()
 
 
 def outputs_of(problem: Problem, estimate: Estimate) -> Array:
@@ -16,8 +21,13 @@ def outputs_of(problem: Problem, estimate: Estimate) -> Array:
 
 
 def errors_of(problem: Problem, estimate: Estimate) -> Array:
-    """Simulated less measured outputs, as shares of their spread."""
-    return (outputs_of(problem, estimate) - problem.y) / np.sqrt(problem.variance)
+    """Simulated less measured outputs, as shares of their spread. They are read-only."""
+    asked, errors = _ERRORS.get(estimate, (None, None))
+    if not (asked and asked() is problem):
+        errors = (outputs_of(problem, estimate) - problem.y) / np.sqrt(problem.variance)
+        errors.flags.writeable = False
+        _ERRORS[estimate] = ref(problem), errors
+    return errors
 
 
 def unexplained(problem: Problem, estimate: Estimate) -> float:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physid.arrays import Array
+from physid.arrays import Array, mean_squares, means
 from physid.cost.likelihood import Prior
 from physid.cost.sparsity import NO_SPARSITY, Sparsity
 from physid.cost.total import Cost
@@ -95,6 +95,11 @@ class Problem:
     def variance(self) -> Array:
         return variance_of(self.y)
 
+    @cached_property
+    def _has_priors(self) -> bool:
+        declared = any(parameter.prior for parameter in self.signature.parameters)
+        return declared or bool((self.x0_priors[1] < np.inf).any())
+
     @property
     def longest(self) -> int:
         return int(np.diff(self.drive.bounds).max())
@@ -124,10 +129,8 @@ class Problem:
     def share(self, errors: Array) -> float:
         """The same over all outputs as the fit weighs them: 1 for the errors of their means."""
         weights = self.weights * self.variance
-        counts = np.sum(~np.isnan(errors), axis=0)
-        squares = np.nansum(errors**2, axis=0) / np.maximum(counts, 1)
-        used = (counts > 0) & (weights > 0)
-        return float(np.sqrt(squares[used] @ weights[used] / weights[used].sum()))
+        used = ~np.isnan(errors).all(axis=0) & (weights > 0)
+        return float(np.sqrt(mean_squares(errors)[used] @ weights[used] / weights[used].sum()))
 
     def under_control(self) -> "Problem":
         """With error control in place of a fixed scheme."""
@@ -163,6 +166,8 @@ class Problem:
     def priors(self, tether: Tether | None, firsts: Array) -> list[Prior]:
         """On the free entries of p, then the segments' states. Records begin with `firsts`."""
         signature, n = self.signature, self.equations.n_states
+        if not (tether or self._has_priors):
+            return []
         own = signature.priors(len(self.guess))[:, signature.physical]
         states = (len(signature.free) + n * firsts[:, None] + np.arange(n)).ravel()
         tables: list[Any] = [
@@ -225,5 +230,5 @@ class Problem:
 
 def variance_of(y: Array) -> Array:
     """Of each output; for one that does not move, its square or else one."""
-    variance, size = np.nanvar(y, axis=0), np.nanmean(y**2, axis=0)
+    variance, size = mean_squares(y - means(y)), mean_squares(y)
     return np.where(variance > 1e-24 * size, variance, np.where(size > 0, size, 1.0))

@@ -53,9 +53,9 @@ def pose(
     outputs = [signature.y(from_start(record)) for record in records]
     y = outputs[0] if len(outputs) == 1 else np.concatenate(outputs)
     for name, column in zip(signature.outputs, y.T, strict=True):
-        if np.isnan(column).all():
+        if math.isnan(largest := np.fmax.reduce(np.abs(column))):
             raise PhysidError(f"The output {name!r} has no measured sample. Check its column.")
-        if np.nanmax(np.abs(column)) > _LARGEST:
+        if largest > _LARGEST:
             raise PhysidError(
                 f"The output {name!r} is beyond {_LARGEST:g} at sample "
                 f"{np.nanargmax(np.abs(column))}. If that marks a missing sample, set it to NaN."
@@ -132,9 +132,9 @@ def _with_penalties(
 
 
 def _weights(signature: Signature, weights: Any, y: Array) -> Array:
-    names, default = signature.outputs, 1 / variance_of(y)
+    names = signature.outputs
     if weights is None:
-        return default
+        return 1 / variance_of(y)
     if isinstance(weights, Mapping) and set(weights) == set(names):
         weights = [weights[name] for name in names]
     values = np.zeros(0) if isinstance(weights, Mapping) else as_floats(weights, "weights")
@@ -144,7 +144,7 @@ def _weights(signature: Signature, weights: Any, y: Array) -> Array:
             f"weights must be one number, or one for each of {list(names)}: none negative and not "
             f"all zero. Got {weights!r}."
         )
-    return np.broadcast_to(values, len(names)).copy()
+    return np.full(len(names), values)
 
 
 def _suggestion(binding: Binding, signature: Signature) -> Any:

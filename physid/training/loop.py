@@ -33,7 +33,7 @@ class Signals:
         self._scheduler = scheduler
         self._earlier: dict[int, Any] = {}
         self.caught: list[int] = []
-        self.training = False
+        self._training = False
 
     def __enter__(self) -> "Signals":
         if threading.current_thread() is threading.main_thread():
@@ -45,18 +45,26 @@ class Signals:
         for number, handler in self._earlier.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
+    @contextmanager
+    def breaking_off(self) -> Iterator[None]:
+        """What the second signal ends."""
+        with suppress(_StopNow):
+            try:
+                self._training = True
+                yield
+            finally:
+                self._training = False
+
     def _stop(self, number: int, _: Any) -> None:
         self.caught.append(number)
         self._scheduler.stopping = True
         if len(self.caught) > 1:
             self.__exit__()
-            if self.training:
+            if self._training:
                 raise _StopNow
 
 
-def run_trainer(
-    module: pl.LightningModule, signals: Signals, callbacks: list[Any], logger: Any, folder: Any
-) -> None:
+def run_trainer(module: pl.LightningModule, callbacks: list[Any], logger: Any, folder: Any) -> None:
     with _quiet(), as_only_process():
         trainer = pl.Trainer(
             accelerator="cpu",
@@ -74,12 +82,8 @@ def run_trainer(
             enable_model_summary=False,
             callbacks=callbacks,
         )
-        with suppress(_StopNow, SIGTERMException):
-            try:
-                signals.training = True
-                trainer.fit(module)
-            finally:
-                signals.training = False
+        with suppress(SIGTERMException):
+            trainer.fit(module)
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import replace
+from dataclasses import asdict
 from typing import Any
 
 import lightning.pytorch as pl
@@ -11,23 +11,24 @@ import torch
 from torch import Tensor, nn
 
 from physid.analysis.before_fit import failure
+from physid.arrays import as_json
 from physid.data.record import Record
 from physid.errors import PhysidError
-from physid.model.cell import PhysicsCell
 from physid.model.fitted import root_mean_square, usual_warmup
 from physid.model.simulation import simulation
-from physid.search.finer import finer_steps
 from physid.search.progress import Progress
 from physid.solve.answer import fitted_from
 from physid.solve.objective import Evaluation
 from physid.solve.optimizer import rates_of
 from physid.solve.problem import Estimate
 from physid.solve.solver import DIVERGED, OUT_OF_ITERATIONS, stop_rule
+from physid.training.callbacks import Checkpoints, ProgressBar, Scalars
 from physid.training.checkpoint import Checkpoint
-from physid.training.outcome import Outcome, outcome_of
-from physid.training.posed import Posed, one_thread
-from physid.training.scheduler import run_to_end
-from physid.training.searching import Search, SearchOptimizer
+from physid.training.folder import CHECKPOINT
+from physid.training.outcome import Outcome, outcome_of, with_finer_steps
+from physid.training.posed import one_thread
+from physid.training.prepared import Prepared
+from physid.training.searching import SearchOptimizer
 from physid.training.unknowns import Unknowns
 
 _KEY = "physid"  # in Lightning's checkpoints
@@ -41,14 +42,26 @@ class Training(pl.LightningModule):
     """
 
     def __init__(
-        self, cell: PhysicsCell, posed: Posed, search: Search | None, validation: list[Record]
+        self, parts: Prepared, callbacks: list[pl.Callback], progress: bool | None
     ) -> None:
         super().__init__()
-        self.cell, self._posed, self._search = cell, posed, search
-        self.x0 = nn.Parameter(torch.tensor(posed.guess.states[posed.problem.drive.bounds[:-1]]))
+        self.cell, posed, search, validation, folder = parts
+        self._posed, self._search, self._callbacks = posed, search, callbacks
+        if search:
+            self._callbacks += [ProgressBar(search, progress)] * (progress is not False)
+            if folder is not None:
+                self._callbacks += [
+                    Checkpoints(search, folder / CHECKPOINT),
+                    Scalars(search, folder),
+                ]
+        self.save_hyperparameters(as_json(asdict(posed.settings), str))
+        with torch.inference_mode(False), torch.enable_grad():
+            self.x0 = nn.Parameter(
+                torch.tensor(posed.guess.states[posed.problem.drive.bounds[:-1]])
+            )
+            self._unknowns = Unknowns(posed, self.x0)
+            self._unknowns.hold(search.best() if search else self._unknowns.with_every_term())
         self.automatic_optimization = search is None
-        self._unknowns = Unknowns(posed, self.x0)
-        self._unknowns.hold(search.best() if search else self._unknowns.with_every_term())
         self._history: list[list[float]] = []
         self._logarithms: list[Tensor] = []
         self._at: Evaluation | None = None  # where the present step began
@@ -62,6 +75,9 @@ class Training(pl.LightningModule):
     def cost(self) -> Tensor:
         """The differentiable cost of a free run at the present values, with its penalties."""
         return self._unknowns.cost()[1]
+
+    def configure_callbacks(self) -> list[pl.Callback]:
+        return self._callbacks
 
     def train_dataloader(self) -> Any:
         return _Batches([0])
@@ -95,15 +111,13 @@ class Training(pl.LightningModule):
             )
 
     def training_step(self, *_: Any) -> Tensor | None:
-        began, cost = time.perf_counter(), None
         if search := self._search:
-            with one_thread():
-                self.optimizers().step(closure=search.step)  # type: ignore[union-attr]
+            self.optimizers().step(closure=search.step)  # type: ignore[union-attr]
             self._unknowns.hold(search.best())
             self.trainer.should_stop |= search.over
             self._log("train/cost", search.cost())
-        else:
-            cost = self._finite_cost()
+            return None
+        began, cost = time.perf_counter(), self._finite_cost()
         self._own_seconds += time.perf_counter() - began
         return cost
 
@@ -220,23 +234,15 @@ class Training(pl.LightningModule):
         return self._unknowns.estimate(self._stop_reason, history, pruned)
 
     def _outcome(self) -> Outcome:
-        posed = self._posed
+        if self._search:
+            return self._search.outcome(self._seconds)
         with one_thread():
             best = self._estimate(pruned=True)
-            if (
-                (best.cost == math.inf or best.stop_reason == DIVERGED)
-                and not self._search
-                and self._unknowns.best
-            ):
+            if (best.cost == math.inf or best.stop_reason == DIVERGED) and self._unknowns.best:
                 self._unknowns.put(self._unknowns.best.v)
                 best = self._estimate(pruned=True)
-            reached = self._search.progress if self._search else Progress(best)
-            # A search that ran to its end has checked this, and after a signal nobody will wait.
-            unchecked = not (self._search and self._search.over) and best.cost < math.inf
-            if unchecked and posed.problem.equations.scheme.fixed:
-                finer = run_to_end(finer_steps(posed.searched[0], posed.settings, best))
-                reached = replace(reached, finer=finer)
-            return outcome_of(posed, best, reached, self._seconds, self._own_seconds)
+            reached = with_finer_steps(self._posed, best, Progress(best))
+            return outcome_of(self._posed, best, reached, self._seconds, self._own_seconds)
 
 
 class _Batches:

@@ -14,12 +14,14 @@ from physid.data.record import Record
 from physid.errors import warn
 from physid.model.fitted import Fitted
 from physid.search.criterion import PathPoint
+from physid.search.finer import finer_steps
 from physid.search.naming import Named
 from physid.search.progress import Progress
 from physid.search.settings import Settings
 from physid.solve.answer import fitted_from, member_of
 from physid.solve.problem import WHOLE, Estimate, Problem
 from physid.training.posed import Posed
+from physid.training.scheduler import run_to_end
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,13 @@ class Outcome:
         if self.model.signature.levels:
             return 1
         return self.settings.ahead if self.estimate.cut.loose else None
+
+
+def with_finer_steps(posed: Posed, best: Estimate, reached: Progress) -> Progress:
+    """For a fit that no search has taken to its end, where this is checked."""
+    if not (best.cost < math.inf and posed.problem.equations.scheme.fixed):
+        return reached
+    return replace(reached, finer=run_to_end(finer_steps(posed.searched[0], posed.settings, best)))
 
 
 def outcome_of(

@@ -1,6 +1,8 @@
 """A fit's arguments, checked and turned into a problem."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -83,10 +85,18 @@ def posed(
 
 
 @cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+def _libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def one_thread() -> Any:
+@contextmanager
+def one_thread() -> Iterator[None]:
     """Several BLAS threads would fight the workers, and change results in the last digit."""
-    return _libraries().limit(limits=1, user_api="blas")
+    counts = [(library, library.get_num_threads()) for library in _libraries()]
+    for library, _ in counts:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in counts:
+            library.set_num_threads(count)

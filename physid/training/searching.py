@@ -14,6 +14,7 @@ from physid.search.recipe import recipe
 from physid.solve.problem import WHOLE, Estimate
 from physid.solve.solver import Solver
 from physid.training.checkpoint import Checkpoint, fingerprint
+from physid.training.outcome import Outcome, outcome_of, with_finer_steps
 from physid.training.posed import Posed, one_thread
 from physid.training.scheduler import Scheduler, Worked
 
@@ -31,6 +32,7 @@ class Search:
         self._posed, self._in_slices = posed, in_slices
         # Eager code holds the GIL.
         self._workers = (workers or _cores()) if posed.problem.equations.traced else 1
+        self._seconds = 0.0
         self._begin({})
 
     def _begin(self, states: dict[str, Any]) -> None:
@@ -73,15 +75,30 @@ class Search:
         self.scheduler.rest()
         self._take([Worked(solver, 0) for solver in self.scheduler.solvers()])
 
+    def head_start(self) -> None:
+        """For about as long as one step, but on through the stages."""
+        while not self.over and self._seconds < _STEP_SECONDS:
+            self.step()
+
     def step(self) -> None:
         began, before = time.perf_counter(), self.iterations
         self.leader, self.leader_stage = None, self.progress.stage
-        while not self.over:
-            self._take(self.scheduler.advance(self._in_slices))
-            late = time.perf_counter() > began + _STEP_SECONDS
-            moved_on = self.progress.stage != self.leader_stage
-            if (late or moved_on) if self._in_slices else self.iterations > before:
-                break
+        with one_thread():
+            while not self.over:
+                self._take(self.scheduler.advance(self._in_slices))
+                late = time.perf_counter() > began + _STEP_SECONDS
+                moved_on = self.progress.stage != self.leader_stage
+                if (late or moved_on) if self._in_slices else self.iterations > before:
+                    break
+        self._seconds += time.perf_counter() - began
+
+    def outcome(self, seconds: float) -> Outcome:
+        """`seconds` are those of the steps and of all that ran around them."""
+        with one_thread():
+            best, reached = self.best(), self.progress
+            if not self.over:  # After a signal, nobody will wait for this.
+                reached = with_finer_steps(self._posed, best, reached)
+            return outcome_of(self._posed, best, reached, seconds, min(self._seconds, seconds))
 
     def best(self) -> Estimate:
         """The answer if the recipe is done; before that, the closest free run of any solver."""

@@ -1,14 +1,13 @@
 """Right gradients for code that leaves PyTorch, such as `math.sin` or `np.interp`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
-from physid.rollout.trace import TorchFunction
+from physid.model.modes import Swap
+from physid.rollout.trace import TorchFunction, tree_leaves
 
 _STEP = 6e-6  # Balances rounding against truncation in a central difference.
 # These hand a value on without its gradient.
@@ -37,10 +36,8 @@ class _Left(BaseException):
     """No `except Exception` in a user's code may swallow this."""
 
 
-class _Guard(TorchFunctionMode):
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+class _Guard(Swap):
+    def call(self, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         name = getattr(function, "__name__", "")
         reads_data = name == "__get__" and function.__self__ is torch.Tensor.data
         rebuilds = name in ("as_tensor", "asarray") and isinstance(args[0], list | tuple)
@@ -48,7 +45,7 @@ class _Guard(TorchFunctionMode):
             values = tree_leaves(args[name == "new_tensor" :])
             if any(isinstance(value, Tensor) and value.requires_grad for value in values):
                 raise _Left
-        return function(*args, **(kwargs or {}))
+        return super().call(function, args, kwargs)
 
 
 def _sizes(values: Tensor) -> Tensor:
