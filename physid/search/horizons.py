@@ -22,6 +22,8 @@ _SEARCH_SAMPLES = 6000
 _MOST_GROWTH = 1e3
 _BY_NOISE = 1.25  # The states of segments take up some of it.
 _LOST = 0.02  # of the outputs' variance
+# Longer segments that miss this many times more, and over this share, have left the right valley.
+_SLIP, _TRIFLE = 100, 1e-4
 _SAME_VALLEY = 0.05  # as a share of each parameter
 _MOST_STATES, _SEGMENT_ENTRIES = 64, 5_000_000  # for the whole search
 _RESTARTS, _FEW_SAMPLES = 8, 200
@@ -193,7 +195,8 @@ def shoot(problem: Problem, settings: Settings, start: Estimate, length: int) ->
 
 
 def lengthen(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
-    controlled = problem.equations.scheme.controlled
+    """Up to a free run. Failing that, the longest segments that have not slipped."""
+    controlled, sound = problem.equations.scheme.controlled, estimate
     while estimate.cut.length and estimate.cost < math.inf:
         length, growth = estimate.cut.length, growth_of(problem, estimate)
         factor = 3 if growth**3 < _MOST_GROWTH else 2
@@ -202,13 +205,15 @@ def lengthen(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Es
         cut = Cut(length=factor * length) if 1.5 * factor * length < problem.longest else WHOLE
         if growth**2 > _MOST_GROWTH and (2 * length < problem.longest or controlled):
             free = yield from solve("let free", problem, settings, estimate, effort=effort)
-            return best_of(problem, [free, estimate]) if _holds(problem, free) else estimate
+            return best_of(problem, [free, sound]) if _holds(problem, free) else sound
         longer = yield from solve(f"longer than {length}", problem, settings, estimate, cut, effort)
         if longer.cost == math.inf:
-            return estimate if growth > 2 else longer
+            return sound if growth > 2 else longer
         # A record may be chaotic in a part alone, which no typical segment shows.
-        if _lost(problem, longer, estimate) and growth_of(problem, longer, 1.0) > _MOST_GROWTH:
-            return estimate
+        if _lost(problem, longer, sound) and growth_of(problem, longer, 1.0) > _MOST_GROWTH:
+            return sound
+        if unexplained(problem, longer) < max(_SLIP * unexplained(problem, sound), _TRIFLE):
+            sound = longer
         estimate = longer
     return estimate
 
