@@ -22,6 +22,46 @@ def test_a_second_fit_follows_a_change_that_only_a_new_trace_can_show():
         assert gain == pytest.approx(0.5 / setting.factor)
 
 
+@pytest.mark.parametrize(
+    ("read", "kind"),
+    [
+        (lambda held, u: held[0] * u, list),
+        (lambda held, u: held[0] * u, np.array),
+        (lambda held, u: held * u, torch.tensor),
+        (lambda held, u: torch.as_tensor(held) * u, np.array),
+        (lambda held, u: u.new_tensor(held) * u, list),
+        (lambda held, u: torch.ones(1).clamp(min=held[0]) * u, list),
+        (lambda held, u: torch.where(torch.tensor(1.5) > held[0], u, 2 * u), list),
+        (lambda held, u: torch.jit.script(scaled)(held, u), torch.tensor),
+    ],
+)
+def test_a_second_fit_sees_a_constant_that_was_changed_in_place(read, kind):
+    held = kind([1.0])
+    physics = physics_of(
+        lambda self, x, u: 0.8 * x + self.gain * read(held, u),
+        continuous=False,
+        gain=physid.Param(1.0),
+    )
+    for held[0] in (1.0, 2.0):
+        gain = physid.fit(physics, lag_record()).model.parameters["gain"]
+        assert gain == pytest.approx(0.5 / float(held[0]))
+
+
+def scaled(factor: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
+    return factor * u
+
+
+def test_unchanged_physics_is_traced_once_whatever_its_guesses(monkeypatch):
+    first = physid.fit(Lag(), lag_record())
+    monkeypatch.delattr("physid.model.code.trace")
+    physics = Lag()
+    with torch.no_grad():
+        physics.gain *= 1.5
+    assert physid.fit(physics, lag_record()).model.parameters == pytest.approx(
+        first.model.parameters
+    )
+
+
 def test_a_second_fit_of_the_same_program_still_warns_of_a_stray_parameter():
     held = [torch.tensor(0.8, dtype=torch.float64)]
     physics = physics_of(
