@@ -60,7 +60,10 @@ def as_pngs(figures: Mapping[str, Figure], workers: int = 1) -> dict[str, bytes]
         pool = Workers(lambda i: iter([as_png(own[i])]), len(own), workers)
         try:
             while pool.busy:
-                drawn.update(pool.collect(1.0))
+                if pool.own is not None:
+                    drawn[pool.own] = as_png(own[pool.own])
+                    pool.take()
+                drawn.update(pool.collect(1.0 if pool.own is None else 0))
         finally:
             pool.close()
     return {name: drawn.get(i) or as_png(own[i]) for i, name in enumerate(figures)}

@@ -35,7 +35,10 @@ class Solve(NamedTuple):
 
 
 class SideBySide(NamedTuple):
-    """Is answered with the jobs' results. `long` ones are worth a process for each worker."""
+    """Is answered with the jobs' results. `long` ones are worth a process for each worker.
+
+    The first stays in this process, so it is the place for a job that compiles much.
+    """
 
     name: str
     jobs: Mapping[str, Job[Any]]

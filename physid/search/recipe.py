@@ -68,13 +68,17 @@ def recipe(
         settings = settings.with_optimizer(name="lbfgs")
         job = finish_narrowed(problem, settings, estimate)
         estimate = progress.reach((yield from within("own loss", job)))
-    if settings.folds:
-        progress.stage = CHECKING
-        if progress.named:
-            own = with_effects(progress.named.fit, searching)
-        else:
-            own = with_terms(problem, settings, physics, estimate)
-        progress.validation_rmse = yield from cross_validate(own, settings)
-    if problem.equations.scheme.fixed:
-        progress.stage = CHECKING
-        progress.finer = yield from finer_steps(squared, settings, estimate)
+
+    def check_steps() -> Job[None]:
+        if problem.equations.scheme.fixed:
+            progress.stage = CHECKING
+            progress.finer = yield from finer_steps(squared, settings, estimate)
+
+    if not settings.folds:
+        return (yield from check_steps())
+    progress.stage = CHECKING
+    if progress.named:
+        own = with_effects(progress.named.fit, searching)
+    else:
+        own = with_terms(problem, settings, physics, estimate)
+    progress.validation_rmse = yield from cross_validate(own, settings, check_steps())

@@ -109,8 +109,9 @@ def _under_a_price(
     """All terms under an ℓ1 price, from many starts, then pruned. None if no term pays."""
     weight = settings.sparsity_weight
     sparsity = sparsity_of(settings, DEFAULT_WEIGHT * base.misfit if weight is None else weight)
+    members: list[Estimate] = []
     if weight is None and settings.gauss_newton:
-        found, progress.path = yield from choose_weight(problem, settings, base)
+        found, progress.path, members = yield from choose_weight(problem, settings, base)
         if found is None:
             return None
         sparsity = found
@@ -119,8 +120,10 @@ def _under_a_price(
         settings.starts or _starts(problem, settings),
         base if settings.staged else guess,
     )
-    jobs = [run_start(problem, settings, origin, sparsity, i) for i in range(count)]
-    members = yield from side_by_side("starts", jobs, long=True)
+    members = members[:count] if settings.staged else []
+    numbers = range(len(members), count)
+    jobs = {str(i): run_start(problem, settings, origin, sparsity, i) for i in numbers}
+    members += yield from side_by_side("starts", jobs, long=True)
     members = [member for member in members if member.cost < math.inf] or [base]
     progress.members = members if len(members) > 1 else []
     progress.stage = "pruning"

@@ -67,8 +67,9 @@ def run_start(
 
 def choose_weight(
     problem: Problem, settings: Settings, physics: Estimate
-) -> Job[tuple[Sparsity | None, list[PathPoint]]]:
+) -> Job[tuple[Sparsity | None, list[PathPoint], list[Estimate]]]:
     """The price whose typical start does best by the criterion; None if no term pays.
+    With it come the path, and the first starts at that price if they have been run.
 
     While even the lowest leaves more than noise, the criterion would hang on how long one start's
     errors last, which varies several-fold. The lowest is then taken, and put to the trial.
@@ -80,6 +81,7 @@ def choose_weight(
     typical = [
         sorted(level, key=lambda e: e.cost)[(count - 1) // 2] for level in zip(*walks, strict=True)
     ]
+    typical = [replace(each, support=surviving(problem, settings, each)) for each in typical]
     points = path_points(problem, [physics, *typical])
     allowed = [
         i for i, point in enumerate(points) if settings.allows(point.terms) or i == len(prices)
@@ -89,7 +91,8 @@ def choose_weight(
         most = max(worth(problem, each) for each in (physics, *typical) if each.cost < math.inf)
         if chosen or np.argmin(criteria(problem, [physics, *typical], most)):
             chosen = allowed[1]
-    return (prices[chosen - 1] if chosen and points[chosen].terms else None), points
+    price = prices[chosen - 1] if chosen and points[chosen].terms else None
+    return price, points, [walk[0] for walk in walks if chosen == 1]
 
 
 def _walk(
@@ -106,9 +109,7 @@ def _walk(
                 )
             )
         )
-    return [
-        replace(estimate, support=surviving(problem, settings, estimate)) for estimate in estimates
-    ]
+    return estimates
 
 
 def surviving(problem: Problem, settings: Settings, estimate: Estimate) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -136,9 +136,12 @@ def _unseen_errors(own: Contender, settings: Settings, fold: Fold, start: int) -
     return errors if (np.abs(errors) < _DIVERGED).sum() == np.isinf(lost).sum() else lost
 
 
-def cross_validate(own: Contender, settings: Settings) -> Job[float | None]:
+def cross_validate(own: Contender, settings: Settings, beside: Job[None]) -> Job[float | None]:
+    """`beside` is another job for the same cores."""
     part, rows = own.problem.excerpt(_SAMPLES)
     own = own._replace(problem=part, estimate=own.estimate.moved(states=own.estimate.states[rows]))
-    errors = yield from on_folds(own, settings, settings.folds)
+    folds = [_unseen_errors(own, settings, fold, 0) for fold in folds_of(part, settings.folds)]
+    jobs: list[Job[Any]] = [beside, *folds]
+    _, *errors = yield from side_by_side("checks", jobs, long=own.random)
     rmse = part.rmse(np.concatenate(errors)) if errors else math.inf
     return rmse if rmse < math.inf else None

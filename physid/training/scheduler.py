@@ -86,14 +86,13 @@ class Scheduler:
         """Give every job a time slice, or else at most one iteration."""
         children = self._root.children or []
         if self._forked and self._forked.busy:
-            messages = self._forked.collect(_SLICE_SECONDS)
-            return [w for i, states in messages for w in self._catch_up(children[i], states)]
+            return self._share(self._forked, children)
         if self._forks and self._root.long and len(children) > 1:
             # A brief start here, so that the workers inherit compiled kernels.
-            self._root.long, first = False, children[0]
-            if first.solver is None and first.children is None and not first.done:
-                self._resume(first)
-            worked = self._advance(first, -1) if first.solver else []
+            self._root.long, last = False, children[-1]
+            if last.solver is None and last.children is None and not last.done:
+                self._resume(last)
+            worked = self._advance(last, -1) if last.solver else []
             self._forked = Workers(
                 lambda i: self._report_on(children[i]), len(children), self._workers
             )
@@ -116,6 +115,15 @@ class Scheduler:
     def states(self) -> dict[str, Any]:
         """Of every solver so far, finished or not."""
         return self._states | {t.key: t.solver.state() for t in self._root.runnable() if t.solver}
+
+    def _share(self, forked: Workers, children: list[_Task]) -> list[Worked]:
+        """Work on this process's own job, and follow the workers on theirs."""
+        while forked.own is not None and children[forked.own].done:
+            forked.take()
+        own = [] if forked.own is None else list(children[forked.own].runnable())
+        worked = [w for task in own for w in self._advance(task, _SLICE_SECONDS)]
+        messages = forked.collect(0 if own else _SLICE_SECONDS)
+        return worked + [w for i, states in messages for w in self._catch_up(children[i], states)]
 
     def _report_on(self, task: _Task) -> Iterator[dict[str, Any]]:
         while True:

@@ -20,23 +20,28 @@ Work = Callable[[int], Iterator[Any]]
 class Workers:
     """Processes that each take the next job number and send back what `work(number)` yields.
 
-    A job that no worker finishes, for whatever reason, is left for the caller to do itself.
+    The caller is one of the `workers`. Its job is `own`, which is 0 until it calls `take`.
+    A job that no worker finishes, for whatever reason, is left to it too.
     """
 
     def __init__(self, work: Work, jobs: int, workers: int) -> None:
         self._workers: dict[Connection, int] = {}
-        queue, inlet = os.pipe()
-        os.write(inlet, b"".join(i.to_bytes(_NUMBER_BYTES) for i in range(min(jobs, _MOST_JOBS))))
-        os.close(inlet)
+        self._queue, inlet = Pipe(duplex=False)
+        numbers = range(1, min(jobs, _MOST_JOBS))
+        os.write(inlet.fileno(), b"".join(i.to_bytes(_NUMBER_BYTES) for i in numbers))
+        inlet.close()
+        self.own: int | None = 0
         # The other threads are idle or only write logs, and a child needs none of them.
         with suppress(OSError), warnings.catch_warnings(action="ignore"):
-            for _ in range(min(workers, jobs)):
+            for _ in range(min(workers, jobs) - 1):
                 ours, theirs = Pipe(duplex=False)
                 if not (process := os.fork()):
-                    _serve(work, queue, theirs, [ours, *self._workers])
+                    _serve(work, self._queue, theirs, [ours, *self._workers])
                 theirs.close()
                 self._workers[ours] = process
-        os.close(queue)
+
+    def take(self) -> None:
+        self.own = _next_job(self._queue)
 
     @property
     def busy(self) -> bool:
@@ -66,15 +71,19 @@ class Workers:
             os.waitpid(process, 0)
 
 
-def _serve(work: Work, queue: int, pipe: Connection, others: list[Connection]) -> None:
+def _next_job(queue: Connection) -> int | None:
+    taken = os.read(queue.fileno(), _NUMBER_BYTES)
+    return int.from_bytes(taken) if taken else None
+
+
+def _serve(work: Work, queue: Connection, pipe: Connection, others: list[Connection]) -> None:
     """A worker's whole life. If the parent dies, the pipe breaks and ends it."""
     try:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
         for other in others:
             other.close()
-        while taken := os.read(queue, _NUMBER_BYTES):
-            job = int.from_bytes(taken)
+        while (job := _next_job(queue)) is not None:
             for message in work(job):
                 pipe.send((job, message))
     finally:
