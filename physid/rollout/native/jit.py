@@ -25,18 +25,13 @@ def optimise(code: Code, machine: llvm.TargetMachine, context: Any) -> llvm.Modu
     module = llvm.parse_assembly(str(code), context=context)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
-    # The kernels already fill the lanes; LLVM's own attempts only cost time.
-    options.loop_vectorization = options.slp_vectorization = False
-    builder = llvm.create_pass_builder(machine, options)
-    if code.rolled or code.inner:
-        # Their time goes into a few plain loops, which need little.
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_simplify_cfg_pass()
-        passes.add_loop_rotate_pass()
-    else:
-        passes = builder.getModulePassManager()
+    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    # The kernels already hoist and fill the lanes. LLVM's usual passes would make them no faster,
+    # and take up to four times as long.
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_loop_rotate_pass()
     passes.run(module, builder)
     return module
 
