@@ -86,7 +86,8 @@ def _segments_note(problem: Problem, estimate: Estimate) -> str:
     cause = "The model is chaotic or unstable, so no free run can follow the whole record."
     if not growth_of(exact, estimate) > _GROWING:
         cause = "The equations are stable, and yet no free run follows the whole record."
-        if growth_of(problem, estimate) > _GROWING:
+        # On uneven times, the integration may be unstable in the longest intervals alone.
+        if growth_of(problem, estimate, 1.0) > _GROWING * max(growth_of(exact, estimate, 1.0), 1):
             cause = f"The equations are stable, but their integration is not ({scheme}). {MEND}"
     return (
         f"{cause} It was fitted on segments of {estimate.cut.length} samples, and the training "

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from physid.arrays import Array
+from physid.arrays import Array, means
 
 _ENOUGH_SAMPLES = 100_000
 _SHORT = 400  # Up to here, the sums are quicker than their transforms.
@@ -22,8 +22,7 @@ def correlation(a: Array, b: Array, lags: int) -> Array:
 
 
 def _centred(signal: Array) -> Array:
-    known = ~np.isnan(signal)
-    return np.where(known, signal - signal[known].sum() / max(known.sum(), 1), 0)
+    return np.where(np.isnan(signal), 0, signal - means(signal))
 
 
 def correlation_time(signal: Array) -> float:

@@ -138,6 +138,11 @@ class Signature:
         """Whether any of these terms has weights of its own."""
         return any(self.terms[j].inner for j in support)
 
+    def idle(self, support: Sequence[int]) -> list[int]:
+        """The entries of p that belong to the other terms."""
+        others = (term for j, term in enumerate(self.terms) if j not in support)
+        return [i for term in others for i in (term.coefficient, *term.inner)]
+
     def keeping(self, kept: Sequence[int]) -> "Signature":
         return replace(self, terms=tuple(self.terms[j] for j in kept))
 
@@ -157,7 +162,8 @@ class Signature:
     def bounds(self, size: int) -> tuple[Array, Array]:
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         for parameter in self.parameters:
-            lower[parameter.indices], upper[parameter.indices] = parameter.lower, parameter.upper
+            own = slice(parameter.start, parameter.start + len(parameter.lower))
+            lower[own], upper[own] = parameter.lower, parameter.upper
         if self.levels:
             lower[self.noise_levels] = self.levels.least
         return lower, upper

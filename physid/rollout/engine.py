@@ -166,7 +166,7 @@ class Engine(ABC):
             columns, count = np.r_[:size, size + moving], size + len(moving)
             memory = np.zeros((len(drive.bounds) - 1, self._identity.shape[1], self.padded(count)))
             memory[:, :, :count] = self._identity[:, :, columns]
-        for segments, own, _ in self._tied_starts(p, states, drive):
+        for segments, own, _ in self._tied_starts(p, states, drive) if self.ties else ():
             memory[segments, : self.n_states, :count] = own[:, :, columns]
         return memory
 

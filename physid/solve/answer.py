@@ -17,8 +17,7 @@ from physid.rollout.evaluation import evaluate
 from physid.solve.affected import Affected
 from physid.solve.disturbed import sensor_noise
 from physid.solve.held import held, holding, limits_for, widened
-from physid.solve.objective import Objective
-from physid.solve.problem import Estimate, Problem
+from physid.solve.problem import Cut, Estimate, Problem
 
 _SAMPLES, _EAGER_SAMPLES, _LARGEST = 2000, 50, 1e100
 
@@ -31,13 +30,13 @@ def fitted_from(
     fit: Affected | None = None,
 ) -> Fitted:
     """With the terms in use and the rest of the dictionary. An idle shaped term has no shape."""
-    objective = Objective(problem, estimate, estimate.cut._replace(head=None))
     signature = replace(binding.signature(estimate.p), levels=problem.signature.levels)
     if fit:
         signature = problem.signature
+    p = estimate.p.copy()
     # Weight decay leaves weights such as 1e-50, which only clutter the equations.
-    p, inner = objective.p, signature.inner
-    p[inner] = np.where(np.abs(p[inner]) < 1e-12, 0.0, p[inner])
+    tiny = [i for i in signature.inner if abs(p[i]) < 1e-12]
+    p[problem.signature.idle(estimate.support) + tiny] = 0.0
     source = {
         key: list(names) for key in ("inputs", "outputs") if (names := getattr(records[0], key))
     }
@@ -57,7 +56,7 @@ def fitted_from(
         equations,
         values,
         _shared_step(timing),
-        _starts(objective, records),
+        _starts(problem, estimate, records),
         ranges_of(estimate.states, equations.inputs_at(problem.drive, p)),
         problem.weights_under(estimate.noise),
         source,
@@ -80,9 +79,9 @@ def member_of(template: Fitted, problem: Problem, member: Estimate) -> Fitted:
     return replace(template, values=values, starts=(start,), errors=None)
 
 
-def _starts(objective: Objective, records: Sequence[Record]) -> tuple[Start, ...]:
-    problem, states, segments = objective.problem, objective.start.states, objective.drive.bounds
-    starts = []
+def _starts(problem: Problem, estimate: Estimate, records: Sequence[Record]) -> tuple[Start, ...]:
+    segments = Cut(length=estimate.cut.length).of(problem.drive, estimate.accuracy)[1].bounds
+    states, starts = estimate.states, []
     for i, (start, stop) in enumerate(pairwise(problem.drive.bounds)):
         firsts = segments[(start <= segments) & (segments < stop)]
         (lower, upper), state = problem.x0_bounds[:, i], states[start]
@@ -98,7 +97,7 @@ def _starts(objective: Objective, records: Sequence[Record]) -> tuple[Start, ...
                 float(record.t[0] if record.t0 is None else record.t0),
                 tuple(problem.drive.u[start].tolist()),
                 _deviations(problem.x0_priors[1, i]),
-                _deviations(objective.start.tether.width) if objective.start.tether else (),
+                _deviations(estimate.tether.width) if estimate.tether else (),
             )
         )
     return tuple(starts)

@@ -40,13 +40,13 @@ class LevenbergMarquardt(Solver):
     def _step(self) -> None:
         objective, at = self.objective, self.best
         normal = self._normal or objective.normal(at)
+        if not (self._normal or _finite(normal)):
+            self.stop_reason = DIVERGED
+            return
         self._normal, gradient, diagonal = None, normal.gradient, normal.diagonal()
         held = ((at.v <= objective.lower) & (gradient >= 0)) | (
             (at.v >= objective.upper) & (gradient <= 0)
         )
-        if not _finite(normal):
-            self.stop_reason = DIVERGED
-            return
         movable = ~held & (diagonal > 0)
         self._note(at, gradient[movable])
         if self.stop_reason:
@@ -60,8 +60,10 @@ class LevenbergMarquardt(Solver):
                 self.damping *= 10
                 continue
             step = target - at.v
-            predicted = -step @ (gradient + normal.times(step) / 2)
-            if 0 <= predicted <= 1e-15 * abs(at.cost):
+            predicted = -float(step.dot(gradient) + step.dot(normal.times(step)) / 2)
+            # Under little damping the promise is all that is left to gain.
+            least = self.tolerance / 100 if self.damping < 10 * _UNDAMPED else 1e-15
+            if 0 <= predicted <= least * abs(at.cost):
                 break
             trial = objective.evaluate(target, at)
             gain = at.cost - trial.cost
@@ -95,20 +97,19 @@ class LevenbergMarquardt(Solver):
     def _within_limits(self, normal: Normal, v: Array, movable: Array) -> tuple[Array, Array]:
         """The damped step's target within the bounds, and which unknowns they held back."""
         damping = self.damping * self.scale
-        target = v + normal.solve(-normal.gradient, damping, movable)
+        target = v - normal.solve(normal.gradient, damping, movable)
         lower, upper = self.objective.coordinates.limits_near(v)
         pressed = (target < lower) | (target > upper)
-        if not pressed.any():
+        if not np.count_nonzero(pressed):
             return target, pressed
         # A rate that lands on zero can cut other unknowns off from the outputs for good, so an
         # unknown first goes most of the way, and reaches its bound only if it presses on.
-        wall = np.clip(target, lower, upper)
+        wall = np.minimum(np.maximum(target, lower), upper)
         partway = np.where(pressed, np.where(self.pressed, wall, v + 0.9 * (wall - v)), v)
         right = -normal.gradient - normal.times(partway - v)
-        return np.clip(
-            partway + normal.solve(right, damping, movable & ~pressed), lower, upper
-        ), pressed
+        target = partway + normal.solve(right, damping, movable & ~pressed)
+        return np.minimum(np.maximum(target, lower), upper), pressed
 
 
 def _finite(normal: Normal) -> bool:
-    return math.isfinite(normal.gradient.sum() + normal.diagonal().sum())
+    return math.isfinite(np.add.reduce(normal.gradient + normal.diagonal()))

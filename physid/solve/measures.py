@@ -23,10 +23,16 @@ def outputs_of(problem: Problem, estimate: Estimate) -> Array:
 def errors_of(problem: Problem, estimate: Estimate) -> Array:
     """Simulated less measured outputs, as shares of their spread. They are read-only."""
     asked, errors = _ERRORS.get(estimate, (None, None))
-    if not (asked and asked() is problem):
-        errors = (outputs_of(problem, estimate) - problem.y) / np.sqrt(problem.variance)
-        errors.flags.writeable = False
-        _ERRORS[estimate] = ref(problem), errors
+    if asked and asked() is problem:
+        return errors
+    return keep_errors(problem, estimate, outputs_of(problem, estimate))
+
+
+def keep_errors(problem: Problem, estimate: Estimate, outputs: Array) -> Array:
+    """For `errors_of`, from a run that has been made already."""
+    errors = (outputs[:, : problem.y.shape[1]] - problem.y) / np.sqrt(problem.variance)
+    errors.flags.writeable = False
+    _ERRORS[estimate] = ref(problem), errors
     return errors
 
 

@@ -63,7 +63,7 @@ class Objective:
         self.problem, self.start, self.cut = problem, start, cut
         self.engine, signature = problem.engine, problem.signature
         self.free, self.n_free = self.engine.free_index, len(self.engine.free)
-        self.rows, self.drive, self.firsts = _cut(problem.drive, cut, start.accuracy)
+        self.rows, self.drive, self.firsts = cut.of(problem.drive, start.accuracy)
         self.linked = np.ones(len(self.drive.bounds) - 1, dtype=bool)
         self.linked[self.firsts] = False
         self.linked = self.linked[1:]
@@ -87,10 +87,8 @@ class Objective:
         self.inner = slice(self.coefficients.stop, self.n_free - len(signature.noise_levels))
         self.p = start.p.copy()
         lower, upper = signature.bounds(len(self.p))
-        for j, term in enumerate(signature.terms):
-            if j not in start.support:
-                unknowns = [term.coefficient, *term.inner]
-                self.p[unknowns] = lower[unknowns] = upper[unknowns] = 0.0
+        if idle := signature.idle(start.support):
+            self.p[idle] = lower[idle] = upper[idle] = 0.0
         if held is not None:
             lower[held] = upper[held] = self.p[held]
         if states_only:
@@ -125,9 +123,10 @@ class Objective:
         drive = at.run.drive
         if not (self.engine.scheme.controlled and (plan := drive.followed)):
             return at
+        if len(plan.shares) * drive.accuracy.longest < _MANY_STEPS * len(drive):
+            return at
         now, then = (self.coordinates.values(v)[: self.n_free] for v in (at.v, at.anchor))
-        far = np.abs(now - then) > _FAR * np.maximum(np.abs(now), np.abs(then))
-        if len(plan.shares) * drive.accuracy.longest < _MANY_STEPS * len(drive) or not far.any():
+        if not (np.abs(now - then) > _FAR * np.maximum(np.abs(now), np.abs(then))).any():
             return at
         fresh = self.afresh(at.v, drive.accuracy)
         return fresh if fresh.cost < math.inf else at
@@ -357,24 +356,3 @@ def _state_products(block: Array, cuts: Array, n: int) -> Array:
         rows = rows.reshape(stop - first, -1, block.shape[2])
         products[first:stop] = rows[:, :, -n:].swapaxes(1, 2) @ rows
     return products
-
-
-def _cut(drive: Drive, cut: Cut, accuracy: Accuracy) -> tuple[Array | slice, Drive, Array]:
-    """The samples in use, their drive, and which of its segments start a record."""
-    rows: Array | slice = slice(None)
-    if cut.head is None and cut.length is None:
-        return rows, drive.take(rows, drive.bounds, accuracy), np.arange(len(drive.bounds) - 1)
-    starts, lengths = drive.bounds[:-1], np.diff(drive.bounds)
-    if cut.head is not None:
-        lengths = np.minimum(lengths, cut.head)
-        rows = np.concatenate(
-            [start + np.arange(n) for start, n in zip(starts, lengths, strict=True)]
-        )
-        starts = np.cumsum(lengths) - lengths
-    # A short remainder joins the segment before it.
-    pieces = [
-        start + (cut.length or n) * np.arange(max(1, round(n / (cut.length or n))))
-        for start, n in zip(starts, lengths, strict=True)
-    ]
-    bounds = np.append(np.concatenate(pieces), lengths.sum())
-    return rows, drive.take(rows, bounds, accuracy), bounds.searchsorted(starts)

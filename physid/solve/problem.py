@@ -30,9 +30,28 @@ class Cut(NamedTuple):
 
     head: int | None = None
     length: int | None = None
-    loose: bool = (
-        False  # whether a segment is all but free to start where the one before did not end
-    )
+    # Whether a segment is all but free to start where the one before did not end.
+    loose: bool = False
+
+    def of(self, drive: Drive, accuracy: Accuracy) -> tuple[Array | slice, Drive, Array]:
+        """The samples in use, their drive, and which of its segments start a record."""
+        rows: Array | slice = slice(None)
+        if self.head is None and self.length is None:
+            return rows, drive.take(rows, drive.bounds, accuracy), np.arange(len(drive.bounds) - 1)
+        starts, lengths = drive.bounds[:-1], np.diff(drive.bounds)
+        if self.head is not None:
+            lengths = np.minimum(lengths, self.head)
+            rows = np.concatenate(
+                [start + np.arange(n) for start, n in zip(starts, lengths, strict=True)]
+            )
+            starts = np.cumsum(lengths) - lengths
+        # A short remainder joins the segment before it.
+        pieces = [
+            start + (self.length or n) * np.arange(max(1, round(n / (self.length or n))))
+            for start, n in zip(starts, lengths, strict=True)
+        ]
+        bounds = np.append(np.concatenate(pieces), lengths.sum())
+        return rows, drive.take(rows, bounds, accuracy), bounds.searchsorted(starts)
 
 
 WHOLE = Cut()

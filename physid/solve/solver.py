@@ -9,9 +9,11 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.rollout.drive import Accuracy
+from physid.solve.measures import keep_errors
 from physid.solve.objective import Evaluation, Objective
 from physid.solve.optimizer import Optimizer
 from physid.solve.problem import Estimate
+from physid.solve.refinement import refined
 
 CONVERGED = "converged"
 DIVERGED = "the rollout or its derivatives are not finite"
@@ -79,7 +81,7 @@ class Solver(ABC):
 
     def _note(self, at: Evaluation, gradient: Array) -> None:
         """Record a point, and apply the paper's two stopping rules to it."""
-        norm = math.sqrt(gradient @ gradient)
+        norm = math.sqrt(gradient.dot(gradient))
         self.history.append(np.concatenate([(at.cost, norm), self._physical(at)]))
         self.stop_reason = stop_rule(self.settings, at.cost, norm)
 
@@ -90,7 +92,14 @@ class Solver(ABC):
         return np.array(self.history).reshape(len(self.history), 2 + self.objective.n_physical)
 
     def estimate(self) -> Estimate:
-        return self.objective.estimate(self.best, self.stop_reason, self._history())
+        objective, at = self.objective, self.best
+        estimate = objective.estimate(at, self.stop_reason, self._history())
+        # A run may follow the data only on its own steps, unless finer ones have confirmed it.
+        confirmed = self._checked and self.stop_reason == CONVERGED and refined(estimate.accuracy)
+        whole = objective.cut.head is None and at.cost < math.inf
+        if whole and (confirmed or not objective.engine.scheme.controlled):
+            keep_errors(objective.problem, estimate, at.run.outputs)
+        return estimate
 
     def state(self) -> dict[str, Any]:
         stored = () if self.stop_reason else self._stored

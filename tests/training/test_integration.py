@@ -81,9 +81,9 @@ def test_an_untraced_physics_gets_error_control_too():
     assert (result.compiled, result.model.parameters["k"]) == (False, pytest.approx(3, rel=0.01))
 
 
-@pytest.mark.parametrize("substeps", [1, 4, 16])
-def test_a_fixed_scheme_that_holds_a_parameter_back_is_reported(substeps):
-    result = physid.fit(CHAIN.physics([1, 0.1], substeps=substeps), noisy(CHAIN))
+@pytest.mark.parametrize(("substeps", "seed"), [(1, 0), (4, 0), (16, 0), (16, 1), (16, 2)])
+def test_a_fixed_scheme_that_holds_a_parameter_back_is_reported(substeps, seed):
+    result = physid.fit(CHAIN.physics([1, 0.1], substeps=substeps), noisy(CHAIN, seed=seed))
     assert any("Leave integrator and substeps out" in warning for warning in result.warnings)
     assert not any("chaotic" in warning for warning in result.warnings)
 
