@@ -15,6 +15,7 @@ from physid.solve.problem import WHOLE, Cut, Estimate, Problem
 from physid.solve.solver import Effort, Solver
 
 T = TypeVar("T")
+U = TypeVar("U")
 Job = Generator["Solve | SideBySide", Any, T]
 
 _SOLVERS: dict[str, type[Solver]] = {
@@ -75,3 +76,18 @@ def within(name: str, job: Job[T]) -> Job[T]:
         except StopIteration as end:
             return end.value
         answer = yield request._replace(name=f"{name}/{request.name}")
+
+
+def beside(job: Job[T], other: Job[U]) -> Job[tuple[T, U]]:
+    """Both results. `other` shares the cores with the first long jobs of `job`, or else follows."""
+    answer, found = None, list[U]()
+    while True:
+        try:
+            request = job.send(answer)
+        except StopIteration as end:
+            return end.value, found[0] if found else (yield from other)
+        if found or not (isinstance(request, SideBySide) and request.long):
+            answer = yield request
+        else:
+            answers = yield request._replace(jobs={"beside": other, **request.jobs})
+            found, answer = answers[:1], answers[1:]

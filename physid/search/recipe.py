@@ -10,7 +10,7 @@ from physid.search.filtering import search_filtered
 from physid.search.finer import finer_steps
 from physid.search.hidden import loosened, tethered
 from physid.search.horizons import search
-from physid.search.jobs import Job, within
+from physid.search.jobs import Job, beside, within
 from physid.search.levels import likeliest_fit, settle_levels
 from physid.search.naming import name_effects, with_effects
 from physid.search.progress import CHECKING, Progress
@@ -81,4 +81,4 @@ def recipe(
         own = with_effects(progress.named.fit, searching)
     else:
         own = with_terms(problem, settings, physics, estimate)
-    progress.validation_rmse = yield from cross_validate(own, settings, check_steps())
+    progress.validation_rmse, _ = yield from beside(cross_validate(own, settings), check_steps())

@@ -8,8 +8,9 @@ import numpy as np
 from physid.arrays import Array
 from physid.cost.sparsity import NO_SPARSITY
 from physid.search.consensus import consensus
+from physid.search.criterion import PathPoint
 from physid.search.horizons import finish
-from physid.search.jobs import Job, side_by_side, solve, within
+from physid.search.jobs import Job, beside, side_by_side, solve, within
 from physid.search.progress import Progress
 from physid.search.selection import select_terms
 from physid.search.settings import Settings
@@ -37,21 +38,14 @@ def fit_residual(
     asked = part.keeping([j for j, term in enumerate(terms) if not term.spare])
     if part is not problem:
         base = yield from solve("excerpt", asked, settings, base, base.cut, Effort(10, 1e-4))
-    contenders, automatic = [], settings.chooses_terms
-    if asked.signature.inner or not automatic:
-        priced = yield from _under_a_price(asked, settings, progress, base, guess)
-        if priced and not staged:
-            return priced
-        contenders += [priced] if priced and priced.support else []
-    plain = [j for j, term in enumerate(terms) if not term.inner]
-    spare = any(term.spare for term in terms) and problem.equations.traced
-    if automatic and (spare or not asked.signature.inner):
-        ladder, path = yield from select_terms(part.keeping(plain), settings, base, guess)
-        progress.path = progress.path or path
-        ladder = [
-            replace(e, support=tuple(plain[j] for j in e.support)) for e in ladder if e.support
-        ]
-        contenders += [ladder[i] for i in rungs(len(ladder))]
+    automatic = settings.chooses_terms
+    job = _under_a_price(asked, settings, progress, base, guess)
+    priced, (ladder, path) = yield from beside(job, _dictionary(part, settings, base, guess))
+    if priced and not staged:
+        return priced
+    progress.path = progress.path or path
+    contenders = [priced] if priced and priced.support else []
+    contenders += [ladder[i] for i in rungs(len(ladder))]
     if not contenders:
         return physics
     chosen: Estimate | None = contenders[0]
@@ -70,6 +64,20 @@ def fit_residual(
     start = problem.restored(chosen, rows, physics.states)
     start = start if shaped else start.moved(sparsity=NO_SPARSITY)
     return (yield from within("final", _final_fit(problem, settings, start, physics)))
+
+
+def _dictionary(
+    problem: Problem, settings: Settings, base: Estimate, guess: Estimate
+) -> Job[tuple[list[Estimate], list[PathPoint]]]:
+    """`select_terms` among those of a fixed shape, where the choice is ours."""
+    terms = problem.signature.terms
+    plain = [j for j, term in enumerate(terms) if not term.inner]
+    spare = any(term.spare for term in terms) and problem.equations.traced
+    if not settings.chooses_terms or (problem.signature.inner and not spare):
+        return [], []
+    ladder, path = yield from select_terms(problem.keeping(plain), settings, base, guess)
+    ladder = [replace(e, support=tuple(plain[j] for j in e.support)) for e in ladder if e.support]
+    return ladder, path
 
 
 def _proven(
@@ -107,6 +115,8 @@ def _under_a_price(
     problem: Problem, settings: Settings, progress: Progress, base: Estimate, guess: Estimate
 ) -> Job[Estimate | None]:
     """All terms under an ℓ1 price, from many starts, then pruned. None if no term pays."""
+    if settings.chooses_terms and not problem.signature.inner:
+        return None
     weight = settings.sparsity_weight
     sparsity = sparsity_of(settings, DEFAULT_WEIGHT * base.misfit if weight is None else weight)
     members: list[Estimate] = []

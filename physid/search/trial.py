@@ -9,7 +9,7 @@ import numpy as np
 from physid.analysis.after_fit import POOR
 from physid.arrays import Array
 from physid.search.horizons import is_good
-from physid.search.jobs import Job, side_by_side, within
+from physid.search.jobs import Job, beside, side_by_side, within
 from physid.search.settings import Settings
 from physid.search.validation import Contender, on_folds
 from physid.solve.measures import unexplained
@@ -44,11 +44,19 @@ def tried(
     settings: Settings, physics: Contender, contenders: Sequence[Contender]
 ) -> Job[list[Score]]:
     before = _sizes(physics, (yield from within("physics", on_folds(physics, settings, _FOLDS))))
+    jobs = [
+        within(f"contender {i}", _scored(settings, physics, before, own))
+        for i, own in enumerate(contenders)
+    ]
+    # Only the first can have random starts, and these must be free to ask for the workers.
+    first, others = yield from beside(_in_turn(jobs[:1]), _in_turn(jobs[1:]))
+    return first + others
+
+
+def _in_turn(jobs: list[Job[Score]]) -> Job[list[Score]]:
     scores = []
-    for i, own in enumerate(contenders):  # In turn, so that random starts can have the workers.
-        scores.append(
-            (yield from within(f"contender {i}", _scored(settings, physics, before, own)))
-        )
+    for job in jobs:
+        scores += [(yield from job)]
     return scores
 
 

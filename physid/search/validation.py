@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -112,7 +112,7 @@ def afresh(head: Problem, settings: Settings, start: Estimate, known: Estimate) 
 
 def on_folds(own: Contender, settings: Settings, count: int, start: int = 0) -> Job[list[Array]]:
     jobs = [_unseen_errors(own, settings, fold, start) for fold in folds_of(own.problem, count)]
-    return (yield from side_by_side("folds", jobs))
+    return (yield from side_by_side("folds", jobs, long=own.random))
 
 
 def _unseen_errors(own: Contender, settings: Settings, fold: Fold, start: int) -> Job[Array]:
@@ -136,12 +136,9 @@ def _unseen_errors(own: Contender, settings: Settings, fold: Fold, start: int) -
     return errors if (np.abs(errors) < _DIVERGED).sum() == np.isinf(lost).sum() else lost
 
 
-def cross_validate(own: Contender, settings: Settings, beside: Job[None]) -> Job[float | None]:
-    """`beside` is another job for the same cores."""
+def cross_validate(own: Contender, settings: Settings) -> Job[float | None]:
     part, rows = own.problem.excerpt(_SAMPLES)
     own = own._replace(problem=part, estimate=own.estimate.moved(states=own.estimate.states[rows]))
-    folds = [_unseen_errors(own, settings, fold, 0) for fold in folds_of(part, settings.folds)]
-    jobs: list[Job[Any]] = [beside, *folds]
-    _, *errors = yield from side_by_side("checks", jobs, long=own.random)
+    errors = yield from on_folds(own, settings, settings.folds)
     rmse = part.rmse(np.concatenate(errors)) if errors else math.inf
     return rmse if rmse < math.inf else None
