@@ -114,7 +114,8 @@ def _write(
     overrides: list[str],
     workers: int | None,
 ) -> dict[str, Any]:
-    from physid.report.figures import as_pngs
+    from physid.report import drawing
+    from physid.report.figures import makers
     from physid.report.page import page
     from physid.training.loop import as_only_process
 
@@ -136,7 +137,8 @@ def _write(
         "overrides": overrides,
     }
     write_atomically(folder / METRICS, json.dumps(metrics, indent=2) + "\n")
-    images = as_pngs(result.plot(data.tests, warmup=data.warmup), workers or joblib.cpu_count())
+    figures = makers(findings_of(result), named_tests(data.tests), data.warmup)
+    images = drawing.images(figures, workers or joblib.cpu_count())
     for name, png in images.items():
         write_atomically(folder / f"{name}.png", png)
     write_atomically(folder / REPORT, page(sheet(findings_of(result), metrics), images))

@@ -1,13 +1,10 @@
 """The figures of a result. They use no pyplot, so they leave the user's own figures alone."""
 
-import base64
-import html
-import io
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -22,83 +19,43 @@ from physid.model.band import band_of
 from physid.model.estimator import Estimator
 from physid.model.fitted import Fitted, root_mean_square, spread_of
 from physid.model.simulation import Simulation, simulation
+from physid.report.drawing import Maker
 from physid.report.effects_figure import effects_figure, spans_of
 from physid.report.findings import Findings
-from physid.report.fonts import choose_fonts
 from physid.report.horizon_figure import horizon_figure
 from physid.report.profile_figure import profile_figure
-from physid.report.style import LIMITS, MEASURED, MODEL, PHYSICS, STYLE, WIDTH
+from physid.report.style import LIMITS, MEASURED, MODEL, PHYSICS, WIDTH
 from physid.rollout.engine import Rollout
 from physid.rollout.evaluation import evaluate
-from physid.training.workers import CAN_FORK, Workers
 
 _MOST_POINTS, _MOST_RECORDS, _MOST_PANELS = 2000, 4, 6
 _MOST_STATES = 30  # for predictions that nobody asked for
 
 
-class Figures(dict[str, Figure]):
-    """Figures by name, which a notebook shows."""
-
-    def _repr_html_(self) -> str:
-        return "".join(
-            f'<img alt="{html.escape(name)}" src="{data_uri(as_png(figure))}">'
-            for name, figure in self.items()
-        )
-
-
-def as_png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    with mpl.rc_context(STYLE):
-        figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()
-
-
-def as_pngs(figures: Mapping[str, Figure], workers: int = 1) -> dict[str, bytes]:
-    """Drawing takes longer than many a fit, and holds the GIL, so further workers are processes."""
-    own, drawn = list(figures.values()), dict[int, bytes]()
-    if CAN_FORK and workers > 1:
-        pool = Workers(lambda i: iter([as_png(own[i])]), len(own), workers)
-        try:
-            while pool.busy:
-                if pool.own is not None:
-                    drawn[pool.own] = as_png(own[pool.own])
-                    pool.take()
-                drawn.update(pool.collect(1.0 if pool.own is None else 0))
-        finally:
-            pool.close()
-    return {name: drawn.get(i) or as_png(own[i]) for i, name in enumerate(figures)}
-
-
-def data_uri(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode()
-
-
-def figures(result: Findings, tests: Mapping[str, Record], warmup: int | None) -> Figures:
-    records, found = result.outcome.records, Figures()
+def makers(result: Findings, tests: Mapping[str, Record], warmup: int | None) -> dict[str, Maker]:
+    """What makes each figure, by its name."""
+    records, model = result.outcome.records, result.model
     named = {
         "train" + f"_{i + 1}" * (len(records) > 1): r for i, r in enumerate(records[:_MOST_RECORDS])
     }
-    with mpl.rc_context(STYLE):
-        for name, record in {**named, **tests}.items():
-            found[f"fit_{name}"] = _fit(result, name, record, warmup, name in named)
-        model = result.model
-        if model.equations.traced and len(model.states) <= _MOST_STATES and result.rmse < np.inf:
-            found["horizon"] = horizon_figure(model, *next(iter((tests or named).items())))
-        if result.active_terms:
-            found["terms"] = _terms(result)
-        if naming := result.outcome.named:
-            names = replace(naming.fit.base.signature, units=model.signature.units)
-            found["effects"] = effects_figure(
-                names, naming.fit.fitted, spans_of(model, result.line.y)
-            )
-        found["convergence"] = _convergence(result)
-        if result.profiles:
-            found["profiles"] = profile_figure(
-                [(p.name, p.values, p.rises, p.threshold) for p in result.profiles]
-            )
-        if isinstance(tested := result.checks["residual_tests"], ResidualTests):
-            found["residual_tests"] = _residual_tests(result.model, tested)
-        choose_fonts(found.values())
+    found: dict[str, Maker] = {
+        f"fit_{name}": partial(_fit, result, name, record, warmup, name in named)
+        for name, record in {**named, **tests}.items()
+    }
+    if model.equations.traced and len(model.states) <= _MOST_STATES and result.rmse < np.inf:
+        found["horizon"] = partial(horizon_figure, model, *next(iter((tests or named).items())))
+    if result.active_terms:
+        found["terms"] = partial(_terms, result)
+    if naming := result.outcome.named:
+        names = replace(naming.fit.base.signature, units=model.signature.units)
+        spans = spans_of(model, result.line.y)
+        found["effects"] = partial(effects_figure, names, naming.fit.fitted, spans)
+    found["convergence"] = partial(_convergence, result)
+    if result.profiles:
+        profiles = [(p.name, p.values, p.rises, p.threshold) for p in result.profiles]
+        found["profiles"] = partial(profile_figure, profiles)
+    if isinstance(tested := result.checks["residual_tests"], ResidualTests):
+        found["residual_tests"] = partial(_residual_tests, model, tested)
     return found
 
 

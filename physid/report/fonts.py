@@ -16,18 +16,26 @@ _BOX, _REGULAR, _MOST_SHOWN = "□", 400, 12
 
 
 def choose_fonts(figures: Iterable[Figure]) -> None:
-    """Give each text installed fonts that have its characters. The rest get boxes and one notice.
+    tell_of_boxes(choose_quietly(figures))
+
+
+def choose_quietly(figures: Iterable[Figure]) -> set[str]:
+    """Give each text installed fonts that have its characters. The rest, returned, get boxes.
 
     The texts themselves change, so the figures also draw quietly in the user's own hands.
     """
     texts = [text for f in figures for text in f.findobj(Text) if not text.get_text().isascii()]
     lacking = {text: own for text in texts if (own := _lacking(text))}
     if not lacking:
-        return
+        return set()
     families, missing = _covering({_BOX}.union(*lacking.values()))
     for text in lacking:
         text.set_fontfamily([*text.get_fontfamily(), *families])
         text.set_text(text.get_text().translate(dict.fromkeys(map(ord, missing), _BOX)))
+    return missing
+
+
+def tell_of_boxes(missing: set[str]) -> None:
     if missing:
         shown = " ".join(c if c.isprintable() else ascii(c) for c in sorted(missing)[:_MOST_SHOWN])
         warn(

@@ -5,7 +5,7 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined
 
-from physid.report.figures import data_uri
+from physid.report.drawing import data_uri
 from physid.report.summary import (
     Sheet,
     headline,

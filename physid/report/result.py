@@ -93,19 +93,19 @@ class FitResult:
 
     def plot(self, test: Tests = None, *, warmup: int | None = None) -> dict[str, "Figure"]:
         """Matplotlib figures by name. As a notebook cell's last line, it shows them."""
-        from physid.report.figures import figures
+        from physid.report.drawing import figures
+        from physid.report.figures import makers
 
-        return figures(self._findings, named_tests(test), warmup)
+        return figures(makers(self._findings, named_tests(test), warmup))
 
     def save_report(self, path: StrPath, test: Tests = None, *, warmup: int | None = None) -> None:
         """Write one self-contained HTML page."""
-        from physid.report.figures import as_pngs
+        from physid.report.drawing import images
+        from physid.report.figures import makers
         from physid.report.page import page
 
-        images = as_pngs(self.plot(test, warmup=warmup))
-        write_atomically(
-            path, page(sheet(self._findings, self.metrics(test, warmup=warmup)), images)
-        )
+        pngs = images(makers(self._findings, named_tests(test), warmup))
+        write_atomically(path, page(sheet(self._findings, self.metrics(test, warmup=warmup)), pngs))
 
 
 def findings_of(result: FitResult) -> Findings:

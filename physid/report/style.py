@@ -9,6 +9,7 @@ STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.formatter.use_mathtext": False,
     "axes.titlesize": 10,
+    "figure.dpi": 110,
     "font.size": 9,
     "lines.linewidth": 1.2,
     "legend.frameon": False,
