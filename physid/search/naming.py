@@ -10,7 +10,7 @@ from physid.search.effects import beam_search, grown, hopeful, key_of, refitted,
 from physid.search.horizons import is_good
 from physid.search.jobs import FINE, Job, within
 from physid.search.settings import Settings
-from physid.search.trial import FAR_BETTER, note_on, tried
+from physid.search.trial import FAR_BETTER, note_on, tried, untried
 from physid.search.validation import Contender, afresh, with_terms
 from physid.solve.affected import Affected
 from physid.solve.measures import errors_of
@@ -72,7 +72,7 @@ def name_effects(
     final = yield from refitted("finish", named.fit.on(whole, rows), settings, FINE)
     if not final.estimate.misfit < physics.misfit:
         return Naming(None, points, [])
-    return Naming(named._replace(fit=final), points, [])
+    return Naming(named._replace(fit=final), points, untried("effects", scores))
 
 
 def _rmse(fit: Affected) -> float:

@@ -15,7 +15,7 @@ from physid.search.progress import Progress
 from physid.search.selection import select_terms
 from physid.search.settings import Settings
 from physid.search.starts import DEFAULT_WEIGHT, choose_weight, prune, run_start, sparsity_of
-from physid.search.trial import FAR_BETTER, note_on, rungs, tried
+from physid.search.trial import FAR_BETTER, note_on, rungs, tried, untried
 from physid.search.validation import with_terms
 from physid.solve.problem import Estimate, Problem
 from physid.solve.scaling import scaled
@@ -24,7 +24,7 @@ from physid.solve.solver import Effort
 # The samples on which terms are chosen. The final fit uses all.
 _DICTIONARY_SAMPLES, _SHAPED_SAMPLES = 25_000, 4_000
 # Starts times samples that a default fit spends, and the limits on its starts.
-_START_BUDGET, _FEWEST_STARTS, _MOST_STARTS = 50_000, 12, 48
+_START_BUDGET, _FEWEST_STARTS, _MOST_STARTS = 50_000, 12, 32
 
 
 def fit_residual(
@@ -97,6 +97,7 @@ def _proven(
     if not passed:
         progress.notes.append(note_on("residual terms", scores, not settings.chooses_terms))
         return None if settings.chooses_terms else fits[0]
+    progress.notes += untried("residual terms", scores)
     least = min(ratio for ratio, _ in passed)
     return next(fit for ratio, fit in passed if ratio < FAR_BETTER * least)
 

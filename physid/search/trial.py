@@ -31,6 +31,9 @@ class Score(NamedTuple):
     noise: bool = True  # whether the fit leaves nothing else
 
 
+_UNTRIED = Score(0.5, 0.5, 0.0)
+
+
 def rungs(count: int) -> list[int]:
     """A few of so many places, closer together towards the last."""
     if count <= _RUNGS:
@@ -62,7 +65,7 @@ def _in_turn(jobs: list[Job[Score]]) -> Job[list[Score]]:
 
 def _scored(settings: Settings, physics: Contender, before: Array, own: Contender) -> Job[Score]:
     if not len(before):  # Too few samples to leave any out.
-        return Score(0.5, 0.5, 0.0)
+        return _UNTRIED
     noise = is_good(own.problem, own.estimate)
     missed = [unexplained(each.problem, each.estimate) for each in (own, physics)]
     comparable = own.estimate.cut == physics.estimate.cut
@@ -102,3 +105,12 @@ def note_on(what: str, scores: Sequence[Score], kept: bool) -> str:
         f"it that their fit had not seen (at best {ratio:.2g} times its error). {fate}. Record "
         "more data, or narrow the residual."
     )
+
+
+def untried(what: str, scores: Sequence[Score]) -> list[str]:
+    """A note for `what` that passed only because there could be no trial."""
+    note = (
+        f"The {what} could not be tried on unseen data: with any part left out, too few samples of "
+        "some output remain. They may fit only noise. Check them on another record."
+    )
+    return [note] if scores[0] is _UNTRIED else []

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +18,9 @@ from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import MANY_STATES, Rollout
 from physid.rollout.function import MemoryMatrix, Unrolling
 from physid.solve import refinement
+from physid.solve.assembly import Assembly, Links, Point
 from physid.solve.coordinates import Coordinates
-from physid.solve.normal import Chain, Normal
+from physid.solve.normal import Normal
 from physid.solve.problem import WHOLE, Cut, Estimate, Problem
 
 _LOOSE = 1e-3  # of the usual price on a jump between segments
@@ -110,9 +110,10 @@ class Objective:
         start_and_bounds = (np.concatenate((of_p[self.free], of_x.ravel())) for of_p, of_x in pairs)
         self.coordinates = own = Coordinates(np.array(list(start_and_bounds)), sizes, logged)
         self.v0, self.lower, self.upper = own.v0, own.lower, own.upper
-        self._moving = self.engine.moving((limits[0] < limits[1]).any(axis=0) | self.linked.any())
+        moving = self.engine.moving((limits[0] < limits[1]).any(axis=0) | self.linked.any())
         # Whether there are more free initial states than data is likely to tell apart.
-        self.crowded = self.engine.large and len(self._moving) > MANY_STATES
+        self.crowded = self.engine.large and len(moving) > MANY_STATES
+        self._assembly = Assembly(self.engine, moving)
 
     def evaluate(self, v: Array, near: Evaluation | None = None) -> Evaluation:
         """On the steps of `near` for as long as they hold, so that the cost is smooth."""
@@ -201,8 +202,7 @@ class Objective:
         return MemoryMatrix.apply(unrolling, x0, None, free)[1]
 
     def normal(self, at: Evaluation) -> Normal:
-        """The normal equations, summed block by block so that the Jacobian is never whole."""
-        normal = self._single(at) if len(self.drive.bounds) == 2 else self._several(at)
+        normal = self._of_rollout(at)
         if not self.coordinates.plain:
             normal = normal.scaled(self.coordinates.slopes(at.v))
         if at.prices:
@@ -225,7 +225,7 @@ class Objective:
     def weigh_links(self) -> None:
         """Price a jump in a state by what it would do to the outputs of a typical segment."""
         if self.linked.any() and self.link_weights is None:
-            normal = self._several(self.evaluate(self.v0))
+            normal = self._of_rollout(self.evaluate(self.v0))
             curvatures = normal.diagonal()[self.n_free :].reshape(-1, self.engine.n_states)
             self.link_weights = np.median(np.nan_to_num(curvatures), axis=0) / 2
             if self.cut.loose:
@@ -249,6 +249,12 @@ class Objective:
             history=(*self.start.history, history),
             accuracy=at.run.drive.accuracy if at.cost < math.inf else self.start.accuracy,
         )
+
+    def _of_rollout(self, at: Evaluation) -> Normal:
+        links = None
+        if self.link_weights is not None:
+            links = Links(self.linked, self.link_weights, self._jumps(at.v, at.run))
+        return self._assembly.normal(Point(at.p, at.run, at.slope, at.curvature), links)
 
     def _jumps(self, at_v: Array, run: Rollout) -> Array:
         following = self.coordinates.values(at_v)[self.n_free :].reshape(run.ends.shape)[1:]
@@ -274,85 +280,3 @@ class Objective:
         cost = sum(terms.values())
         cost = cost if math.isfinite(cost + run.states.sum()) else math.inf
         return Evaluation(v, p, run, cost, terms, slope, curvature, prices, anchor)
-
-    def _single(self, at: Evaluation) -> Normal:
-        size, run = self.n_free + len(self._moving), at.run
-        gradient, matrix = np.zeros(size), np.zeros((size, size))
-        alike = at.curvature.size == 1
-        for rows, block in self.engine.jacobian_blocks(
-            at.p, run.states, run.drive, None, self._moving
-        ):
-            flat = block.reshape(len(block) * block.shape[1], size)
-            gradient += at.slope[rows].ravel() @ flat
-            if not alike:
-                flat = (block * self._roots(at, rows)[:, :, None]).reshape(flat.shape)
-            matrix += flat.T @ flat
-        matrix *= (at.curvature.item() if alike else 1.0) / len(self.drive)
-        every = self.engine.n_columns
-        return Normal(
-            self._whole(gradient / len(self.drive), every), self._whole(matrix, every, every)
-        )
-
-    def _whole(self, part: Array, *shape: int) -> Array:
-        """With zeros for the states that have no column, so that its last axes have this shape."""
-        if (skipped := self.engine.n_states - len(self._moving)) == 0:
-            return part
-        firsts = [size - skipped - len(self._moving) for size in shape]
-        whole = np.zeros((*part.shape[: -len(shape)], *shape))
-        whole[..., *np.ix_(*(np.r_[:first, first + self._moving] for first in firsts))] = part
-        return whole
-
-    def _roots(self, at: Evaluation, rows: slice) -> Array:
-        """With one row for all, if they are alike."""
-        return np.sqrt(at.curvature[rows] if len(at.curvature) > 1 else at.curvature)
-
-    def _several(self, at: Evaluation) -> Normal:
-        size, n, bounds = self.n_free, len(self._moving), self.drive.bounds
-        segments, total = len(bounds) - 1, len(self.drive)
-        run = at.p, at.run.states, at.run.drive
-        memory = self.engine.initial_memory(*run, self._moving)
-        by_p, dense = np.zeros(size), np.zeros((size, size))
-        by_x0, state_rows = np.zeros((segments, n)), np.zeros((segments, n, size + n))
-        for rows, block in self.engine.jacobian_blocks(*run, memory, self._moving):
-            first = bounds.searchsorted(rows.start, "right") - 1
-            cuts = np.maximum(bounds[first : bounds.searchsorted(rows.stop)] - rows.start, 0)
-            touched = slice(first, first + len(cuts))
-            shares = np.add.reduceat(np.einsum("ko,koc->kc", at.slope[rows], block), cuts) / total
-            by_p += shares[:, :size].sum(axis=0)
-            by_x0[touched] += shares[:, size:]
-            block = block * (self._roots(at, rows) / math.sqrt(total))[:, :, None]
-            flat = block.reshape(len(block) * block.shape[1], size + n)[:, :size]
-            dense += flat.T @ flat
-            state_rows[touched] += _state_products(block, cuts, n) if n else 0
-        n = self.engine.n_states
-        by_x0, state_rows = self._whole(by_x0, n), self._whole(state_rows, n, size + n)
-        onward = np.zeros((segments - 1, n, n))
-        if self.link_weights is not None:
-            curvature = 2 * self.link_weights * self.linked[:, None]
-            slope = curvature * self._jumps(at.v, at.run)
-            ends = np.where(self.linked[:, None, None], memory[:-1, :, : size + n], 0)
-            weighted = curvature[:, :, None] * ends
-            shares = np.einsum("si,sic->sc", slope, ends)
-            by_p += shares[:, :size].sum(axis=0)
-            by_x0[:-1] += shares[:, size:]
-            by_x0[1:] -= slope
-            dense += np.tensordot(ends[:, :, :size], weighted[:, :, :size], ([0, 1], [0, 1]))
-            state_rows[:-1] += ends[:, :, size:].swapaxes(1, 2) @ weighted
-            state_rows[1:, :, :size] -= weighted[:, :, :size]
-            state_rows[1:, :, size:] += curvature[:, :, None] * np.eye(n)
-            onward = -weighted[:, :, size:]
-        chain = Chain(state_rows[:, :, :size], state_rows[:, :, size:], onward)
-        return Normal.of(np.append(by_p, by_x0), dense, chain)
-
-
-def _state_products(block: Array, cuts: Array, n: int) -> Array:
-    """For each segment that starts at one of `cuts`, the last n rows of its JᵀJ."""
-    lengths = np.diff(cuts, append=len(block))
-    products = np.empty((len(cuts), n, block.shape[2]))
-    # Runs of equally long segments are one batched product.
-    edges = [0, *np.flatnonzero(np.diff(lengths)) + 1, len(cuts)]
-    for first, stop in pairwise(edges):
-        rows = block[cuts[first] : cuts[first] + (stop - first) * lengths[first]]
-        rows = rows.reshape(stop - first, -1, block.shape[2])
-        products[first:stop] = rows[:, :, -n:].swapaxes(1, 2) @ rows
-    return products

@@ -60,6 +60,14 @@ def test_terms_that_fit_only_a_disturbance_are_left_out():
     assert any("did not clearly beat the physics alone" in note for note in forced.warnings)
 
 
+@pytest.mark.parametrize("residual", [SparseResidual.polynomial(3), SparseResidual.effects()])
+def test_what_cannot_be_tried_on_unseen_data_says_so(residual):
+    record = bent(U)
+    late = physid.Record(U, np.where(np.arange(300) < 230, np.nan, record.y[:, 0]), dt=1.0)
+    assert any("could not be tried" in note for note in physid.fit(Lag(), late, residual).warnings)
+    assert not any("be tried" in note for note in physid.fit(Lag(), record, residual).warnings)
+
+
 def test_validation_scores_later_samples_that_no_fit_has_seen():
     record = lag_record(noise=0.05)
     y = record.y[:, 0] + np.repeat([0, 0.5], [150, 50])

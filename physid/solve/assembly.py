@@ -1,0 +1,118 @@
+"""The normal equations of a rollout, summed block by block so that the Jacobian is never whole."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.rollout.engine import Engine, Rollout
+from physid.solve.normal import Chain, Normal
+
+
+class Point(NamedTuple):
+    p: Array
+    run: Rollout
+    slope: Array  # of the cost by the outputs, summed rather than averaged over the samples
+    curvature: Array
+
+
+class Links(NamedTuple):
+    """What ties each segment to the next."""
+
+    linked: Array  # (segments - 1,) whether they are of one record
+    weights: Array  # (n_states,) of a squared jump
+    jumps: Array  # (segments - 1, n_states)
+
+
+class Assembly:
+    """By the free entries of p, then each segment's first state. Only `moving` ones get columns."""
+
+    def __init__(self, engine: Engine, moving: Array) -> None:
+        self._engine, self._moving, self._n_free = engine, moving, len(engine.free)
+
+    def normal(self, at: Point, links: Links | None) -> Normal:
+        return self._single(at) if len(at.run.drive.bounds) == 2 else self._several(at, links)
+
+    def _single(self, at: Point) -> Normal:
+        size, run = self._n_free + len(self._moving), at.run
+        gradient, matrix = np.zeros(size), np.zeros((size, size))
+        alike = at.curvature.size == 1
+        for rows, block in self._engine.jacobian_blocks(
+            at.p, run.states, run.drive, None, self._moving
+        ):
+            flat = block.reshape(len(block) * block.shape[1], size)
+            gradient += at.slope[rows].ravel() @ flat
+            if not alike:
+                flat = (block * self._roots(at, rows)[:, :, None]).reshape(flat.shape)
+            matrix += flat.T @ flat
+        matrix *= (at.curvature.item() if alike else 1.0) / len(at.run.drive)
+        every = self._engine.n_columns
+        return Normal(
+            self._whole(gradient / len(at.run.drive), every), self._whole(matrix, every, every)
+        )
+
+    def _whole(self, part: Array, *shape: int) -> Array:
+        """With zeros for the states that have no column, so that its last axes have this shape."""
+        if (skipped := self._engine.n_states - len(self._moving)) == 0:
+            return part
+        firsts = [size - skipped - len(self._moving) for size in shape]
+        whole = np.zeros((*part.shape[: -len(shape)], *shape))
+        whole[..., *np.ix_(*(np.r_[:first, first + self._moving] for first in firsts))] = part
+        return whole
+
+    def _roots(self, at: Point, rows: slice) -> Array:
+        """With one row for all, if they are alike."""
+        return np.sqrt(at.curvature[rows] if len(at.curvature) > 1 else at.curvature)
+
+    def _several(self, at: Point, links: Links | None) -> Normal:
+        size, n, bounds = self._n_free, len(self._moving), at.run.drive.bounds
+        segments, total = len(bounds) - 1, len(at.run.drive)
+        run = at.p, at.run.states, at.run.drive
+        memory = self._engine.initial_memory(*run, self._moving)
+        by_p, dense = np.zeros(size), np.zeros((size, size))
+        by_x0, state_rows = np.zeros((segments, n)), np.zeros((segments, n, size + n))
+        for rows, block in self._engine.jacobian_blocks(*run, memory, self._moving):
+            first = bounds.searchsorted(rows.start, "right") - 1
+            cuts = np.maximum(bounds[first : bounds.searchsorted(rows.stop)] - rows.start, 0)
+            touched = slice(first, first + len(cuts))
+            shares = np.add.reduceat(np.einsum("ko,koc->kc", at.slope[rows], block), cuts) / total
+            by_p += shares[:, :size].sum(axis=0)
+            by_x0[touched] += shares[:, size:]
+            block = block * (self._roots(at, rows) / math.sqrt(total))[:, :, None]
+            flat = block.reshape(len(block) * block.shape[1], size + n)[:, :size]
+            dense += flat.T @ flat
+            state_rows[touched] += _state_products(block, cuts, n) if n else 0
+        n = self._engine.n_states
+        by_x0, state_rows = self._whole(by_x0, n), self._whole(state_rows, n, size + n)
+        onward = np.zeros((segments - 1, n, n))
+        if links:
+            curvature = 2 * links.weights * links.linked[:, None]
+            slope = curvature * links.jumps
+            ends = np.where(links.linked[:, None, None], memory[:-1, :, : size + n], 0)
+            weighted = curvature[:, :, None] * ends
+            shares = np.einsum("si,sic->sc", slope, ends)
+            by_p += shares[:, :size].sum(axis=0)
+            by_x0[:-1] += shares[:, size:]
+            by_x0[1:] -= slope
+            dense += np.tensordot(ends[:, :, :size], weighted[:, :, :size], ([0, 1], [0, 1]))
+            state_rows[:-1] += ends[:, :, size:].swapaxes(1, 2) @ weighted
+            state_rows[1:, :, :size] -= weighted[:, :, :size]
+            state_rows[1:, :, size:] += curvature[:, :, None] * np.eye(n)
+            onward = -weighted[:, :, size:]
+        chain = Chain(state_rows[:, :, :size], state_rows[:, :, size:], onward)
+        return Normal.of(np.append(by_p, by_x0), dense, chain)
+
+
+def _state_products(block: Array, cuts: Array, n: int) -> Array:
+    """For each segment that starts at one of `cuts`, the last n rows of its JᵀJ."""
+    lengths = np.diff(cuts, append=len(block))
+    products = np.empty((len(cuts), n, block.shape[2]))
+    # Runs of equally long segments are one batched product.
+    edges = [0, *np.flatnonzero(np.diff(lengths)) + 1, len(cuts)]
+    for first, stop in pairwise(edges):
+        rows = block[cuts[first] : cuts[first] + (stop - first) * lengths[first]]
+        rows = rows.reshape(stop - first, -1, block.shape[2])
+        products[first:stop] = rows[:, :, -n:].swapaxes(1, 2) @ rows
+    return products
