@@ -268,8 +268,10 @@ def binding_of(cell: PhysicsCell) -> Binding:
     return binding
 
 
-def cell_on_a_copy(physics: Physics, residual: SparseResidual | None) -> PhysicsCell:
-    """A cell that leaves `physics` as it is."""
+def cell_on_a_copy(
+    physics: Physics, residual: SparseResidual | None
+) -> tuple[PhysicsCell, Binding]:
+    """A cell that leaves `physics` as it is, and its equations, which nothing will renew."""
     try:
         own = copy.deepcopy(physics).cpu()
     except Exception:
@@ -277,7 +279,7 @@ def cell_on_a_copy(physics: Physics, residual: SparseResidual | None) -> Physics
         raise
     cell = PhysicsCell(own, residual)
     cell._twins = [physics]
-    return cell
+    return cell, Binding(own, cell.residual and cell.residual.double(), physics)
 
 
 def _tensor(value: Any, what: str) -> Tensor:

@@ -36,22 +36,19 @@ class Assembly:
         return self._single(at) if len(at.run.drive.bounds) == 2 else self._several(at, links)
 
     def _single(self, at: Point) -> Normal:
-        size, run = self._n_free + len(self._moving), at.run
-        gradient, matrix = np.zeros(size), np.zeros((size, size))
-        alike = at.curvature.size == 1
-        for rows, block in self._engine.jacobian_blocks(
-            at.p, run.states, run.drive, None, self._moving
-        ):
+        size, (p, run, slope, curvature) = self._n_free + len(self._moving), at
+        blocks = self._engine.jacobian_blocks(p, run.states, run.drive, None, self._moving)
+        gradient, matrix, alike = np.zeros(size), np.zeros((size, size)), curvature.size == 1
+        for rows, block in blocks:
             flat = block.reshape(len(block) * block.shape[1], size)
-            gradient += at.slope[rows].ravel() @ flat
+            gradient += slope[rows].ravel() @ flat
             if not alike:
                 flat = (block * self._roots(at, rows)[:, :, None]).reshape(flat.shape)
             matrix += flat.T @ flat
-        matrix *= (at.curvature.item() if alike else 1.0) / len(at.run.drive)
+        gradient /= len(slope)
+        matrix *= (curvature.item() if alike else 1.0) / len(slope)
         every = self._engine.n_columns
-        return Normal(
-            self._whole(gradient / len(at.run.drive), every), self._whole(matrix, every, every)
-        )
+        return Normal(self._whole(gradient, every), self._whole(matrix, every, every))
 
     def _whole(self, part: Array, *shape: int) -> Array:
         """With zeros for the states that have no column, so that its last axes have this shape."""

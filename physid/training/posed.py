@@ -15,7 +15,6 @@ from physid.cost.losses import Loss, squared
 from physid.data.record import Record
 from physid.errors import PhysidError, PhysidWarning, warn
 from physid.model.binding import Binding
-from physid.model.cell import PhysicsCell, binding_of
 from physid.model.effects import Wanted
 from physid.rollout.program import Program
 from physid.search.settings import Settings
@@ -44,14 +43,13 @@ class Posed:
 
 
 def posed(
-    cell: PhysicsCell,
+    binding: Binding,
     records: list[Record],
     settings: Settings,
     wanted: Wanted | None,
     **objective: Any,
 ) -> Posed:
     """`objective` holds x0, loss, weights, penalties, noise and process_noise."""
-    binding = binding_of(cell)
     with one_thread(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PhysidWarning)
         problem, guess = pose(binding, records, **objective)

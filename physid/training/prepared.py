@@ -10,8 +10,8 @@ import torch
 from physid.data.record import Record
 from physid.errors import PhysidError, require_number
 from physid.files import StrPath
-from physid.model.cell import PhysicsCell, cell_on_a_copy
-from physid.model.declaration import scheme_of, signature_of
+from physid.model.cell import PhysicsCell, binding_of, cell_on_a_copy
+from physid.model.declaration import signature_of
 from physid.model.physics import Physics
 from physid.model.residual import SparseResidual, effects_of, with_spare_terms
 from physid.model.signature import as_records
@@ -92,10 +92,11 @@ def prepared(
                 residual = None
             if isinstance(residual, SparseResidual) and settings.chooses_terms and not old:
                 residual = with_spare_terms(residual, names.states, names.inputs)
-        cell = cell_on_a_copy(physics, residual)
-        if old and scheme_of(cell.physics).integrator == "auto":
+        cell, binding = cell_on_a_copy(physics, residual)
+        if old and binding.scheme.integrator == "auto":
             cell.physics.integrator = "rk4"
-        fit = posed(cell, training, settings, wanted, **objective)
+            binding = binding_of(cell)
+        fit = posed(binding, training, settings, wanted, **objective)
         searches = searches or fit.problem.has_levels
         search = Search(fit, workers, in_slices) if searches else None
         if search and stored:
