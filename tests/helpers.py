@@ -67,7 +67,7 @@ def assert_matches_autograd(cell, x0, u, loop=python_loop, **options):
     values, gradients = results(loop(cell, x0, u), [*leaves, u])
     for backend in ("compiled", "eager"):
         for given, wanted in ((u.detach(), leaves), (u, [*leaves, u])):
-            ours = results(cell.unroll(x0, given, backend, **options), wanted)
+            ours = results(cell.unroll(x0, given, backend, gradient="memory", **options), wanted)
             assert relative_gap(ours[0], values) < 1e-12
             assert relative_gap(ours[1], gradients[: len(wanted)]) < 1e-9
 

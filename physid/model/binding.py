@@ -75,7 +75,8 @@ class Binding:
             start, stop = stop, stop + tensor.numel()
             tensor.detach().copy_(torch.from_numpy(p[start:stop].reshape(tensor.shape).copy()))
 
-    def drive(self, u: Array, steps: Array | float, start: float) -> Drive:
+    def drive(self, u: Array, steps: Array | float, start: float, kept: bool = True) -> Drive:
+        """Unless it is `kept` beyond this call of the user's, it may be a view of `u`."""
         if self.clocked:
             return self.untraced.drive(u, steps, start)
         if not isinstance(steps, float):
@@ -85,7 +86,9 @@ class Binding:
         if key != (len(u), steps):
             self._last_drive = (len(u), steps), (last := self.scheme.drive(u, steps))
             return last
-        return Drive(last.steps, interpolate(u, steps, self.scheme.degree), last.bounds)
+        degree = self.scheme.degree
+        coefficients = interpolate(u, steps, degree) if kept or degree else u[:, None]
+        return Drive(last.steps, coefficients, last.bounds)
 
     def signature(self, p: Array | None = None) -> Signature:
         """With the terms' labels for the scaling in p, or else in the tensors."""

@@ -24,8 +24,10 @@ from physid.rollout.function import MemoryMatrix, Unrolling, as_array
 from physid.rollout.stepper import advance, in_torch, planned, transformed
 
 _BACKENDS = ("compiled", "eager")
-_GRADIENTS = ("memory", "backward")
-_WORTH_A_SWEEP = 400  # entries of the memory matrix
+_GRADIENTS = ("auto", "memory", "backward")
+# Entries of the memory matrix beyond which a backward sweep is quicker: after a rollout, and where
+# the matrix can be carried along with one.
+_WORTH_A_SWEEP, _WORTH_TWO_PASSES = 150, 400
 
 
 class _Call(NamedTuple):
@@ -38,6 +40,10 @@ class _Call(NamedTuple):
     x0: Tensor
     u: Tensor
     clocks: list[tuple[Array | float, float]]  # each member's steps, and its first time
+
+    def only(self) -> tuple[Array, Drive]:
+        """The initial state and drive of a call that is over when it returns."""
+        return as_array(self.x0), self.binding.drive(as_array(self.u), *self.clocks[0], False)
 
     def members(self) -> list[tuple[Array, Drive]]:
         """Each one's initial state and drive."""
@@ -113,22 +119,24 @@ class PhysicsCell(nn.Module):
         return self.unroll(x, u.expand(2, -1), t=[float(t), float(t) + dt])[0][1]
 
     def unroll(
-        self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None, gradient: str = "memory"
+        self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None, gradient: str = "auto"
     ) -> tuple[Tensor, Tensor]:
         """States (T, n_states) and outputs (T, n_outputs); row k is step k, and row 0 is `x0`.
 
         `u` is (T, n_inputs), or the number T if there are no inputs. `t` gives uneven times. With
         a leading batch axis on any of the three, the results have it too.
 
-        Both are differentiable by the parameters, `x0` and `u`: through the memory matrix, or with
-        gradient="backward" through a backward sweep, which is faster for many states.
+        Both are differentiable by the parameters, `x0` and `u`. `gradient` is "memory" for the
+        memory matrix, "backward" for a backward sweep, or "auto" for the quicker at this size.
         """
         if gradient not in _GRADIENTS:
             raise unknown_name("gradient", gradient, _GRADIENTS)
         call = self._prepare(x0, u, backend, t, batches=True)
         runs = [_run(call.binding, call.engine, call.p, *member) for member in call.members()]
         steps = [own for own, _ in call.clocks]
-        unrolling = Unrolling(call.engine, call.p, runs, steps, gradient == "backward")
+        many = call.engine.n_states * call.engine.n_columns > _WORTH_A_SWEEP
+        sweeps = many if gradient == "auto" else gradient == "backward"
+        unrolling = Unrolling(call.engine, call.p, runs, steps, sweeps)
         free = [tensor for tensor in call.tensors if tensor.requires_grad]
         return MemoryMatrix.apply(unrolling, call.x0, call.u, *free)
 
@@ -140,7 +148,7 @@ class PhysicsCell(nn.Module):
         Parameters come flattened, in the order of `parameters()`.
         """
         call = self._prepare(x0, u, backend, t)
-        engine, ((x0, drive),) = call.engine, call.members()
+        engine, (x0, drive) = call.engine, call.only()
         if engine.scheme.planned:
             run = _run(call.binding, engine, call.p, x0, drive)
             jacobian = engine.jacobian(call.p, run.states, run.drive)
@@ -156,29 +164,22 @@ class PhysicsCell(nn.Module):
         It bypasses autograd, whose bookkeeping costs more than a short rollout does.
         """
         call = self._prepare(x0, u, backend, t)
-        engine, ((x0, drive),) = call.engine, call.members()
+        engine, (x0, drive) = call.engine, call.only()
         plain = isinstance(y, Tensor) and y.dtype is torch.float64
-        errors = as_array(y).copy() if plain else as_floats(y, "y")
-        shape = len(drive.steps), engine.n_outputs
-        if errors.shape != shape:
-            raise PhysidError(f"y must have shape {shape}, got {errors.shape}.")
-        sweeps = engine.n_states * engine.n_columns > _WORTH_A_SWEEP
-        if sweeps or engine.scheme.planned:
+        y = as_array(y) if plain else as_floats(y, "y")
+        if y.shape != (shape := (len(drive.steps), engine.n_outputs)):
+            raise PhysidError(f"y must have shape {shape}, got {y.shape}.")
+        planned, entries = engine.scheme.planned, engine.n_states * engine.n_columns
+        if planned or entries > _WORTH_TWO_PASSES:
             run = _run(call.binding, engine, call.p, x0, drive)
-            arguments = (
-                call.p,
-                run.states,
-                run.drive,
-                None,
-                np.subtract(run.outputs, errors, errors),
-            )
-            if sweeps:
-                sweep = engine.sweep(*arguments)
+            errors = run.outputs - y
+            if entries > _WORTH_A_SWEEP:
+                sweep = engine.sweep(call.p, run.states, run.drive, None, errors)
                 gradient = np.append(sweep.parameters, sweep.costates[0])
             else:
-                gradient = engine.gradient(*arguments)[0]
+                gradient = engine.gradient(call.p, run.states, run.drive, None, errors)[0]
         else:
-            gradient = engine.error_gradient(call.p, x0, drive, errors)
+            errors, gradient = engine.error_gradient(call.p, x0, drive, y)
         flat = errors.ravel()
         return float(flat.dot(flat)) / len(flat), gradient * (2 / len(flat))
 

@@ -223,8 +223,8 @@ class Engine(ABC):
         run = self.rollout(p, x0, drive)
         return self.jacobian(p, run.states, run.drive)
 
-    def error_gradient(self, p: Array, x0: Array, drive: Drive, y: Array) -> Array:
-        """Jᵀe for that run's errors e against `y`, which are written over `y`."""
+    def error_gradient(self, p: Array, x0: Array, drive: Drive, y: Array) -> tuple[Array, Array]:
+        """That run's errors e against `y`, and Jᵀe."""
         run = self.rollout(p, x0, drive)
-        np.subtract(run.outputs, y, out=y)
-        return self.gradient(p, run.states, run.drive, None, y)[0]
+        errors = run.outputs - y
+        return errors, self.gradient(p, run.states, run.drive, None, errors)[0]

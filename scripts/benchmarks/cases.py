@@ -37,7 +37,6 @@ class Case:
     x0: torch.Tensor
     u: torch.Tensor
     y: torch.Tensor
-    sweep: str = "memory"
 
     def __post_init__(self):
         self.unknowns = [*(p for p in self.cell.parameters() if p.numel()), self.x0]
@@ -46,7 +45,7 @@ class Case:
         return self.cell.cost_and_gradient(self.x0, self.u, self.y)
 
     def cost_and_gradient(self):
-        _, outputs = self.cell.unroll(self.x0, self.u, gradient=self.sweep)
+        _, outputs = self.cell.unroll(self.x0, self.u)
         cost = torch.nn.functional.mse_loss(outputs, self.y)
         return cost, torch.autograd.grad(cost, self.unknowns)
 
@@ -84,14 +83,14 @@ class Case:
         }
 
 
-def _case(system, cell, x0, u, **more):
+def _case(system, cell, x0, u):
     x0, u = torch.tensor(x0, dtype=torch.float64, requires_grad=True), torch.tensor(u)
     generator = torch.Generator().manual_seed(0)
     y = (
         x0.detach()[0]
         + 0.1 * torch.randn(len(u), len(cell.physics.outputs or x0), generator=generator).double()
     )
-    return Case(system, cell, x0, u, y, **more)
+    return Case(system, cell, x0, u, y)
 
 
 def _held(steps, width, hold):
@@ -123,7 +122,7 @@ def silverbox():
 def chain():
     terms = physid.SparseResidual("tanh", equations=Chain.states[MASSES:])
     cell = physid.PhysicsCell(Chain(), terms, dt=0.05)
-    return _case("chain", cell, [0.1] * 2 * MASSES, _held(1000, 1, 20), sweep="backward")
+    return _case("chain", cell, [0.1] * 2 * MASSES, _held(1000, 1, 20))
 
 
 CASES = {

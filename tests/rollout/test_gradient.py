@@ -67,8 +67,7 @@ def test_a_long_horizon_matches_autograd():
     cell, x0, u = case("tanks", steps=600)
     x0 = torch.tensor(x0, dtype=torch.float64, requires_grad=True)
     runs = (
-        cell.unroll(x0, u),
-        cell.unroll(x0, u, gradient="backward"),
+        *(cell.unroll(x0, u, gradient=kind) for kind in ("auto", "memory", "backward")),
         python_loop(cell, x0, torch.tensor(u)),
     )
     *ours, plain = (

@@ -111,19 +111,21 @@ class NativeEngine(Engine):
 
     def jacobian_from(self, p: Array, x0: Array, drive: Drive) -> Array:
         rows = np.empty((len(drive), self.n_outputs, self._width))
-        self._fused(p, x0, drive, rows, _UNUSED)
+        self._fused(p, x0, drive, rows, _UNUSED, _UNUSED)
         return rows[:, :, : self.n_columns]
 
-    def error_gradient(self, p: Array, x0: Array, drive: Drive, y: Array) -> Array:
-        row = np.empty(self._width)
-        self._fused(p, x0, drive, row, dense(y).reshape(len(drive.steps), self.n_outputs))
-        return row[: self.n_columns]
+    def error_gradient(self, p: Array, x0: Array, drive: Drive, y: Array) -> tuple[Array, Array]:
+        row, errors = np.empty(self._width), np.empty(shape := (len(drive.steps), self.n_outputs))
+        self._fused(p, x0, drive, row, errors, dense(y).reshape(shape))
+        return errors, row[: self.n_columns]
 
-    def _fused(self, p: Array, x0: Array, drive: Drive, result: Array, y: Array) -> None:
+    def _fused(
+        self, p: Array, x0: Array, drive: Drive, result: Array, errors: Array, y: Array
+    ) -> None:
         """One pass, in which a function and its derivative share their work."""
         assert drive.plan is not None or not self.scheme.planned
         options, run = (y is not _UNUSED, False, True), (p, drive, drive.bounds[:2], x0)
-        self._carry(options, run, self._identity.copy(), result, _UNUSED, y)
+        self._carry(options, run, self._identity.copy(), result, errors, y)
 
     def _sweep(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array

@@ -36,7 +36,7 @@ def memory_matrix(
     their sum weighted by `by_output`, and Λ's weighted by `by_state`.
 
     A `fused` kernel runs the model itself from the first row of `states`. It takes `by_output` for
-    measured outputs, and weights by the errors, which it leaves in their place.
+    measured outputs, and weights by the errors, which it leaves in `by_state`.
 
     A rolled kernel takes any number of columns, which it reads from `width`.
     """
@@ -120,9 +120,10 @@ class _MemoryKernel(Kernel):
             return
         weights = self.row("by_output", k, count)
         if self.fused:
-            outputs = point.scalars(self.outputs)
+            outputs, measured = point.scalars(self.outputs), weights
+            weights = self.row("by_state", k, count)
             for j in code.across(count):
-                weights.store(j, outputs[j] - weights.load(j))
+                weights.store(j, outputs[j] - measured.load(j))
         by_state = self.row("by_state", k, self.n)
         if code.rolled:
             self._weigh(self._listed_product(point, rows), weights, count, total)
