@@ -1,6 +1,7 @@
 """The likeliest fit with process noise."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from physid.search.levels import with_levels
 from physid.search.restarts import scattered
 from physid.search.settings import Settings
 from physid.solve.disturbed import process_sizes
+from physid.solve.measures import keep_errors
 from physid.solve.objective import Objective
 from physid.solve.problem import WHOLE, Estimate, Problem
-from physid.solve.solver import Effort
+from physid.solve.solver import NEARLY_THERE, Effort
 
 _SEARCH_SAMPLES, _RESTARTS = 4000, 4
 # Of the process noise that would explain the outputs' whole spread.
@@ -29,7 +31,7 @@ def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Jo
     part, rows = problem.excerpt(_SEARCH_SAMPLES)
     first = _from_the_data(part, guess.moved(states=guess.states[rows]))
     strong = _levelled(part, first, _SHARES[:1])
-    noise = with_levels(part, strong).noise if _cost(part, strong)[0] < math.inf else strong.noise
+    noise = with_levels(part, strong).noise if strong.cost < math.inf else strong.noise
 
     def levelled(plain: Estimate) -> Estimate:
         return _levelled(part, plain.moved(cut=WHOLE, history=(), accuracy=first.accuracy), _SHARES)
@@ -55,7 +57,8 @@ def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Jo
     if best.cost == math.inf:
         return best if part is problem else guess
     start = problem.restored(with_levels(part, best), rows, guess.states)
-    return (yield from solve("finish", problem, settings, start, effort=_EFFORT))
+    effort = _EFFORT._replace(damping=NEARLY_THERE) if part is problem else _EFFORT
+    return (yield from solve("finish", problem, settings, start, effort=effort))
 
 
 def _solved(
@@ -88,18 +91,23 @@ def _levelled(problem: Problem, estimate: Estimate, shares: tuple[float, ...]) -
     for share in shares:
         p = estimate.p.copy()
         p[process] = share * sizes
-        p[free] *= _cost(problem, estimate.moved(p=p))[1]
-        trials.append(estimate.moved(p=np.maximum(p, signature.bounds(len(p))[0])))
-    return min(trials, key=lambda trial: _cost(problem, trial)[0]) if trials[1:] else trials[0]
+        trial, factor = _tried(problem, estimate.moved(p=p))
+        p[free] *= factor
+        trial = trial.moved(p=np.maximum(p, signature.bounds(len(p))[0]))
+        trials.append(_tried(problem, trial)[0])
+    return min(trials, key=lambda trial: trial.cost)
 
 
-def _cost(problem: Problem, estimate: Estimate) -> tuple[float, float]:
-    """And how many times larger the errors typically are than the filter expects."""
+def _tried(problem: Problem, estimate: Estimate) -> tuple[Estimate, float]:
+    """With its cost and the sizes that its steps were chosen by, so that a further run is spared
+    finding them. And how many times larger the errors typically are than the filter expects.
+    """
     objective, count = Objective(problem, estimate), problem.y.shape[1]
     at = objective.evaluate(objective.v0)
     if at.cost == math.inf:
-        return math.inf, 1.0
-    outputs = at.run.outputs
+        return estimate, 1.0
+    estimate = replace(estimate, cost=at.cost, accuracy=at.run.drive.accuracy)
+    keep_errors(problem, estimate, outputs := at.run.outputs)
     shares = np.abs(outputs[:, :count] - problem.y) / np.sqrt(outputs[:, -count:])
     # A median, since a hidden state that starts wrong makes a few errors huge.
-    return at.cost, float(np.nanmedian(shares)) / 0.6745 or 1.0
+    return estimate, float(np.nanmedian(shares)) / 0.6745 or 1.0

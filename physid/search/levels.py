@@ -8,9 +8,9 @@ from physid.cost.likelihood import likeliest
 from physid.search.horizons import best_of, search
 from physid.search.jobs import Job, solve, within
 from physid.search.settings import Settings
-from physid.solve.measures import outputs_of
+from physid.solve.measures import errors_of
 from physid.solve.problem import Estimate, Problem
-from physid.solve.solver import Effort
+from physid.solve.solver import NEARLY_THERE, Effort
 
 _ROUNDS, _SETTLED = 40, 1e-4
 _EFFORT = Effort(25, 1e-7, 1e-4)
@@ -18,7 +18,8 @@ _EFFORT = Effort(25, 1e-7, 1e-4)
 
 def with_levels(problem: Problem, estimate: Estimate) -> Estimate:
     """With the noise that is likeliest for its errors."""
-    outputs, sigma = outputs_of(problem, estimate), problem.sigma
+    errors = errors_of(problem, estimate) * np.sqrt(problem.variance)
+    outputs, sigma = problem.y + errors, problem.sigma
     noise = [
         likeliest(kind, outputs[:, i], problem.y[:, i], None if sigma is None else sigma[:, i])
         for i, kind in enumerate(problem.noise)
@@ -35,7 +36,7 @@ def settle_levels(problem: Problem, settings: Settings, estimate: Estimate) -> J
         last = i == _ROUNDS - 1 or all(
             a.kind == b.kind and np.allclose(a[1:3], b[1:3], _SETTLED, 0) for a, b in pairs
         )
-        effort = Effort(100, 1e-10, 1e-4, checked=True) if last else _EFFORT
+        effort = Effort(100, 1e-10, NEARLY_THERE, checked=True) if last else _EFFORT
         found = yield from solve(f"round {i}", problem, settings, start, start.cut, effort)
         if found.cost == math.inf:
             break

@@ -18,6 +18,7 @@ from physid.solve.refinement import refined
 CONVERGED = "converged"
 DIVERGED = "the rollout or its derivatives are not finite"
 OUT_OF_ITERATIONS = "iteration limit reached"
+NEARLY_THERE = 1e-7  # A damping under which the first step that gains little is the last.
 _STEPS_A_CHECK = 200  # of the integration, in a solve that does not converge
 
 
