@@ -120,6 +120,11 @@ class Drive:
         part = Drive(*arrays, accuracy or self.accuracy, None, self.source, own)
         return part.measuring(*self.measured, rows) if self.measured else part
 
+    def stepped(self, accuracy: Accuracy, plan: Plan | None) -> "Drive":
+        """On other steps. Every rollout asks, and `replace` takes as long as a short one."""
+        rest = self.source, self.rows, self.inner, self.measured
+        return Drive(self.steps, self.coefficients, self.bounds, accuracy, plan, *rest)
+
     def measuring(self, y: Array, sigma: Array | None, rows: Any = slice(None)) -> "Drive":
         return replace(self, measured=(y[rows], None if sigma is None else sigma[rows]))
 

@@ -62,7 +62,7 @@ class LevenbergMarquardt(Solver):
             step = target - at.v
             predicted = -float(step.dot(gradient) + step.dot(normal.times(step)) / 2)
             # Under little damping the promise is all that is left to gain.
-            least = self.tolerance / 100 if self.damping < 10 * _UNDAMPED else 1e-15
+            least = self.tolerance if self.damping < 10 * _UNDAMPED else 1e-15
             if 0 <= predicted <= least * abs(at.cost):
                 break
             trial = objective.evaluate(target, at)

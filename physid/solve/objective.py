@@ -278,5 +278,5 @@ class Objective:
             prices.append((self.inner, weight_decay(v[self.inner], decay)))
             terms["decay"] = prices[-1][1].value
         cost = sum(terms.values())
-        cost = cost if math.isfinite(cost + run.states.sum()) else math.inf
+        cost = cost if math.isfinite(cost + np.add.reduce(run.states, None)) else math.inf
         return Evaluation(v, p, run, cost, terms, slope, curvature, prices, anchor)

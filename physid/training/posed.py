@@ -90,7 +90,7 @@ def _libraries() -> list[Any]:
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Several BLAS threads would fight the workers, and change results in the last digit."""
-    counts = [(library, library.get_num_threads()) for library in _libraries()]
+    counts = [(each, count) for each in _libraries() if (count := each.get_num_threads()) != 1]
     for library, _ in counts:
         library.set_num_threads(1)
     try:

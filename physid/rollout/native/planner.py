@@ -73,12 +73,12 @@ class Planner:
             if np.isfinite(drive.plan.shares[-1:]).all():
                 taken = int(drive.plan.first[-1] - drive.plan.first[0])
                 limits = _MOST_GROWTH * taken + _SPARE_STEPS, 0
-            drive = replace(drive, plan=None)
+            drive = drive.stepped(drive.accuracy, None)
         sizes = drive.accuracy.sizes
         if sizes is None:
             sizes = _rounded(np.full(self._n, np.abs(x0).max()), 1.0)
         for _ in range(_MOST_PASSES):
-            sized = replace(drive, accuracy=drive.accuracy._replace(sizes=sizes))
+            sized = drive.stepped(drive.accuracy._replace(sizes=sizes), drive.plan)
             run, report, (low, high) = self._pass(p, x0, sized, limits)
             # A state's offset must not swallow its size in rounding.
             found = _rounded(np.maximum(high - low, 1e-4 * np.maximum(-low, high)), sizes)
@@ -109,7 +109,7 @@ class Planner:
                 plan is not None,
                 room,
                 *limits,
-                drive.steps.sum() or 1.0,
+                np.add.reduce(drive.steps) or 1.0,
             )
             ends, extremes = x0.copy(), np.empty((2, self._n))
             numbers = np.zeros(len(Report._fields))
@@ -127,7 +127,7 @@ class Planner:
         if plan is None:
             taken = shares[: int(report.steps)].copy()
             plan = Plan(first, taken, bool(report.implicit), bool(report.chatters))
-            drive = replace(drive, plan=plan)
+            drive = drive.stepped(accuracy, plan)
         return Rollout(states, outputs, ends, drive), report, extremes
 
     def _run(self, implicit: bool, p: Array, drive: Drive, arrays: tuple[Array, ...]) -> None:
