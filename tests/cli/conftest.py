@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 from physid.cli.main import main
-from physid.report.result import FitResult
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -17,7 +16,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 def physid_command(tmp_path, monkeypatch, capsys, request):
     """Runs the command in this process, in a folder with the oven example: (status, output)."""
     if not request.node.get_closest_marker("figures"):
-        monkeypatch.setattr(FitResult, "plot", lambda *_, **__: {})
+        monkeypatch.setattr("physid.report.drawing.images", lambda *_: {})
     for name in ("oven.py", "oven.csv"):
         shutil.copy(EXAMPLES / name, tmp_path)
     monkeypatch.chdir(tmp_path)
