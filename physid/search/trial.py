@@ -20,8 +20,9 @@ _FOLDS, _RUNGS = 2, 5
 CLEAR_GAIN, _CLEAR_UNSEEN = 0.85, 0.9
 _WORST_FOLD = 1.3
 FAR_BETTER = 1.4  # Unseen errors scatter, so a smaller lead over a rival means little.
-# Random starts are added in batches, until the verdict is by this factor beyond doubt.
-_BATCHES = ((4, 1.25), (8, 1.15), (20, 1.0))
+# Random starts are added in batches, until the margin has left these limits. A few poor starts
+# say little, since the median of many is far better than most of them.
+_BATCHES = ((4, 0.8, 2.0), (8, 0.87, 1.4), (20, 1.0, 1.0))
 
 
 class Score(NamedTuple):
@@ -71,7 +72,7 @@ def _scored(settings: Settings, physics: Contender, before: Array, own: Contende
     comparable = own.estimate.cut == physics.estimate.cut
     seen = math.sqrt(missed[0] / missed[1]) / CLEAR_GAIN if comparable and not noise else 0.0
     runs: list[list[Array]] = []
-    for count, doubt in _BATCHES if own.random else ((1, 1.0),):
+    for count, low, high in _BATCHES if own.random else ((1, 1.0, 1.0),):
         starts = range(len(runs), len(runs) + min(count, settings.starts or count))
         jobs = [on_folds(own, settings, _FOLDS, start) for start in starts]
         runs += yield from side_by_side(f"from start {starts[0]}", jobs, long=own.random)
@@ -86,7 +87,7 @@ def _scored(settings: Settings, physics: Contender, before: Array, own: Contende
                 ratios.max() / _WORST_FOLD,
                 np.exp(np.log(after).mean()) / POOR,
             ]
-        if seen > 1 or not 1 / doubt < max(margins) < doubt:
+        if seen > 1 or not low < max(margins) < high:
             break
     return Score(ratio, float(ratios.max()), max(*margins, seen), noise)
 

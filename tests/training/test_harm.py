@@ -68,6 +68,18 @@ def test_what_cannot_be_tried_on_unseen_data_says_so(residual):
     assert not any("be tried" in note for note in physid.fit(Lag(), record, residual).warnings)
 
 
+@pytest.mark.parametrize(("unlucky", "kept"), [(4, True), (32, False)])
+def test_a_few_unlucky_starts_do_not_fail_the_trial(unlucky, kept, monkeypatch):
+    def on_folds(own, settings, count, start=0):
+        size = 0.2 if not own.random else 0.3 if start < unlucky else 0.1
+        return [np.full((10, 1), size)] * count
+        yield
+
+    monkeypatch.setattr("physid.search.trial.on_folds", on_folds)
+    result = physid.fit(Lag(), bent(U), SparseResidual("tanh", copies=1), workers=1)
+    assert bool(result.active_terms) is kept
+
+
 def test_validation_scores_later_samples_that_no_fit_has_seen():
     record = lag_record(noise=0.05)
     y = record.y[:, 0] + np.repeat([0, 0.5], [150, 50])
