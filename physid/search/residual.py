@@ -24,7 +24,7 @@ from physid.solve.solver import Effort
 # The samples on which terms are chosen. The final fit uses all.
 _DICTIONARY_SAMPLES, _SHAPED_SAMPLES = 25_000, 4_000
 # Starts times samples that a default fit spends, and the limits on its starts.
-_START_BUDGET, _FEWEST_STARTS, _MOST_STARTS = 50_000, 12, 32
+_START_BUDGET, _FEWEST_STARTS, _MOST_STARTS = 50_000, 12, 48
 
 
 def fit_residual(

@@ -85,7 +85,7 @@ def _rounded(values: Any) -> list[str]:
 class Checkpoint:
     run: str  # the fit's fingerprint
     states: dict[str, Any]
-    version: int = VERSION
+    began: int = VERSION  # the version of the run's first checkpoint
     source: str = ""
 
     def states_for(self, run: str) -> dict[str, Any]:
@@ -110,6 +110,7 @@ class Checkpoint:
             return _mapped(packed, value.item() if isinstance(value, np.generic) else value)
 
         head = {"format": FORMAT, "version": VERSION, "run": self.run}
+        head |= {"began": self.began} if self.began < VERSION else {}
         solvers = packed(self.states)
         content = head | {"solvers": solvers, "values": torch.from_numpy(np.concatenate(parts))}
         return content | {"checksum": _checksum(content)}
@@ -135,7 +136,8 @@ class Checkpoint:
                     return values[start : start + int(np.prod(shape))].reshape(shape).astype(dtype)
                 return _mapped(unpacked, value)
 
-            return cls(content["run"], unpacked(content["solvers"]), version, source)
+            began = content.get("began", version)
+            return cls(content["run"], unpacked(content["solvers"]), began, source)
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
@@ -151,7 +153,8 @@ class Checkpoint:
 
 
 def _checksum(content: dict[str, Any]) -> str:
-    described = repr([content[key] for key in ("version", "run", "solvers")]).encode()
+    keys = "version", "run", "solvers", "began"
+    described = repr([content[key] for key in keys if key in content]).encode()
     values = content["values"].numpy(force=True).astype("<f8")
     return hashlib.sha256(described + values.tobytes()).hexdigest()
 

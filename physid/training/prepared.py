@@ -84,7 +84,7 @@ def prepared(
         if place is not None and (place / CHECKPOINT).exists():
             stored = Checkpoint.load(place / CHECKPOINT)
         # Version 1 had no spare terms and took one RK4 step, and a run goes on as it began.
-        old = stored and stored.version == 1
+        old = stored and stored.began == 1
         wanted = None
         if residual is not None:
             names = signature_of(physics)

@@ -186,8 +186,9 @@ class Scheduler:
         task.key, count = task.path + request.name, f"{task.count}.{len(task.asked)}"
         task.long = isinstance(request, SideBySide) and request.long
         if isinstance(request, SideBySide):
+            # Long jobs are named by their numbers, since some may be missing and others added.
             task.children = [
-                _Task(job, f"{task.key}/{name}/", f"{count}/{i}")
+                _Task(job, f"{task.key}/{name}/", f"{count}/{name if request.long else i}")
                 for i, (name, job) in enumerate(request.jobs.items())
             ]
             return

@@ -13,7 +13,7 @@ from physid.search.progress import CHECKING, Progress
 from physid.search.recipe import recipe
 from physid.solve.problem import WHOLE, Estimate
 from physid.solve.solver import Solver
-from physid.training.checkpoint import Checkpoint, fingerprint
+from physid.training.checkpoint import VERSION, Checkpoint, fingerprint
 from physid.training.outcome import Outcome, outcome_of, with_finer_steps
 from physid.training.posed import Posed, one_thread
 from physid.training.scheduler import Scheduler, Worked
@@ -32,7 +32,7 @@ class Search:
         self._posed, self._in_slices = posed, in_slices
         # Eager code holds the GIL.
         self._workers = (workers or _cores()) if posed.problem.equations.traced else 1
-        self._seconds = 0.0
+        self._seconds, self._began = 0.0, VERSION
         self._begin({})
 
     def _begin(self, states: dict[str, Any]) -> None:
@@ -57,12 +57,13 @@ class Search:
         return fingerprint(posed.problem, posed.guess, posed.settings) + f"{posed.wanted or ''}"
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(self._fingerprint, self.scheduler.states())
+        return Checkpoint(self._fingerprint, self.scheduler.states(), self._began)
 
     def resume(self, stored: Checkpoint) -> None:
         """Replay the search as far as the stored states go."""
         self.scheduler.rest()
         self._begin(stored.states_for(self._fingerprint))
+        self._began = stored.began
         with one_thread():
             self._take(self.scheduler.replay())
 

@@ -159,8 +159,9 @@ def test_a_version_1_checkpoint_of_a_continuous_physics_resumes_on_its_own_schem
     stored = request.path.parent / "version_1_continuous.pt"
     (tmp_path / "checkpoint.pt").write_bytes(stored.read_bytes())
     record = physid.Record([1, 0, 2, 1, 0, 0, 1], [0, 0.5, 0.4, 1.32, 1.556, 1.2448, 0.99584], dt=1)
-    result = physid.fit(Heater(), record, folder=tmp_path, resume=True)
-    assert "rk4 with 1 step" in result.model.equations()
+    for _ in range(2):  # The second time from the checkpoint that the first has left.
+        result = physid.fit(Heater(), record, folder=tmp_path, resume=True)
+        assert "rk4 with 1 step" in result.model.equations()
     assert result.model.parameters["leak"] == pytest.approx(-np.log(0.8), rel=1e-4)
     assert torch.load(stored, weights_only=True)["version"] == 1
 

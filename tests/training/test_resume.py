@@ -2,6 +2,7 @@ import os
 import signal
 import zipfile
 
+import numpy as np
 import pytest
 import torch
 from filelock import FileLock
@@ -12,7 +13,7 @@ from physid.solve.solver import Solver
 from physid.systems import Logistic, Tanks, simulate_logistic
 from physid.training import scheduler
 from physid.training.checkpoint import Checkpoint
-from tests.helpers import Lag, lag_record, physics_of
+from tests.helpers import Lag, lag_outputs, lag_record, physics_of
 
 OPTIMIZERS = {
     "lm": {"starts": 4, "sparsity_weight": 1e-4, "folds": 2},
@@ -77,6 +78,26 @@ def test_the_version_1_checkpoint_resumes(tmp_path, request):
     record = physid.Record([1, 0, 2, 1, 0, 0, 1], [0, 0.5, 0.4, 1.32, 1.556, 1.2448, 0.99584], dt=1)
     result = physid.fit(Lag(), record, folder=tmp_path, resume=True)
     assert result.model.parameters == pytest.approx({"pole": 0.8, "gain": 0.5})
+
+
+def test_the_starts_of_a_version_1_run_are_all_taken_up(tmp_path, request, monkeypatch):
+    """Its solves are known by their counts, which further jobs must not shift."""
+    stored = request.path.parent / "version_1_starts.pt"
+    (tmp_path / "checkpoint.pt").write_bytes(stored.read_bytes())
+    u, step = np.sin(np.arange(100) ** 2), Solver.step
+    record = physid.Record(
+        u, lag_outputs(u + np.tanh(3 * u - 1)) + 0.02 * np.sin(np.arange(100) ** 3), dt=1.0
+    )
+
+    def only_in_the_trial(solver):
+        assert len(solver.objective.y) < len(record)
+        step(solver)
+
+    monkeypatch.setattr(Solver, "step", only_in_the_trial)
+    residual = physid.SparseResidual("tanh", copies=1)
+    options = {"optimizer": physid.Optimizer(max_iterations=20), "starts": 6, "workers": 1}
+    result = physid.fit(Lag(), record, residual, folder=tmp_path, resume=True, **options)
+    assert len(result.ensemble.models) == 6
 
 
 @pytest.mark.parametrize("name", ["version_1.pt", "version_2.pt", "new"])
