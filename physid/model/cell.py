@@ -169,8 +169,8 @@ class PhysicsCell(nn.Module):
         y = as_array(y) if plain else as_floats(y, "y")
         if y.shape != (shape := (len(drive.steps), engine.n_outputs)):
             raise PhysidError(f"y must have shape {shape}, got {y.shape}.")
-        planned, entries = engine.scheme.planned, engine.n_states * engine.n_columns
-        if planned or entries > _WORTH_TWO_PASSES:
+        entries = engine.n_states * engine.n_columns
+        if engine.scheme.planned or entries > _WORTH_TWO_PASSES:
             run = _run(call.binding, engine, call.p, x0, drive)
             errors = run.outputs - y
             if entries > _WORTH_A_SWEEP:

@@ -26,8 +26,8 @@ def optimise(code: Code, machine: llvm.TargetMachine, context: Any) -> llvm.Modu
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
-    # The kernels already hoist and fill the lanes. LLVM's usual passes would make them no faster,
-    # and take up to four times as long.
+    # The kernels already hoist and fill the lanes. LLVM's usual passes speed few of them up, and
+    # those by a fifth at most, but take up to four times as long.
     passes = llvm.create_new_module_pass_manager()
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()
