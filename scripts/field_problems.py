@@ -280,6 +280,49 @@ def exchanger(folder):
     return [("test RMSE after a warm-up of 5 (K)", model.rmse(record[3000:], warmup=5), 0.53)]
 
 
+class Hymod(physid.Physics):
+    """A soil store of varying depth, which spills into one slow reservoir and three quick ones."""
+
+    continuous = False
+    states, inputs, outputs = ("soil", "slow", "q1", "q2", "q3"), ("rain", "evaporation"), ("Q",)
+    cmax, bexp = Param(300.0, min=1, max=500, unit="mm"), Param(0.5, min=0.1, max=2)
+    alpha = Param(0.6, min=0.1, max=0.99)
+    Ks, Kq = Param(0.04, min=0.001, max=0.1), Param(0.5, min=0.1, max=0.99)
+
+    def day(self, x, u):
+        """The next state, and the discharge in mm a day."""
+        (rain, evaporation), power = u, self.bexp + 1
+        full = self.cmax / power
+        depth = self.cmax * (1 - (1 - x[0] / full).abs() ** (1 / power))
+        wetted = ((depth + rain) / self.cmax).clamp(max=1)
+        soil = full * (1 - (1 - wetted) ** power)
+        spilled = (rain + depth - self.cmax).clamp(min=0)
+        runoff = spilled + (rain - spilled - (soil - x[0])).clamp(min=0)
+        slow, quick = x[1] + (1 - self.alpha) * runoff, [x[2] + self.alpha * runoff]
+        for store in x[3:]:
+            quick.append(store + self.Kq * quick[-1])
+        kept = [(soil - soil / full * evaporation).clamp(min=0), (1 - self.Ks) * slow]
+        kept += [(1 - self.Kq) * store for store in quick]
+        return torch.stack(kept), self.Ks * slow + self.Kq * quick[-1]
+
+    def dynamics(self, x, u):
+        return self.day(x, u)[0]
+
+    def observe(self, x, u):
+        return self.day(x, u)[1].reshape(1) * 1.783e6 / 86400  # l/s from 1.783 km²
+
+
+def catchment_record(folder):
+    path = folder / "field" / "catchment" / "hymod_input.csv"
+    return physid.read(path, inputs=["rainfall", "TURC"], outputs=["Discharge"], time="Date")
+
+
+def catchment(folder):
+    empty = Param([0.0] * 5, fixed=True)
+    result = physid.fit(Hymod(), catchment_record(folder)[:1278], x0=empty)
+    return [("train RMSE (l/s)", result.rmse, 7.793)]
+
+
 PROBLEMS = {
     "gas oil": kinetics("gasoil", GasOil, [1, 0], 5.2366e-3),
     "methanol": kinetics("methanol", Methanol, [1, 0, 0], 9.02229e-3),
@@ -293,4 +336,5 @@ PROBLEMS = {
     "Boehm": boehm,
     "Crauste": crauste,
     "exchanger, 10 cells": exchanger,
+    "catchment": catchment,
 }

@@ -1,11 +1,18 @@
 """Reverse-mode derivatives of scalar programs.
 
-Kinks follow PyTorch's conventions. Every trace is checked against PyTorch's own gradient.
+Kinks follow PyTorch's conventions. Every trace is checked against PyTorch's own gradient. Two rules
+give a finite derivative where PyTorch multiplies zero by infinity:
+
+- A branch that is not taken contributes nothing, whatever its slope.
+- Nor does a root at the very end of its domain, as in the outflow of an empty tank. While a state
+  or input stays there, the infinite slope multiplies a sensitivity that is zero. A root of
+  parameters alone keeps its infinite slope.
 """
 
 import math
 from collections.abc import Callable, Container, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,47 +21,80 @@ from physid.rollout.program import Graph, Program
 
 _KINDS = ("x", "u", "p")
 _PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "rint", "trunc", "lt", "le", "eq", "cell"}
+_ROOTS = {"sqrt", "pow", "asin", "acos", "acosh"}
+
+
+class _Term(NamedTuple):
+    """A part of a cotangent. Where `live` is false it is zero, even if `value` is not finite."""
+
+    value: int
+    live: int
 
 
 def pull_back(
     graph: Graph, roots: Sequence[int], seeds: Sequence[int], leaves: Sequence[int]
 ) -> list[int]:
     """The derivative of Σ seed·root with respect to each leaf."""
-    parts = _parts(graph, roots, seeds, set(leaves))
-    return [graph.reduce("add", parts[leaf]) if leaf in parts else graph.zero for leaf in leaves]
+    derivatives = _derivatives(graph, roots, seeds, set(leaves))
+    return [derivatives.get(leaf, graph.zero) for leaf in leaves]
 
 
-def _parts(
+def _derivatives(
     graph: Graph, roots: Sequence[int], seeds: Sequence[int], leaves: Container[int]
-) -> dict[int, list[int]]:
-    """The terms of each node's cotangent."""
+) -> dict[int, int]:
+    """By each leaf that the roots depend on."""
     order = graph.ancestors(roots)
     active = {node for node in order if node in leaves}
+    varying = {node for node in order if graph.nodes[node][0] in ("x", "u")}
     for node in order:
-        if graph.nodes[node][0] not in _PIECEWISE_CONSTANT and not active.isdisjoint(
-            graph.arguments(node)
-        ):
+        arguments = graph.arguments(node)
+        if graph.nodes[node][0] not in _PIECEWISE_CONSTANT and not active.isdisjoint(arguments):
             active.add(node)
-    parts: dict[int, list[int]] = {}
+        if not varying.isdisjoint(arguments):
+            varying.add(node)
+    terms: dict[int, list[_Term]] = {}
     for root, seed in zip(roots, seeds, strict=True):
-        parts.setdefault(root, []).append(seed)
+        terms.setdefault(root, []).append(_Term(seed, graph.one))
+    derivatives = {}
     for node in reversed(order):
-        if node in active and node in parts:
-            cotangent = graph.reduce("add", parts[node])
-            if graph.nodes[node][0] == "at":
-                table, index = graph.arguments(node)
-                for position, entry in enumerate(graph.arguments(table)):
-                    if entry in active:
-                        here = graph("eq", index, graph.constant(position))
-                        parts.setdefault(entry, []).append(
-                            graph("where", here, cotangent, graph.zero)
-                        )
-                continue
-            for position, argument in enumerate(graph.arguments(node)):
-                if argument in active and cotangent != graph.zero:
-                    share = _share(graph, node, position, cotangent)
-                    parts.setdefault(argument, []).append(share)
-    return parts
+        if node not in active or node not in terms:
+            continue
+        cotangent, live = total = _sum(graph, terms[node])
+        if node in leaves:
+            derivatives[node] = _selected(graph, total)
+        if cotangent == graph.zero:
+            continue
+        arguments = graph.arguments(node)
+        if graph.nodes[node][0] == "at":
+            for position, entry in enumerate(graph.arguments(arguments[0])):
+                if entry in active:
+                    here = graph("eq", arguments[1], graph.constant(position))
+                    own = _Term(cotangent, _both(graph, live, here))
+                    terms.setdefault(entry, []).append(own)
+            continue
+        for position, argument in enumerate(arguments):
+            if argument in active and (share := _share(graph, node, position, cotangent)):
+                passes = _both(graph, live, _passes(graph, node, position, varying))
+                terms.setdefault(argument, []).append(_Term(share, passes))
+    return derivatives
+
+
+def _sum(g: Graph, terms: Sequence[_Term]) -> _Term:
+    conditions = list(dict.fromkeys(term.live for term in terms))
+    if len(conditions) == 1:
+        return _Term(g.reduce("add", [term.value for term in terms]), conditions[0])
+    value = g.reduce("add", [_selected(g, term) for term in terms])
+    if g.one in conditions:
+        return _Term(value, g.one)
+    return _Term(value, reduce(lambda a, b: g("where", a, g.one, b), conditions))
+
+
+def _selected(g: Graph, term: _Term) -> int:
+    return g("where", term.live, term.value, g.zero)
+
+
+def _both(g: Graph, a: int, b: int) -> int:
+    return a if b in (a, g.one) else g("where", a, b, g.zero)
 
 
 def sparse_jacobian(
@@ -63,9 +103,8 @@ def sparse_jacobian(
     """For each root, the entries that are not always zero, by the position of their leaf."""
     columns, rows = {leaf: j for j, leaf in enumerate(leaves)}, []
     for root in roots:
-        parts = _parts(graph, [root], [graph.one], columns)
-        reached = sorted(columns[node] for node in parts if node in columns)
-        rows.append({j: entry for j in reached if (entry := graph.reduce("add", parts[leaves[j]]))})
+        entries = _derivatives(graph, [root], [graph.one], columns)
+        rows.append(dict(sorted((columns[leaf], e) for leaf, e in entries.items() if e)))
     return rows
 
 
@@ -98,29 +137,59 @@ def jacobian_program(program: Program, **counts: int) -> Program:
     return graph.program([entry for row in rows for entry in row])
 
 
-def _share(g: Graph, node: int, position: int, cotangent: int) -> int:
-    """What one argument receives of its node's cotangent."""
+def _passes(g: Graph, node: int, position: int, varying: Container[int]) -> int:
+    """The condition under which one argument receives anything of its node's cotangent."""
     operation, *arguments = g.nodes[node]
     own, other = arguments[position], arguments[-1 - position]
-    # Branches select rather than multiply, so that an infinity on the dead side does no harm.
     match operation, position:
-        case ("add", _) | ("sub", 0):
+        case "where", 1:
+            return arguments[0]
+        case "where", 2:
+            return _not(g, arguments[0])
+        case "atleast" | "atmost", _:
+            low, high = (other, own) if operation == "atleast" else (own, other)
+            return g("lt" if position else "le", low, high)
+        case "max", _:
+            return _not(g, g("lt", own, other))
+        case "min", _:
+            return _not(g, g("lt", other, own))
+        case _, 0 if operation in _ROOTS and own in varying:
+            return _not(g, _at_end_of_domain(g, node, varying))
+    return g.one
+
+
+def _not(g: Graph, condition: int) -> int:
+    return g("eq", condition, g.zero)
+
+
+def _at_end_of_domain(g: Graph, node: int, varying: Container[int]) -> int:
+    """Whether a state or an input has put a root where its slope is infinite."""
+    operation, a, *exponent = g.nodes[node]
+    if operation not in ("sqrt", "pow"):
+        return g("eq", g("abs", a), g.one)
+    steep = g("lt", exponent[0], g.one) if exponent else g.one
+    steep = _both(g, steep, g("eq", a, g.zero))
+    # In sqrt(k * x) it may be the parameter that is zero, and the slope by that is truly infinite.
+    while g.nodes[a][0] == "mul":
+        factor, a = sorted(g.arguments(a), key=varying.__contains__)
+        if factor not in varying:
+            steep = _both(g, _not(g, _not(g, factor)), steep)
+    return steep
+
+
+def _share(g: Graph, node: int, position: int, cotangent: int) -> int:
+    """What one argument receives of its node's cotangent, if that passes."""
+    operation, *arguments = g.nodes[node]
+    match operation, position:
+        case "where", 0:
+            return g.zero
+        case ("add" | "where" | "atleast" | "atmost", _) | ("sub", 0):
             return cotangent
         case ("sub", 1) | ("neg", _):
             return g("neg", cotangent)
-        case "where", 0:
-            return g.zero
-        case "where", 1:
-            return g("where", arguments[0], cotangent, g.zero)
-        case "where", 2:
-            return g("where", arguments[0], g.zero, cotangent)
-        case "atleast" | "atmost", _:
-            low, high = (other, own) if operation == "atleast" else (own, other)
-            return g("where", g("lt" if position else "le", low, high), cotangent, g.zero)
         case "max" | "min", _:
-            loses = g("lt", own, other) if operation == "max" else g("lt", other, own)
             half = g("mul", cotangent, g.constant(0.5))
-            return g("where", loses, g.zero, g("where", g("eq", own, other), half, cotangent))
+            return g("where", g("eq", *arguments), half, cotangent)
     return g("mul", cotangent, _slope(g, node, position))
 
 
