@@ -47,7 +47,8 @@ class Objective:
     """A problem under one cut. Terms outside the start's support stay at zero.
 
     With `states_only`, so does every change of p, and with `held` that of one entry.
-    Segments of one record are tied by a price on the jump between them.
+    Segments of one record are tied by a price on the jump between them. A problem with process
+    noise has no segments.
     Without `logs`, no unknown is put on a log scale.
     """
 
@@ -60,10 +61,14 @@ class Objective:
         logs: bool = True,
         held: int | None = None,
     ) -> None:
+        if problem.signature.levels:
+            # A filter returns to the data at every sample, which is all that segments are for.
+            # Each would also restart its covariance, and the cost would be no likelihood.
+            cut = Cut(head=cut.head)
         self.problem, self.start, self.cut = problem, start, cut
         self.engine, signature = problem.engine, problem.signature
         self.free, self.n_free = self.engine.free_index, len(self.engine.free)
-        self.rows, self.drive, self.firsts = cut.of(problem.drive, start.accuracy)
+        self.rows, self.drive, self.firsts = cut.of(problem.drive, _accuracy_for(problem, start))
         self.linked = np.ones(len(self.drive.bounds) - 1, dtype=bool)
         self.linked[self.firsts] = False
         self.linked = self.linked[1:]
@@ -280,3 +285,12 @@ class Objective:
         cost = sum(terms.values())
         cost = cost if math.isfinite(cost + np.add.reduce(run.states, None)) else math.inf
         return Evaluation(v, p, run, cost, terms, slope, curvature, prices, anchor)
+
+
+def _accuracy_for(problem: Problem, start: Estimate) -> Accuracy:
+    """Estimates pass between a filter and a free run, but only one integrates a covariance."""
+    accuracy, n = start.accuracy, problem.equations.n_states
+    covariance = n * (n + 1) // 2 if problem.signature.levels else 0
+    if accuracy.sizes is None or len(accuracy.sizes) == n + covariance + problem.equations.timed:
+        return accuracy
+    return accuracy._replace(sizes=None)
