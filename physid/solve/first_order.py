@@ -50,11 +50,12 @@ class Descent(Solver):
         more = {"own_steps": self._steps_of(self._here[0])} if planned and self._here else {}
         return super().state() | more
 
-    def restore(self, state: dict[str, Any]) -> None:
-        super().restore(state)
-        if state["origin"] == self.origin and "own_steps" in state:
+    def restore(self, state: dict[str, Any]) -> bool:
+        taken = super().restore(state)
+        if taken and "own_steps" in state:
             near = self._on_steps(self.v, state["own_steps"])
             self._here = self.objective.with_gradient(self.v, near)
+        return taken
 
     def _start_again(self) -> None:
         self._here = None
@@ -90,6 +91,8 @@ class Descent(Solver):
 
 class Lbfgs(Solver):
     """SciPy's L-BFGS-B. One step is a run of it, on unknowns scaled by their effect."""
+
+    _notes_start = False
 
     def _step(self) -> None:
         objective, start = self.objective, self.best

@@ -20,6 +20,8 @@ DIVERGED = "the rollout or its derivatives are not finite"
 OUT_OF_ITERATIONS = "iteration limit reached"
 NEARLY_THERE = 1e-7  # A damping under which the first step that gains little is the last.
 _STEPS_A_CHECK = 200  # of the integration, in a solve that does not converge
+# Far above what another processor's rounding does to a cost, and far below a different solve.
+_ROUNDING = 1e-6
 
 
 class Effort(NamedTuple):
@@ -36,6 +38,12 @@ def stop_rule(settings: Optimizer, cost: float, gradient_norm: float) -> str:
     return "gradient norm under its tolerance" * (gradient_norm < settings.gradient_tolerance)
 
 
+def alike(first: Array, second: Array) -> Array:
+    """Whether a point, or each row of points, differs from `second` by no more than rounding."""
+    floor = _ROUNDING**2 * np.abs(second).max(initial=0)
+    return np.all(np.abs(first - second) <= _ROUNDING * np.abs(second) + floor, axis=-1)
+
+
 class Solver(ABC):
     """One minimisation, advanced a step at a time. `best` is always its best finite point.
 
@@ -47,6 +55,8 @@ class Solver(ABC):
     _stored: tuple[str, ...] = ()
     # The steps that this optimiser needs for each one of Levenberg-Marquardt.
     _patience = 10
+    # Whether the first row of the history is the starting point.
+    _notes_start = True
 
     def __init__(self, objective: Objective, settings: Optimizer, effort: Effort) -> None:
         self.objective, self.settings, self.tolerance = objective, settings, effort.tolerance
@@ -54,10 +64,10 @@ class Solver(ABC):
         self.limit = effort.iterations * self._patience if given is None else given
         self.history: list[Array] = []
         self.stop_reason = ""
-        # A stored state suits only a solver that set out from the same point.
         self.origin = zlib.crc32(objective.v0.tobytes() + objective.p.tobytes())
         objective.weigh_links()
         self.best: Evaluation = objective.evaluate(objective.v0)
+        self._start = self.best.cost, self._physical(self.best)
         if self.best.cost == math.inf:
             self.stop_reason = DIVERGED
         elif not self.limit:
@@ -109,13 +119,39 @@ class Solver(ABC):
             state["steps"] = self._steps_of(self.best)
         return state | {name: getattr(self, name) for name in ("origin", *stored)}
 
-    def restore(self, state: dict[str, Any]) -> None:
-        if state["origin"] != self.origin:
-            return
-        self.best = self._on_steps(state["best"], state.get("steps"))
-        self.history, self.stop_reason = list(state["history"]), state["stop_reason"]
+    def restore(self, state: dict[str, Any]) -> bool:
+        """Take up a stored state if it is of this solve, and say whether it was.
+
+        Another processor computes other last bits, so a solve is known by its costs: it starts at
+        the stored cost and parameters, and the stored point is as good here as it was there.
+        """
+        history, exact = state["history"], state["origin"] == self.origin
+        if state["best"].shape != self.best.v.shape or history.shape[1] != 2 + len(self._start[1]):
+            return False
+        if len(history) and self._notes_start and not self._starts_at(history[0]):
+            return False
+        best = self._on_steps(state["best"], state.get("steps"))
+        if not (exact or self._is_as_good(best, history)):
+            return False
+        self.best, self.history, self.stop_reason = best, list(history), state["stop_reason"]
         for name in () if self.stop_reason else self._stored:
             setattr(self, name, state[name])
+        return True
+
+    def _starts_at(self, row: Array) -> bool:
+        cost, physical = self._start
+        return bool(abs(row[0] - cost) <= self._slack(cost) and alike(row[2:], physical))
+
+    def _is_as_good(self, best: Evaluation, history: Array) -> bool:
+        if not len(history):
+            return bool(alike(best.v, self.objective.v0))
+        return best.cost <= history[-1, 0] + self._slack(history[-1, 0])
+
+    def _slack(self, cost: float) -> float:
+        """The cost of an exact fit is all rounding, so the data's own size sets a floor."""
+        problem = self.objective.problem
+        size = problem.weights_under(self.objective.start.noise) @ problem.variance
+        return _ROUNDING * abs(cost) + _ROUNDING**3 * float(size)
 
     def _steps_of(self, at: Evaluation) -> dict[str, Any]:
         """All that it takes to choose the same steps again. The steps themselves may be many."""
