@@ -56,7 +56,9 @@ class Scheduler:
         self, job: Job[Any], workers: int, states: dict[str, Any], *, forks: bool, threads: bool
     ) -> None:
         self._threads = threads
-        self._root, self._states, self._workers = _Task(job, ""), dict(states), workers
+        self._root, self._stored, self._workers = _Task(job, ""), states, workers
+        self._states: dict[str, Any] = {}
+        self.untaken = set(states)  # the names of the stored states that no solve has taken up
         self._forks = forks and CAN_FORK and workers > 1
         self._pool: ThreadPoolExecutor | None = None
         self._forked: Workers | None = None
@@ -192,8 +194,12 @@ class Scheduler:
                 for i, (name, job) in enumerate(request.jobs.items())
             ]
             return
-        if state := self._states.get(task.key) or self._states.pop(count, None):
-            request.solver.restore(state)
+        if task.key in self._states:
+            request.solver.restore(self._states[task.key])
+        else:
+            name = task.key if task.key in self._stored else count
+            if name in self._stored and request.solver.restore(self._stored[name]):
+                self.untaken.discard(name)
         task.solver = request.solver
 
 

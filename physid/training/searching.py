@@ -9,6 +9,7 @@ from typing import Any
 import joblib
 
 from physid.analysis.after_fit import INTERRUPTED
+from physid.search.jobs import Job
 from physid.search.progress import CHECKING, Progress
 from physid.search.recipe import recipe
 from physid.solve.problem import WHOLE, Estimate
@@ -17,6 +18,7 @@ from physid.training.checkpoint import VERSION, Checkpoint, fingerprint
 from physid.training.outcome import Outcome, outcome_of, with_finer_steps
 from physid.training.posed import Posed, one_thread
 from physid.training.scheduler import Scheduler, Worked
+from physid.training.stored_fits import compete, is_of_another_search, set_aside
 
 # Lightning spends a few milliseconds on a step, so one that nobody watches lasts a good while.
 _STEP_SECONDS = 0.1
@@ -39,8 +41,10 @@ class Search:
         posed = self._posed
         self.problem, last_loss = posed.searched
         self.progress, self._passing = Progress(posed.guess), posed.guess
+        self._stored, self._changed = states, False
+        job = recipe(self.problem, posed.settings, self.progress, last_loss, posed.wanted)
         self.scheduler = Scheduler(
-            recipe(self.problem, posed.settings, self.progress, last_loss, posed.wanted),
+            self._with_stored_fits(job),
             self._workers,
             states,
             # The other optimisers call PyTorch, whose threads do not survive a fork.
@@ -51,13 +55,25 @@ class Search:
         self.leader: Solver | None = None  # of the last step, by its cost
         self.leader_stage = self.progress.stage
 
+    def _with_stored_fits(self, job: Job[None]) -> Job[None]:
+        yield from job
+        if states := self._set_aside():
+            yield from compete(self._posed, self.progress, list(states.values()))
+
+    def _set_aside(self) -> dict[str, Any]:
+        """The stored states of searches other than this one."""
+        # Replaying the search that wrote a checkpoint takes up all of it.
+        self._changed = self._changed or is_of_another_search(self.scheduler.untaken)
+        return set_aside(self._stored, self._changed)
+
     @cached_property
     def _fingerprint(self) -> str:
         posed = self._posed
         return fingerprint(posed.problem, posed.guess, posed.settings) + f"{posed.wanted or ''}"
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(self._fingerprint, self.scheduler.states(), self._began)
+        states = self.scheduler.states() | self._set_aside()
+        return Checkpoint(self._fingerprint, states, self._began)
 
     def resume(self, stored: Checkpoint) -> None:
         """Replay the search as far as the stored states go."""
@@ -66,6 +82,7 @@ class Search:
         self._began = stored.began
         with one_thread():
             self._take(self.scheduler.replay())
+        self._set_aside()  # Now, since what is taken up later depends on the workers.
 
     @property
     def over(self) -> bool:

@@ -2,7 +2,6 @@ import os
 import signal
 import zipfile
 
-import numpy as np
 import pytest
 import torch
 from filelock import FileLock
@@ -13,7 +12,8 @@ from physid.solve.solver import Solver
 from physid.systems import Logistic, Tanks, simulate_logistic
 from physid.training import scheduler
 from physid.training.checkpoint import Checkpoint
-from tests.helpers import Lag, lag_outputs, lag_record, physics_of
+from tests.helpers import Lag, lag_record, physics_of
+from tests.training.stored_runs import fit_with_starts, late_fit, short_fit, starts_record
 
 OPTIMIZERS = {
     "lm": {"starts": 4, "sparsity_weight": 1e-4, "folds": 2},
@@ -75,8 +75,7 @@ def test_a_finished_run_resumes_without_a_single_step(rig, tmp_path, monkeypatch
 
 def test_the_version_1_checkpoint_resumes(tmp_path, request):
     (tmp_path / "checkpoint.pt").write_bytes((request.path.parent / "version_1.pt").read_bytes())
-    record = physid.Record([1, 0, 2, 1, 0, 0, 1], [0, 0.5, 0.4, 1.32, 1.556, 1.2448, 0.99584], dt=1)
-    result = physid.fit(Lag(), record, folder=tmp_path, resume=True)
+    result = short_fit(folder=tmp_path, resume=True)
     assert result.model.parameters == pytest.approx({"pole": 0.8, "gain": 0.5})
 
 
@@ -84,19 +83,14 @@ def test_the_starts_of_a_version_1_run_are_all_taken_up(tmp_path, request, monke
     """Its solves are known by their counts, which further jobs must not shift."""
     stored = request.path.parent / "version_1_starts.pt"
     (tmp_path / "checkpoint.pt").write_bytes(stored.read_bytes())
-    u, step = np.sin(np.arange(100) ** 2), Solver.step
-    record = physid.Record(
-        u, lag_outputs(u + np.tanh(3 * u - 1)) + 0.02 * np.sin(np.arange(100) ** 3), dt=1.0
-    )
+    record, step = starts_record(), Solver.step
 
     def only_in_the_trial(solver):
         assert len(solver.objective.y) < len(record)
         step(solver)
 
     monkeypatch.setattr(Solver, "step", only_in_the_trial)
-    residual = physid.SparseResidual("tanh", copies=1)
-    options = {"optimizer": physid.Optimizer(max_iterations=20), "starts": 6, "workers": 1}
-    result = physid.fit(Lag(), record, residual, folder=tmp_path, resume=True, **options)
+    result = fit_with_starts(folder=tmp_path, resume=True)
     assert len(result.ensemble.models) == 6
 
 
@@ -174,22 +168,10 @@ def test_an_absurd_number_of_fits_is_refused_with_the_limit(name):
         physid.fit(Lag(), lag_record(), **{name: 1_000_000})
 
 
-def late_fit(folder, **options):
-    physics = physics_of(
-        lambda self, x, u: self.k * (u - x),
-        k=physid.Param(1.0, log=True),
-        delay=physid.Param(1.0, delays="u0"),
-    )
-    # 1 - exp(-0.4·(t - 1.5)), from then on.
-    y = [0, 0, 0.181269, 0.451188, 0.632121, 0.753403, 0.834701, 0.889197]
-    record = physid.Record([0, 1, 1, 1, 1, 1, 1, 1], y, dt=1)
-    return physid.fit(physics, record, x0="rest", folder=folder, **options)
-
-
 def test_the_version_2_checkpoint_resumes(tmp_path, request):
     (tmp_path / "checkpoint.pt").write_bytes((request.path.parent / "version_2.pt").read_bytes())
     assert torch.load(tmp_path / "checkpoint.pt", weights_only=True)["version"] == 2
-    found = late_fit(tmp_path, resume=True).model.parameters
+    found = late_fit(folder=tmp_path, resume=True).model.parameters
     assert found == pytest.approx({"k": 0.4, "delay": 0.5}, rel=1e-4)
 
 
