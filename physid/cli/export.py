@@ -17,6 +17,10 @@ def main(arguments: Sequence[str]) -> None:
             f"--{next(iter(only_c))} is for --to c. An FMU takes its step from the importing tool, "
             "and its name from --output."
         )
+    if not options.jacobian and options.to != "c":
+        raise PhysidError(
+            "--no-jacobian is for --to c. An FMU offers no Jacobian, so leave it out."
+        )
     source, parameters = Path(options.model), dict(map(_pair, options.parameters))
     target = Path(options.output or f"{source.stem}.{options.to}")
     if target.resolve() == source.resolve():
@@ -27,7 +31,7 @@ def main(arguments: Sequence[str]) -> None:
         warnings.simplefilter("always", PhysidWarning)
         model = load(source)
         if options.to == "c":
-            model.to_c(target, parameters=parameters, **only_c)
+            model.to_c(target, parameters=parameters, jacobian=options.jacobian, **only_c)
         else:
             model.to_fmu(target, parameters=parameters)
     print(f"Wrote {target}")
@@ -44,6 +48,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("-o", "--output", help="the file (default: MODEL.c or MODEL.fmu here)")
     parser.add_argument("--dt", type=float, help="for C: the step in seconds (default: the fit's)")
     parser.add_argument("--prefix", help='for C: the start of every name (default: "model")')
+    parser.add_argument(
+        "--no-jacobian",
+        dest="jacobian",
+        action="store_false",
+        help="for C: leave the Jacobians out, and most of the code",
+    )
     parser.add_argument(
         "--parameters",
         nargs="+",

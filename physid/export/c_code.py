@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from physid.rollout.program import Program
 
@@ -69,10 +69,13 @@ def function(
     head: str,
     program: Program,
     prefix: str,
-    targets: Sequence[str] = (),
+    targets: Mapping[str, int] | None = None,
     p: Sequence[str] = (),
 ) -> str:
-    """`head` declares it. Its values go to `targets` or else to `result`, and `p` spells each p."""
+    """`head` declares it, and `p` spells each p.
+
+    Its values fill `result`, or else the arrays `targets`, each to its size.
+    """
     arguments = re.findall(r"(\w+)[,)]", head)
     lines = [" ".join(f"(void){argument};" for argument in arguments)]
 
@@ -97,7 +100,11 @@ def function(
         kind: {i: define(f"{kind}[{i}]") for i in sorted(program.used(kind))} for kind in "xu"
     }
     values = program.interpret(apply, number, p=p, **leaves)
-    targets = targets or [f"result[{i}]" for i in range(len(program))]
-    lines += [f"{target} = {value};" for target, value in zip(targets, values, strict=True)]
+    for array, size in (targets or {"result": len(program)}).items():
+        own, values = values[:size], values[size:]
+        # Most of a large Jacobian is zero.
+        if sparse := own.count(number(0)) > 2:
+            lines.append(f"for (int i = 0; i < {size}; i++) {array}[i] = 0;")
+        lines += [f"{array}[{i}] = {v};" for i, v in enumerate(own) if v != number(0) or not sparse]
     body = "".join(f"    {line}\n" for line in lines)
     return f"\n{head}\n{{\n{body}}}"

@@ -3,68 +3,58 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from physid.arrays import Array
 from physid.errors import PhysidError
-from physid.export.c_code import braced, function, helpers, identifiers
+from physid.export.c_code import braced, helpers, identifiers
+from physid.export.c_step import POINT, Code, shared_solver, stepping, written
 from physid.export.filter import Filter
 from physid.export.step import Step
 from physid.files import StrPath, write_atomically
 from physid.rollout.derivatives import jacobian_program
+from physid.rollout.program import Program
 
 _HEAD = """\
 /* Exported by physid. C99; link with -lm.
  *
  * {prefix}_step advances the state by one sample, with the input held; {prefix}_output gives the
- * outputs. Their Jacobians A, B and C, D are stored row by row. x_next may be x itself.
+ * outputs. x_next may be x itself. {jacobians}
  * Every step costs the same: {method}.
+ *
+ * For one call, about: floating-point operations, the calls of the maths library among them, and
+ * the bytes of arrays on the stack, to which the compiler adds its temporaries.
+{costs}
+ * Size: roughly {size:,} KB of code and constants on a Cortex-M4 with gcc -Os, libraries apart.
+ * There is no heap and no static variable.
  */
 #include <math.h>
 """
-# The whole step from its substeps, which move n of all states. [A B] follows by the chain rule.
-_STEP = """
-{scope}void {prefix}_step(const double *x, const double *u, double *x_next)
-{{
-    double state[{all}];
-    for (int i = 0; i < {all}; i++) state[i] = x[i];
-    for (int k = 0; k < {count}; k++)
-        {prefix}_substep(state, u, {prefix}_lengths[k], k, state);
-    for (int i = 0; i < {n}; i++) x_next[i] = state[i];{shift}
-}}"""
+_NARROW = """
+/* A double of 32 bits, as on some small processors, could not tell these samples' times apart.
+ * For such a target, fit the model on times that start near zero. */
+typedef char {prefix}_time_needs_a_double_of_64_bits[sizeof(double) >= 8 ? 1 : -1];"""
+# Column j of [A B] is the change of the step for a unit change of entry j of x and u together.
 _STEP_JACOBIAN = """
 void {prefix}_step_jacobian(const double *x, const double *u, double *A, double *B)
 {{
-    double state[{all}], own[{n} * {width}], total[{n} * {width}], column[{n}];
-    for (int i = 0; i < {all}; i++) state[i] = x[i];
-    for (int i = 0; i < {n}; i++)
-        for (int j = 0; j < {width}; j++) total[i * {width} + j] = i == j;
-    for (int k = 0; k < {count}; k++) {{
-        {prefix}_substep_jacobian(state, u, {prefix}_lengths[k], k, own);
-        {prefix}_substep(state, u, {prefix}_lengths[k], k, state);
-        for (int j = 0; j < {width}; j++) {{
-            for (int i = 0; i < {n}; i++) {{
-                column[i] = j < {n} ? 0 : own[i * {width} + j];
-                for (int l = 0; l < {n}; l++)
-                    column[i] += own[i * {width} + l] * total[l * {width} + j];
-            }}
-            for (int i = 0; i < {n}; i++) total[i * {width} + j] = column[i];
+    double state[2 * {all}], input[2 * {m} + 1];
+    for (int j = 0; j < {all} + {m}; j++) {{
+        for (int i = 0; i < {all}; i++) {{
+            state[i < {n} ? i : i + {n}] = x[i];
+            state[i < {n} ? i + {n} : i + {all}] = i == j;
+        }}
+        for (int i = 0; i < {m}; i++) {{
+            input[i] = u[i];
+            input[i + {m}] = {all} + i == j;
+        }}
+        {prefix}_varied_step(state, input, state);
+        for (int i = 0; i < {all}; i++) {{
+            const double change = state[i < {n} ? i + {n} : i + {all}];
+            if (j < {all}) A[i * {all} + j] = change; else B[i * {m} + j - {all}] = change;
         }}
     }}
-    for (int i = 0; i < {n}; i++) {{
-        for (int j = 0; j < {all}; j++) A[i * {all} + j] = total[i * {width} + j];
-        for (int j = 0; j < {m}; j++) B[i * {m} + j] = total[i * {width} + {all} + j];
-    }}{shift}
 }}"""
-_SHIFT = """
-    for (int i = {n}; i < {all}; i++) {{
-        const int from = {prefix}_shifts[i - {n}];
-        x_next[i] = from < {all} ? state[from] : u[from - {all}];
-    }}"""
-_SHIFT_JACOBIAN = """
-    for (int i = {n}; i < {all}; i++) {{
-        const int from = {prefix}_shifts[i - {n}];
-        for (int j = 0; j < {all}; j++) A[i * {all} + j] = j == from;
-        for (int j = 0; j < {m}; j++) B[i * {m} + j] = {all} + j == from;
-    }}"""
 _FILTER_HEAD = """
 /* The fitted extended Kalman filter. Its memory is an array of {upper}_FILTER_SIZE doubles.
  * At each sample call _correct, read _state, choose the input, and call _advance.
@@ -120,7 +110,6 @@ int {prefix}_filter_advance(double *filter, const double *u)
     {prefix}_filter_step(filter, u, next);
     return {prefix}_filter_accept(filter, next, {size});
 }}"""
-_POINT = "const double *x, const double *u"
 
 
 def write_c(
@@ -130,65 +119,79 @@ def write_c(
     path: StrPath,
     prefix: str,
     filter_: Filter | None = None,
+    jacobian: bool = True,
 ) -> None:
     """`names` are those of the states, the inputs and the outputs."""
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix):
         raise PhysidError(f"prefix must be a letter, then letters, digits or _, got {prefix!r}.")
-    upper, n, m = prefix.upper(), len(x0), step.n_inputs
-    parts = [_HEAD.format(prefix=prefix, method=step), f"#define {upper}_DT {float(step.dt)!r}"]
+    upper, steps = prefix.upper(), [step, filter_.step] if filter_ else [step]
+    head = f"void {prefix}_output({POINT}, double *y)"
+    functions = {
+        "step": stepping(step, prefix, prefix),
+        "output": written(head, step.outputs, prefix, {"y": len(step.outputs)}),
+    }
+    if jacobian:
+        functions |= _jacobians(step, prefix)
+    if filter_:
+        functions |= _filtering(filter_, prefix, len(x0))
+    solver = shared_solver(steps, prefix)
+    parts = [
+        _head(step, prefix, functions, solver.size + 8 * len(x0)),
+        f"#define {upper}_DT {float(step.dt)!r}",
+    ]
     for kind, own in zip(("STATE", "INPUT", "OUTPUT"), names, strict=True):
         entries = [f"{upper}_{kind}_{name}" for name in identifiers(own)]
         parts.append(f"enum {{ {', '.join([*entries, f'{upper}_N_{kind}S'])} }};")
     parts.append(f"const double {prefix}_x0[] = {braced(x0)};")
-    parts += helpers(prefix, [step.substep, step.outputs])
-    parts += _stepping(step, prefix, prefix)
-    rows = range(len(step.outputs))
-    head = f"void {prefix}_output({_POINT}, double *y)"
-    parts.append(function(head, step.outputs, prefix, [f"y[{i}]" for i in rows]))
-    targets = [
-        f"{matrix}[{row * width + column}]"
-        for row in rows
-        for matrix, width in (("C", n), ("D", m))
-        for column in range(width)
-    ]
-    head = f"void {prefix}_output_jacobian({_POINT}, double *C, double *D)"
-    parts.append(function(head, jacobian_program(step.outputs, x=n, u=m), prefix, targets))
-    if filter_:
-        parts += _filtering(filter_, prefix, n)
+    if step.clock and np.spacing(np.float32(step.clock.latest)) > step.dt / 4:
+        parts.append(_NARROW.format(prefix=prefix))
+    parts += helpers(prefix, [step.field, step.outputs])
+    parts += [code.text for code in (solver, *functions.values()) if code.text]
     write_atomically(path, "\n".join(parts) + "\n")
 
 
-def _stepping(step: Step, name: str, prefix: str) -> list[str]:
-    """`name`_step. The file's own is public, and has a Jacobian."""
-    public, m, n = name == prefix, step.n_inputs, len(step.substep) + len(step.shifts)
-    parts = [f"\nstatic const double {name}_lengths[] = {braced(step.lengths)};"]
-    if step.shifts:
-        parts.append(f"static const int {name}_shifts[] = {{{', '.join(map(str, step.shifts))}}};")
-    pieces = [("substep", step.substep, _STEP, _SHIFT)]
-    if public:
-        jacobian = jacobian_program(step.substep, x=n, u=m)
-        pieces.append(("substep_jacobian", jacobian, _STEP_JACOBIAN, _SHIFT_JACOBIAN))
-    sizes = {"n": len(step.substep), "all": n, "m": m, "width": n + m, "count": len(step.lengths)}
-    for inner, program, whole, shift in pieces:
-        head = f"static void {name}_{inner}({_POINT}, double h, int k, double *result)"
-        parts.append(function(head, program, prefix, p=["h", "k"]))
-        shift = shift.format(prefix=name, **sizes) * bool(step.shifts)
-        parts.append(
-            whole.format(prefix=name, shift=shift, scope="" if public else "static ", **sizes)
-        )
-    return parts
+def _head(step: Step, prefix: str, functions: dict[str, Code], more: int) -> str:
+    rows = [["", "operations", "calls", "stack"]]
+    for name, code in functions.items():
+        figures = code.operations, code.calls, code.stack
+        rows.append([f"{prefix}_{name}", *(f"{figure:,}" for figure in figures)])
+    width = max(len(row[0]) for row in rows)
+    costs = [f" *   {name:{width}}" + "".join(f"{v:>14}" for v in own) for name, *own in rows]
+    jacobians = "The Jacobians were left out."
+    if "step_jacobian" in functions:
+        jacobians = "Their Jacobians A, B and C, D are stored row by row."
+    size = -(-(more + sum(code.size for code in functions.values())) // 1024)
+    return _HEAD.format(
+        prefix=prefix, method=step, jacobians=jacobians, costs="\n".join(costs), size=size
+    )
 
 
-def _filtering(filter_: Filter, prefix: str, n_all: int) -> list[str]:
-    step, n = filter_.step, len(filter_.doubt)
+def _jacobians(step: Step, prefix: str) -> dict[str, Code]:
+    n, m, rows = len(step.field) + len(step.shifts), step.n_inputs, len(step.outputs)
+    loop = _STEP_JACOBIAN.format(prefix=prefix, n=len(step.field), all=n, m=m)
+    varied = stepping(step.variational(), f"{prefix}_varied", prefix)
+    entries = jacobian_program(step.outputs, x=n, u=m)
+    table = np.array(entries.roots, dtype=int).reshape(rows, n + m)
+    ordered = Program(entries.nodes, tuple(np.append(table[:, :n], table[:, n:]).tolist()))
+    head = f"void {prefix}_output_jacobian({POINT}, double *C, double *D)"
+    return {
+        "step_jacobian": varied.times(n + m) + Code.of_loops(loop, doubles=2 * (n + m) + 1),
+        "output_jacobian": written(head, ordered, prefix, {"C": rows * n, "D": rows * m}),
+    }
+
+
+def _filtering(filter_: Filter, prefix: str, n_all: int) -> dict[str, Code]:
+    step, n, k = filter_.step, len(filter_.doubt), len(filter_.sigma)
     pairs = n * (n + 1) // 2
     shared = {"prefix": prefix, "size": n_all + pairs}
     doubt = braced([*filter_.doubt, *[0] * (n_all - n)])
-    head = f"static void {prefix}_filter_corrected({_POINT}, double *result)"
-    sizes = {"n": n, "all": n_all, "pairs": pairs, "m": step.n_inputs, "k": len(filter_.sigma)}
-    return [
-        _FILTER_HEAD.format(upper=prefix.upper(), method=step, doubt=doubt, **shared),
-        *_stepping(step, f"{prefix}_filter", prefix),
-        function(head, filter_.correction, prefix),
-        _FILTER.format(usual=braced(filter_.sigma), **shared, **sizes),
-    ]
+    head = f"static void {prefix}_filter_corrected({POINT}, double *result)"
+    sizes = {"n": n, "all": n_all, "pairs": pairs, "m": step.n_inputs, "k": k}
+    opening = _FILTER_HEAD.format(upper=prefix.upper(), method=step, doubt=doubt, **shared)
+    loops = _FILTER.format(usual=braced(filter_.sigma), **shared, **sizes)
+    return {
+        "filter_advance": Code(opening, size=8 * n_all, stack=8 * (n_all + pairs))
+        + stepping(step, f"{prefix}_filter", prefix),
+        "filter_correct": written(head, filter_.correction, prefix)
+        + Code.of_loops(loops, doubles=step.n_inputs + 3 * k + n + pairs),
+    }

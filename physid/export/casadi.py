@@ -43,16 +43,22 @@ def to_casadi(step: Step) -> Any:
     def apply(operation: str, *values: Any) -> Any:
         return (special.get(operation) or getattr(casadi, operation))(*values)
 
-    n = len(step.substep)
+    n = len(step.field)
     x, u = casadi.SX.sym("x", n + len(step.shifts)), casadi.SX.sym("u", step.n_inputs)
-    p = casadi.SX.sym("p", 2)
+    p = casadi.SX.sym("p", 3)
     following, y = (
         casadi.vertcat(*program.interpret(apply, casadi.SX, x=x, u=u, p=p))
         for program in (step.substep, step.outputs)
     )
     following = casadi.vertcat(following, *casadi.vertsplit(x)[n:])
     substep, state = casadi.Function("substep", [x, u, p], [following]), x
+    time = casadi.SX(0)
+    if clock := step.clock:
+        time, state = x[clock.place], casadi.SX(x)
+        state[clock.place] = 0
     for k, length in enumerate(step.lengths):
-        state = substep(state, u, [length, k])
+        state = substep(state, u, casadi.vertcat(length, k, time))
+    if clock:
+        state[clock.place] = clock.tick.interpret(apply, casadi.SX, x=[time])[0]
     state = casadi.vertcat(state[:n], *(casadi.vertcat(x, u)[place] for place in step.shifts))
     return casadi.Function("step", [x, u], [state, y], ["x", "u"], ["x_next", "y"])

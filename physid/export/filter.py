@@ -53,9 +53,10 @@ def exported_filter(
     ranges: Array,
     spread: Array,
     x0: Array,
+    timed: bool,
     sigma: Array,
 ) -> Filter:
-    """`ranges`, `spread` and `x0` are those of the model's own step."""
+    """`ranges`, `spread`, `x0` and `timed` are those of the model's own step."""
     pairs = between.n_states - len(x0)
     n = int((2 * pairs) ** 0.5)
     rows, columns = np.triu_indices(n)
@@ -68,6 +69,7 @@ def exported_filter(
     deviations = np.maximum(deviations, _UNREACHED * spread[:n])
     sizes = deviations[rows] * deviations[columns]
     box = np.hstack([ranges[:, :n], [-sizes * (rows != columns), sizes], ranges[:, n:]])
-    step = exported_step(between, p, dt, box, np.insert(spread, n, sizes), x0, "filter's step")
+    scales = np.insert(spread, n, sizes)
+    step = exported_step(between, p, dt, box, scales, x0, timed, "filter's step")
     correction = line.tapped(with_values(correction, p), between.n_states)
     return Filter(step.delayed(line), correction, spread[:n], sigma)

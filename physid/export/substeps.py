@@ -3,16 +3,27 @@
 from dataclasses import dataclass
 
 from physid.arrays import Array
+from physid.errors import PhysidError
 from physid.rollout.derivatives import jacobian
 from physid.rollout.elimination import elimination
-from physid.rollout.methods import (
-    EULER,
-    RK4,
-    ROSENBROCK_DIAGONAL,
-    explicit_step,
-    rosenbrock_step,
-)
+from physid.rollout.methods import RK4, ROSENBROCK_DIAGONAL, explicit_step, rosenbrock_step
 from physid.rollout.program import Graph, Program
+from physid.rollout.scheme import Scheme
+
+Stages = tuple[tuple[float, float], ...]
+
+
+def stages_of(scheme: Scheme) -> Stages:
+    """Those of an explicit integrator, or none if the export is to choose a method of its own."""
+    if not scheme.continuous or scheme.integrator in ("auto", "implicit"):
+        return ()
+    # An integrator with a step of its own has no such coefficients, and so is left with RK4's.
+    if scheme.planned or (scheme.stages == RK4) != (scheme.integrator == "rk4"):
+        raise PhysidError(
+            f"The exports have no step for the integrator {scheme.integrator!r}. Fit with "
+            'integrator="auto", "implicit", "rk4" or "euler".'
+        )
+    return scheme.stages
 
 
 def with_values(program: Program, p: Array) -> Program:
@@ -20,16 +31,20 @@ def with_values(program: Program, p: Array) -> Program:
     return graph.program(graph.splice(program, p=[graph.constant(value) for value in p]))
 
 
-def substep(field: Program, method: str) -> Program:
-    """`field` has its values filled in, and `method` is "euler", "rk4" or "rosenbrock"."""
+def substep(field: Program, method: str, stages: Stages = ()) -> Program:
+    """`field` has its values filled in. `method` is "discrete", "rosenbrock", or has `stages`."""
+    if method == "discrete":
+        return field
     g = Graph()
     x, h = _Vector(g, g.leaves("x", len(field))), _Vector(g, g.leaves("p", 1) * len(field))
 
     def slope(x: _Vector, _: float) -> _Vector:
         return _Vector(g, g.splice(field, x=x.nodes))
 
+    if stages:
+        return g.program(explicit_step(stages, slope, x, h).nodes)
     if method != "rosenbrock":
-        return g.program(explicit_step(EULER if method == "euler" else RK4, slope, x, h).nodes)
+        raise PhysidError(f"The exports have no step for {method!r}. Choose another integrator.")
     factors = _Factors(
         g, jacobian(g, slope(x, 0).nodes, x.nodes), (h * ROSENBROCK_DIAGONAL).nodes[0]
     )

@@ -1,18 +1,20 @@
 """A fitted model as the programs and plain values that the exports take."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from physid.arrays import Array
+from physid.data.record import Record
 from physid.errors import PhysidError, require_number, warn
 from physid.export.filter import Filter, exported_filter, filter_programs
 from physid.export.fmu.unit import Unit, Variable
 from physid.export.plain import Line, plain
 from physid.export.step import Step, exported_step
 from physid.model.fitted import Fitted, spread_of
-from physid.model.simulation import borrowed, with_parameters
+from physid.model.simulation import borrowed, first_state, with_parameters
 from physid.rollout.equations import Equations
 from physid.rollout.scheme import MOST_SUBSTEPS
 
@@ -26,10 +28,13 @@ class Export:
         start, timed = model.starts[0], model.equations.timed
         inputs = model.equations.n_states + np.arange(len(model.inputs))
         ranges = model.ranges[:, [*range(len(model.states)), *[-1] * timed, *inputs]]
-        moving = np.append(model.x0, [start.time] * timed)
-        self._trained = ranges, spread_of(ranges), moving
         self._equations = stepping(model, self._dt)
         self._carried = carried_values(model, parameters)
+        moving = np.append(initial_state(model, parameters, self._dt), [start.time] * timed)
+        # Other parameters may start the model outside the range of its training.
+        spread, n = spread_of(ranges), len(moving)
+        ranges[:, :n] = np.minimum(ranges[0, :n], moving), np.maximum(ranges[1, :n], moving)
+        self._trained = ranges, spread, moving, timed
         self._line = line = Line.of(model.equations, model.values, self._dt)
         earlier = [f"{model.inputs[i]} {k} back" for i, k in line.entries]
         self.states = [*model.states, *["t"] * timed, *earlier]
@@ -45,10 +50,13 @@ class Export:
         model, dt = self._model, self._dt
         if not model.signature.levels:
             return None
-        programs = filter_programs(self._equations, model.signature.places, self._carried, dt)
+        places = model.signature.places
+        between, correction = filter_programs(self._equations, places, self._carried, dt)
         sigma = np.array([noise.usual for noise in model.noise])
         try:
-            return exported_filter(*programs, model.values, dt, self._line, *self._trained, sigma)
+            return exported_filter(
+                between, correction, model.values, dt, self._line, *self._trained, sigma
+            )
         except PhysidError as error:
             warn(f"The export has the model's step, but not its filter. {error}")
             return None
@@ -76,21 +84,37 @@ def unit_of(model: Fitted, parameters: Any) -> Unit:
             own.indices, own.labels, own.lower, own.upper, strict=True
         )
     }
-    # Files of version 1 do not hold the first inputs.
-    first = start.inputs or model.ranges.mean(axis=0)[equations.n_states :][: len(model.inputs)]
     return Unit(
         signature.name,
         equations,
         p,
-        signals(model.inputs, first),
+        signals(model.inputs, _first_inputs(model)),
         tunable,
-        signals(model.states, model.x0),
+        signals(model.states, initial_state(model, parameters, model.dt or 1.0)),
         signals(model.outputs, np.zeros(len(model.outputs))),
         2 * spread_of(model.ranges)[[*range(n), *[-1] * equations.timed]],
         model.dt,
         start.time,
         equations.ties[start.tie] if start.tie >= 0 else None,
     )
+
+
+def initial_state(model: Fitted, parameters: Mapping[str, float] | None, dt: float) -> Array:
+    """Where `simulate` starts the first training record with these parameters."""
+    start = model.starts[0]
+    if not parameters or start.tie < 0:
+        return model.x0
+    u = np.array([_first_inputs(model)] * 2) if model.inputs else None
+    times = start.time + np.array([0, dt])
+    record = Record(u, t=times, inputs=model.inputs, name="the export")
+    state = first_state(model, record, model.drive(record), None, parameters)[0]
+    return state[: len(model.states)]
+
+
+def _first_inputs(model: Fitted) -> Array:
+    # Files of version 1 do not hold them.
+    middle = model.ranges.mean(axis=0)[model.equations.n_states :][: len(model.inputs)]
+    return np.array(model.starts[0].inputs or middle)
 
 
 def carried_values(model: Fitted, parameters: Any) -> Array:

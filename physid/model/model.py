@@ -164,10 +164,16 @@ class Model:
         return linearize(equations, fitted.values, x, u, step, line, len(self.states))
 
     def to_casadi(self, *, dt: float | None = None, parameters: Any = None) -> Any:
-        """A CasADi function from (x, u) to (x_next, y)."""
+        """A CasADi function from (x, u) to (x_next, y), with the initial state as its `x0`.
+
+        `dt` is the step, and `parameters` gives values of those that are `per_record`.
+        """
         from physid.export.casadi import to_casadi
 
-        return to_casadi(Export(self._fitted, dt, parameters).step())
+        export = Export(self._fitted, dt, parameters)
+        function = to_casadi(export.step())
+        function.x0 = export.x0
+        return function
 
     def to_c(
         self,
@@ -176,13 +182,20 @@ class Model:
         prefix: str = "model",
         dt: float | None = None,
         parameters: Any = None,
+        jacobian: bool = True,
     ) -> None:
-        """Write a C99 file with the step, the output, their Jacobians and any fitted filter."""
+        """Write a C99 file with the step, the output, their Jacobians and any fitted filter.
+
+        Every name starts with `prefix`, and `dt` is the step. `parameters` gives values of those
+        that are `per_record`. `jacobian=False` leaves the Jacobians out, and most of the code.
+        """
         from physid.export.c_file import write_c
 
+        if not isinstance(jacobian, bool | np.bool_):
+            raise PhysidError(f"jacobian must be True or False, got {jacobian!r}.")
         export = Export(self._fitted, dt, parameters)
         names = export.states, self.inputs, self.outputs
-        write_c(export.step(), names, export.x0, path, prefix, export.filter())
+        write_c(export.step(), names, export.x0, path, prefix, export.filter(), jacobian)
 
     def to_fmu(self, path: StrPath, *, parameters: Any = None) -> None:
         """Write an FMI 2.0 co-simulation unit: C sources, and a binary if a compiler is found."""

@@ -27,6 +27,12 @@ def test_the_c_file_is_the_one_that_to_c_writes(capsys):
     assert capsys.readouterr() == ("Wrote version_2.c\n", "")
 
 
+def test_the_jacobians_can_be_left_out():
+    main(["version_1.json", "--to", "c", "--no-jacobian"])
+    assert "model_step(" in Path("version_1.c").read_text()
+    assert "model_step_jacobian" not in Path("version_1.c").read_text()
+
+
 def test_an_fmu_without_a_compiler_has_its_sources_and_says_so(capsys):
     main(["version_1.json", "--to", "fmu", "-o", "1st Öl.fmu"])
     with zipfile.ZipFile("1st Öl.fmu") as archive:
@@ -43,6 +49,7 @@ def test_an_fmu_without_a_compiler_has_its_sources_and_says_so(capsys):
     [
         ("version_2.json --to c -o version_2.json", "would overwrite the model"),
         ("version_2.json --to fmu --dt 1", "--dt is for --to c"),
+        ("version_2.json --to fmu --no-jacobian", "--no-jacobian is for --to c"),
         ("version_2.json --to fmu --parameters gain", "NAME=NUMBER"),
         ("version_2.json --to fmu --parameters gian=1", "Did you mean 'gain'"),
         ("version_2.json --to c --dt 0", "dt must be"),

@@ -1,7 +1,8 @@
 /* Exported by physid: FMI 2.0 co-simulation around model.h. C99; link with -lm.
  *
- * This is the only file to compile. The importing tool supplies fmi2Functions.h, and may define
- * FMI2_FUNCTION_PREFIX. Without that header, define PHYSID_NO_FMI_HEADERS.
+ * This is the only file to compile. The importing tool supplies fmi2Functions.h, and the functions
+ * get the model's prefix, as FMI asks of sources. A shared library must have none: define
+ * FMI2_OVERRIDE_FUNCTION_PREFIX for it, or PHYSID_NO_FMI_HEADERS, which also needs no header.
  */
 #include <stdarg.h>
 #include <stdio.h>
@@ -9,6 +10,9 @@
 #ifdef PHYSID_NO_FMI_HEADERS
 #include "declarations.h"
 #else
+#if !defined FMI2_FUNCTION_PREFIX && !defined FMI2_OVERRIDE_FUNCTION_PREFIX
+#define FMI2_FUNCTION_PREFIX MODEL_IDENTIFIER_
+#endif
 #include "fmi2Functions.h"
 #define EXPORTED
 #endif
@@ -37,6 +41,8 @@ typedef struct {
     double values[N_VALUES];
     double acting[N_INPUTS + 1]; /* the inputs after their dead times, then the time */
     double time, step;           /* the latter is the last one's length */
+    double lost;                 /* what rounding has taken from the sum of the steps */
+    double expected;             /* the importer's time at its next step */
     int mode, as_fitted, started, observed;
     History histories[N_DELAYS + 1];
     Solver solver;
@@ -77,7 +83,7 @@ static void reset(Run *run)
     for (int d = 0; d < N_DELAYS; d++) free(run->histories[d].changes);
     memset(run, 0, sizeof *run);
     memcpy(run->values, DEFAULTS, sizeof run->values);
-    run->time = START_TIME;
+    run->time = run->expected = START_TIME;
     run->step = SAMPLE_TIME;
     run->mode = INSTANTIATED;
     run->as_fitted = 1;
@@ -197,15 +203,17 @@ EXPORTED fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real span, fm
     Run *run = &self->run;
     if (!(span >= 0 && span < INFINITY))
         return refuse(self, "The communication step must be positive and finite, got %g.", span);
-    if (!(fabs(time - run->time) <= 1e-6 * fmax(span, run->step) + slack(run, run->time)))
+    if (!(fabs(time - run->expected) <= 1e-6 * fmax(span, run->step) + slack(run, run->time)))
         return refuse(self, "The step starts at t = %.15g s, but the model is at %.15g s. Steps "
-            "must follow each other from the start time on.", time, run->time);
+            "must follow each other from the start time on.", time, run->expected);
     if (span == 0) return fmi2OK;
 
     double steps = 1, count = SUBSTEPS, x[N] = {0};
     if (METHOD != CONTROLLED) {
         const double samples = span / (SAMPLE_TIME > 0 ? SAMPLE_TIME : span), whole = rint(samples);
-        if (whole >= 1 && fabs(samples - whole) <= ALIKE) steps = whole;
+        /* A step that is the difference of two large times has their rounding. */
+        const double blur = SAMPLE_TIME > 0 ? DBL_EPSILON * fabs(time) / SAMPLE_TIME : 0;
+        if (whole >= 1 && fabs(samples - whole) <= ALIKE + blur) steps = whole;
         else if (METHOD == DISCRETE)
             return refuse(self, "This discrete-time model steps by %.15g s. Choose a whole "
                 "multiple of that as the communication step, not %.15g s.", SAMPLE_TIME, span);
@@ -214,7 +222,13 @@ EXPORTED fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real span, fm
             return refuse(self, "A communication step of %g s takes over 1e9 of the model's fixed "
                 "steps. Choose a shorter one.", span);
     }
-    run->time = time;
+    /* An importer that adds up its steps drifts. Its time counts while it agrees with our sum. */
+    const double told = time;
+    if (fabs(told - run->time) <= 2 * DBL_EPSILON * fabs(told)) {
+        run->lost += run->time - told;
+        run->time = told;
+    }
+    time = run->time;
     run->step = span / steps;
     run->observed = 0;
     for (int d = 0; d < N_DELAYS; d++) {
@@ -226,7 +240,11 @@ EXPORTED fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real span, fm
     for (long k = 0; k < steps; k++)
         if (advance(self, x, time + k * run->step, (long)count)) return fmi2Error;
     memcpy(run->values + STATES, x, N_STATES * sizeof *x);
-    run->time = time + span;
+    /* Kahan's compensated sum. */
+    const double more = span + run->lost;
+    run->time = time + more;
+    run->lost = more - (run->time - time);
+    run->expected = told + span;
     return fmi2OK;
 }
 
@@ -258,7 +276,7 @@ EXPORTED fmi2Status fmi2SetReal(
         if (i >= N_VALUES) return refuse(self, "No Real has the value reference %u.", i);
         if (i >= STATES)
             return refuse(self, "%s is calculated. Set an input or a parameter.", NAMES[i]);
-        if (i >= STARTS && run->mode > INITIALISING && values[k] != run->values[i])
+        if ((int)i >= STARTS && run->mode > INITIALISING && values[k] != run->values[i])
             return refuse(self, "%s can only be set before the run. Reset first.", NAMES[i]);
         if (!(isfinite(values[k]) && values[k] >= LOWER[i] && values[k] <= UPPER[i]))
             return refuse(self, "%s must be a finite number from %g to %g, got %g.",
@@ -333,7 +351,7 @@ EXPORTED fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_toleran
     (void)has_tolerance; (void)tolerance; (void)has_stop; (void)stop;
     if (!allowed(self, INSTANTIATED, "fmi2SetupExperiment")) return fmi2Error;
     if (!isfinite(time)) return refuse(self, "The start time must be finite, got %g.", time);
-    self->run.time = time;
+    self->run.time = self->run.expected = time;
     self->run.started = self->run.observed = 0;
     return fmi2OK;
 }
@@ -362,7 +380,7 @@ EXPORTED fmi2Status fmi2Terminate(fmi2Component c)
 EXPORTED fmi2Status fmi2GetRealStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Real *value)
 {
     if (!c || kind != fmi2LastSuccessfulTime) return fmi2Discard;
-    *value = ((Instance *)c)->run.time;
+    *value = ((Instance *)c)->run.expected;
     return fmi2OK;
 }
 

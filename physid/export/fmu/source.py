@@ -6,8 +6,10 @@ import numpy as np
 
 from physid.errors import PhysidError
 from physid.export.c_code import braced, function, helpers, number
+from physid.export.clock import split_time
 from physid.export.fmu.unit import Unit
 from physid.export.step import programs_of
+from physid.export.substeps import stages_of
 from physid.rollout.derivatives import jacobian
 from physid.rollout.methods import ESDIRK, ESDIRK_ERROR
 from physid.rollout.program import Graph, Program
@@ -29,6 +31,7 @@ def model_header(unit: Unit, names: list[str | None]) -> str:
     equations, scheme = unit.equations, unit.equations.scheme
     method = "IMPLICIT" if scheme.planned else "EXPLICIT"
     method = "DISCRETE" if not scheme.continuous else "CONTROLLED" if scheme.controlled else method
+    stages = stages_of(scheme)
     programs, places = _Programs(unit).all(), list(unit.parameters)
     macros = {
         "N": len(programs["field"]),
@@ -41,7 +44,7 @@ def model_header(unit: Unit, names: list[str | None]) -> str:
         "N_RESTING": len(unit.tie.resting) if unit.tie else 0,
         "METHOD": method,
         "SUBSTEPS": scheme.substeps or 1,
-        "N_STAGES": len(scheme.stages),
+        "N_STAGES": len(stages),
         "SAMPLE_TIME": number(unit.dt or 0),
         "START_TIME": number(unit.time),
         "OVER_A_SWITCH": number(WIDTH / 8),
@@ -52,8 +55,8 @@ def model_header(unit: Unit, names: list[str | None]) -> str:
         "LOWER": [own.lower for own in variables],
         "UPPER": [own.upper for own in variables],
         "SIZES": unit.sizes,
-        "POSITIONS": [position for position, _ in scheme.stages],
-        "WEIGHTS": [weight for _, weight in scheme.stages],
+        "POSITIONS": [position for position, _ in stages],
+        "WEIGHTS": [weight for _, weight in stages],
         "ESDIRK": ESDIRK.ravel(),
         "ESDIRK_ERROR": ESDIRK_ERROR,
     }
@@ -95,14 +98,22 @@ class _Programs:
             p[index] = leaf
         self._leaves = {
             "x": self._x[:n] + [p[index] for index in equations.carried],
-            "u": u[:m] + [g("add", clock, u[m]) for clock in self._x[n:]],
+            "u": u[:m] + self._x[n:],
             "p": p,
         }
+
+    def _own(self, program: Program) -> list[int]:
+        g, unit = self._g, self._unit
+        roots = g.splice(program, **self._leaves)
+        if not unit.equations.timed:
+            return roots
+        places, dt = (len(unit.states), len(unit.inputs)), unit.dt or unit.sizes[-1]
+        return g.splice(split_time(g.program(roots), *places, abs(unit.time) + unit.sizes[-1], dt))
 
     def all(self) -> dict[str, Program]:
         g, unit, x, n = self._g, self._unit, self._x, len(self._unit.states)
         scheme = unit.equations.scheme
-        sharp, outputs = (g.splice(own, **self._leaves) for own in programs_of(unit.equations))
+        sharp, outputs = map(self._own, programs_of(unit.equations))
         sharp = sharp[:n] + [g.one] * len(x[n:])
         # Jumps become the ramps that simulate takes them as, on sizes that it would round alike.
         seen = ramped(g.program(sharp), scheme.continuous and scheme.controlled)
@@ -135,7 +146,7 @@ class _Programs:
                 "the line that the fit's warning names, and fit again."
             )
         misses, continuous = [g.zero] * len(x), self._unit.equations.scheme.continuous
-        for i, value in zip(tie.given, g.splice(tie.function, **self._leaves), strict=True):
+        for i, value in zip(tie.given, self._own(tie.function), strict=True):
             misses[i] = g("sub", value, x[i])
         for i in tie.resting:
             misses[i] = field[i] if continuous else g("sub", field[i], x[i])

@@ -1,0 +1,131 @@
+"""Jumps of the physics, such as dry friction, within a substep of fixed cost.
+
+Across a jump any method is of first order, and where friction sticks it chatters. So each switch is
+held over a substep, at the share of it that is predicted to lie on the positive side. Where both
+sides push towards the switch, that is the share which ends on it: Filippov's sliding motion, as in
+time stepping (Acary and Brogliato 2008, Numerical Methods for Nonsmooth Dynamical Systems). The
+error is then of second order, and the step's derivatives see the switch move.
+"""
+
+import math
+from typing import NamedTuple
+
+from physid.rollout.derivatives import sparse_jacobian
+from physid.rollout.operations import LEAVES
+from physid.rollout.program import Graph, Program
+
+# In place of a share: the switch is not held, and each stage looks at it.
+_FREE = -1.0
+_COMPARISONS = ("lt", "le", "eq")
+_STAIRS = ("sign", "floor", "ceil", "rint", "trunc")
+
+
+class Switched(NamedTuple):
+    field: Program  # whose inputs go on with the shares
+    shares: Program  # over a substep of the length p[0]
+    levels: Program  # whose signs are the switches
+
+
+def switched(field: Program, n_inputs: int) -> Switched:
+    """`field` has its values filled in."""
+    g = Graph()
+    x, (h,) = g.leaves("x", len(field)), g.leaves("p", 1)
+    sharp = g.splice(Program(field.nodes, tuple(range(len(field.nodes)))))
+    sides = _sides(g, field, sharp)
+    found = list(dict.fromkeys(level for level, _ in sides.values()))
+    pairs = zip(found, sparse_jacobian(g, found, x), strict=True)
+    gradients = {level: gradient for level, gradient in pairs if gradient}
+    places = g.leaves("u", n_inputs + len(gradients))[n_inputs:]
+    leaves = dict(zip(gradients, places, strict=True))
+    shares = {i: (leaves[level], up) for i, (level, up) in sides.items() if level in leaves}
+    roots = _holding(g, field, sharp, shares)
+    free = dict.fromkeys(range(n_inputs, n_inputs + len(leaves)), g.constant(_FREE))
+
+    def change(place: int, gradient: dict[int, int], share: int) -> int:
+        slopes = g.splice(g.program([roots[i] for i in gradient]), u=free | {place: share})
+        terms = [g("mul", *pair) for pair in zip(gradient.values(), slopes, strict=True)]
+        return g("mul", h, g.reduce("add", terms))
+
+    predicted = [
+        _share(g, level, change(place, gradient, g.zero), change(place, gradient, g.one))
+        for place, (level, gradient) in enumerate(gradients.items(), n_inputs)
+    ]
+    return Switched(g.program(roots), g.program(predicted), g.program(list(gradients)))
+
+
+def _sides(g: Graph, field: Program, sharp: list[int]) -> dict[int, tuple[int, bool]]:
+    """For each test, its level and whether it rises with that. `v > 0` and `v < 0` share one."""
+    choices = {node[1:] for node in field.nodes if node[0] == "where"}
+    exchanges = {test for test, a, b in choices if (test, b, a) in choices}
+    sides = {}
+    for i, (operation, *arguments) in enumerate(field.nodes):
+        if operation not in ("lt", "le", "sign"):
+            continue
+        # Half an exchange of two pivots would be singular.
+        if i in exchanges and all(field.nodes[j][0] in ("abs", "const") for j in arguments):
+            continue
+        high, low = sharp[arguments[-1]], g.zero if operation == "sign" else sharp[arguments[0]]
+        level, up = g("sub", max(high, low), min(high, low)), high > low
+        if g.nodes[level][0] == "neg":
+            level, up = g.nodes[level][1], not up
+        if g.nodes[level][0] == "sub" and (pair := g.arguments(level))[0] < pair[1]:
+            level, up = g("sub", pair[1], pair[0]), not up
+        sides[i] = level, up
+    return sides
+
+
+def _holding(
+    g: Graph, field: Program, sharp: list[int], shares: dict[int, tuple[int, bool]]
+) -> list[int]:
+    """The field with these tests at their shares."""
+    held, truths = list(sharp), set()
+    for i, (operation, *arguments) in enumerate(field.nodes):
+        if operation in LEAVES:
+            truths |= {i} if g.value(sharp[i]) in (0, 1) else set()
+            continue
+        if operation in _COMPARISONS or (
+            operation in ("where", "mul", "min", "max") and truths.issuperset(arguments)
+        ):
+            truths.add(i)
+        values = [held[j] for j in arguments]
+        if i in shares:
+            share, up = shares[i]
+            value = share if up else g("sub", g.one, share)
+            if operation == "sign":
+                value = g("sub", g("add", value, value), g.one)
+            held[i] = g("where", g("lt", share, g.zero), sharp[i], value)
+        elif operation == "where":
+            test, gap = sharp[arguments[0]], g("sub", *values[1:])
+            # The branch that is not taken may well be infinite.
+            gap = g("where", g("lt", g("abs", gap), g.constant(math.inf)), gap, g.zero)
+            more = g.zero if values[0] == test else g("mul", g("sub", values[0], test), gap)
+            held[i] = g("add", g("where", test, *values[1:]), more)
+        elif operation == "eq" and arguments[0] in truths and values[1] == g.zero:
+            held[i] = g("sub", g.one, values[0])
+        elif operation not in (*_COMPARISONS, *_STAIRS):
+            held[i] = g(operation, *values)
+    return [held[root] for root in field.roots]
+
+
+def _share(g: Graph, level: int, below: int, above: int) -> int:
+    """From the level's change over the substep on its negative and on its positive side."""
+
+    def positive(value: int) -> int:
+        return g("lt", g.zero, value)
+
+    def negative(value: int) -> int:
+        return g("lt", value, g.zero)
+
+    def ratio(test: int, top: int, bottom: int, otherwise: int) -> int:
+        return g("where", test, g("div", top, g("where", test, bottom, g.one)), otherwise)
+
+    low_end, high_end = g("add", level, below), g("add", level, above)
+    falling = ratio(negative(high_end), level, g("neg", above), g.one)
+    rising = ratio(positive(low_end), low_end, below, g.zero)
+    tie = g("where", negative(above), g.zero, g.constant(_FREE))
+    tie = g("where", positive(below), g.one, tie)
+    crossing = g("where", positive(level), falling, g("where", negative(level), rising, tie))
+    gap = g("sub", below, above)
+    attracts = g.reduce("mul", [g("le", g.zero, below), g("le", above, g.zero), positive(gap)])
+    ends_on_it = g.reduce("mul", [attracts, positive(low_end), negative(high_end)])
+    return ratio(ends_on_it, low_end, gap, crossing)
