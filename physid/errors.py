@@ -5,10 +5,14 @@ import inspect
 import math
 import numbers
 import os
+import threading
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_NOTICES: ContextVar[list[str] | None] = ContextVar("notices", default=None)
 
 
 class PhysidError(ValueError):
@@ -21,10 +25,51 @@ class PhysidWarning(UserWarning):
 
 def warn(message: str | Warning) -> None:
     """Give a notice at the user's own line, however deep in physid it arises."""
+    if (collected := _NOTICES.get()) is not None:
+        collected.append(str(message))
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, PhysidWarning, stacklevel=level)
+
+
+@contextmanager
+def notices() -> Iterator[list[str]]:
+    """Collects what this thread gives to `warn`, in place of showing it.
+
+    `warnings.catch_warnings` swaps the state of the whole process, which threads then mix up.
+    """
+    collected: list[str] = []
+    token = _NOTICES.set(collected)
+    try:
+        yield collected
+    finally:
+        _NOTICES.reset(token)
+
+
+@contextmanager
+def ignoring(
+    category: type[Warning] = Warning, message: str = "", module: str = ""
+) -> Iterator[None]:
+    """Hides other libraries' warnings in this thread alone. The arguments are those of a filter."""
+    threads = {threading.get_ident()}
+
+    class InThisThread(type):
+        def __subclasscheck__(cls, kind: type) -> bool:
+            here = threading.get_ident() in threads
+            return here and issubclass(kind, category) and kind is not PhysidWarning
+
+    ignored = InThisThread("Ignored", (Warning,), {})
+    warnings.filterwarnings("ignore", message, ignored, module)
+    try:
+        yield
+    finally:
+        # Someone else's `catch_warnings` may bring the filter back, so it is also switched off.
+        threads.clear()
+        with suppress(StopIteration, ValueError):
+            own = next(each for each in list(warnings.filters) if each[2] is ignored)
+            warnings.filters.remove(own)  # type: ignore[attr-defined]
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> PhysidError:

@@ -1,7 +1,6 @@
 """`physid inspect`: the columns, units, sampling and gaps that physid sees in a data file."""
 
 import argparse
-import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
@@ -14,7 +13,7 @@ from physid.data.formats import open_table
 from physid.data.options import Options, as_keys, as_rows, as_words, from_text
 from physid.data.sampling import even_step
 from physid.data.survey import Signal, Survey, survey
-from physid.errors import PhysidError, PhysidWarning, unknown_name
+from physid.errors import PhysidError, notices, unknown_name
 from physid.report.summary import as_text, number
 
 _OPTIONS = [f.name for f in fields(Options) if f.name not in ("wanted", "time", "inputs", "step")]
@@ -48,8 +47,7 @@ def _options(time: list[str], entries: list[str]) -> Options:
 
 
 def description(path: Path, options: Options) -> str:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PhysidWarning)
+    with notices() as caught:
         try:
             table = open_table(path, options)
         except SeveralSheets as several:
@@ -59,7 +57,7 @@ def description(path: Path, options: Options) -> str:
     heading = table.source + ": one row a reading, of these signals" * found.long
     lines = [heading, "", _columns(found), "", *_sampling(found)]
     lines += [table.advice] if table.advice and table.worded is None else []
-    lines += dict.fromkeys(f"Warning: {notice.message}" for notice in caught)
+    lines += dict.fromkeys(f"Warning: {notice}" for notice in caught)
     return "\n".join(lines)
 
 

@@ -1,7 +1,6 @@
 """From timestamps to seconds, and the order that times must have."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,7 +13,7 @@ from physid.data.cells import first_true, is_number, is_text, unit_in, without_m
 from physid.data.options import Options
 from physid.data.sampling import as_seconds, even_step
 from physid.data.table import Column
-from physid.errors import PhysidError, warn
+from physid.errors import PhysidError, ignoring, warn
 
 _RARE = 0.2
 _WIDTHS = {"Y": 4, "j": 3} | dict.fromkeys("ymdHMS", 2)
@@ -145,8 +144,7 @@ def _forms(example: str, fractions: bool) -> list[str]:
         ]
     from pandas.tseries.api import guess_datetime_format
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # It warns when only one order is possible.
+    with ignoring(UserWarning):  # It warns when only one order is possible.
         orders_possible = (False,) if re.match(r"\d{4}", example) else (True, False)
         guesses = [guess_datetime_format(example, dayfirst=order) for order in orders_possible]
     return [guess for guess in guesses if guess]

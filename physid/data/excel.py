@@ -2,7 +2,6 @@
 
 import datetime
 import io
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
 from functools import partial
@@ -14,7 +13,7 @@ from physid.data.grid import Batch, Grid, batched
 from physid.data.layout import HEAD_LINES, Layout, Row, count_named, find_layout
 from physid.data.options import Options
 from physid.data.table import Table, decoding, library
-from physid.errors import PhysidError, unknown_name
+from physid.errors import PhysidError, ignoring, unknown_name
 
 # For each sheet's title, a function that gives the values of its rows from a numbered one on.
 Sheets = Mapping[str, Callable[[int], Iterator[Any]]]
@@ -58,11 +57,14 @@ def _xlsx_sheets(path: Path) -> Iterator[Sheets]:
         sheet.reset_dimensions()  # Some programs declare a range smaller than what they write.
         yield from sheet.iter_rows(min_row=first, values_only=True)
 
-    with decoding(path, "an Excel workbook"), path.open("rb") as file, warnings.catch_warnings():
+    with (
+        decoding(path, "an Excel workbook"),
+        path.open("rb") as file,
         # openpyxl warns of styles and extensions that it would lose on saving.
-        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
-        with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            yield {sheet.title: partial(values, sheet) for sheet in book.worksheets}
+        ignoring(UserWarning, module="openpyxl"),
+        closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
+    ):
+        yield {sheet.title: partial(values, sheet) for sheet in book.worksheets}
 
 
 @contextmanager

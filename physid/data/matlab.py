@@ -2,7 +2,6 @@
 
 import math
 import struct
-import warnings
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,7 +13,7 @@ import numpy as np
 from physid.data.binary import Measured, array_table
 from physid.data.options import Options
 from physid.data.table import Table, check_size, decoding, library
-from physid.errors import PhysidError
+from physid.errors import PhysidError, ignoring
 
 _KIND = "a MATLAB file"
 _COMPRESSED, _OBJECT = 15, 17
@@ -39,8 +38,7 @@ def open_mat(path: Path, options: Options) -> Table:
             rows = max((max(shape) for shape in shapes), default=0)
             check_size(path, rows=rows, size=8 * sum(map(math.prod, shapes)))
         if variables is None:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Duplicate variable name .None.")
+            with ignoring(message="Duplicate variable name .None."):
                 variables = matlab.loadmat(file)
         unread: list[str] = []
         plain = {
@@ -98,7 +96,7 @@ def _with_objects(path: Path, need: str) -> Mapping[str, Any]:
     import pandas as pd
 
     # It warns of display formats, and importing it would set this option for the whole process.
-    with warnings.catch_warnings(action="ignore"):
+    with ignoring():
         with pd.option_context("future.infer_string", True):
             matio = library("matio", "matlab", need)
         with decoding(path, _KIND):

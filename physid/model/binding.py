@@ -1,6 +1,5 @@
 """A physics and its residual terms as equations over one vector p, for as long as they hold."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from physid.arrays import Array
-from physid.errors import PhysidError, PhysidWarning, warn
+from physid.errors import PhysidError, notices, warn
 from physid.model.code import UserCode, places_of, tensors_of
 from physid.model.declaration import scheme_of, signature_of, takes_time
 from physid.model.physics import Physics
@@ -50,9 +49,13 @@ class Binding:
         self._views: list[Array] = []
         self._engines: dict[tuple[Any, ...], Engine] = {}
         self._last_drive: tuple[Any, Any] = None, None
-        self._notices: list[Warning | str] = []
+        self._notices: list[str] = []
         # Where to trace, if the tensors have no values to read, as under torch.func.
         self.plain_p: Array | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        # A copy of a view is no view of the copied tensor.
+        return vars(self) | {"_addresses": [], "_views": []}
 
     def tensors(self) -> list[Tensor]:
         """Those that make up p."""
@@ -131,11 +134,8 @@ class Binding:
     @cached_property
     def traced(self) -> Equations:
         """As far as they can be traced. `announce` says where they could not."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", PhysidWarning)
-            equations = self._equations(traced=True)
-        self._notices = [warning.message for warning in caught]
-        return equations
+        with notices() as self._notices:
+            return self._equations(traced=True)
 
     def announce(self) -> Equations:
         """The traced equations, with the warnings that tracing gave, once."""
@@ -144,8 +144,8 @@ class Binding:
                 f"{self.names.name} has {count:,} states, and physid takes at most "
                 f"{MOST_STATES:,}. Use fewer: a coarser grid, or the leading modes."
             )
-        equations, notices, self._notices = self.traced, self._notices, []
-        for notice in notices:
+        equations, given, self._notices = self.traced, self._notices, []
+        for notice in given:
             warn(notice)
         return equations
 

@@ -1,10 +1,11 @@
 """Users' PyTorch code as checked functions of (x, u, p), traced where that is possible."""
 
 import random
+import time
 import traceback
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from physid.arrays import Array
-from physid.errors import PhysidError, warn
+from physid.errors import PhysidError, ignoring, warn
 from physid.model.differences import differentiable
 from physid.model.modes import Strays, Swap, Transcript
 from physid.rollout.program import Program
@@ -23,6 +24,7 @@ from physid.rollout.trace import TraceError, probe_points, trace, users_line
 # The programs that have passed every check lately, by their transcripts.
 _CHECKED: dict[Hashable, Program] = {}
 _MOST_CHECKED = 64
+_ROUNDS = 20  # in which code must draw random numbers, and nothing else may, to be called random
 
 
 def tensors_of(module: nn.Module) -> dict[str, Tensor]:
@@ -80,8 +82,8 @@ class UserCode:
                 held = (*self._held, *enumerate(now))
                 swap.stand_ins = {id(t): used[i] for i, t in held if t is not used[i]}
                 # Copies, so that the code may write into its arguments.
-                time = [u[self._inputs].clone()] if self._timed else []
-                value = self._call(self._module, x.clone(), u[: self._inputs].clone(), *time)
+                clock = [u[self._inputs].clone()] if self._timed else []
+                value = self._call(self._module, x.clone(), u[: self._inputs].clone(), *clock)
                 if isinstance(value, list | tuple) and value:
                     value = torch.stack([torch.as_tensor(entry).reshape(()) for entry in value])
                 value = value.clone() if isinstance(value, Tensor) else value
@@ -154,20 +156,21 @@ class UserCode:
     @torch.no_grad()
     def _inspect(self, probes: Mapping[str, Array], p: Array) -> bool:
         """Refuse code that is no function of x, u and p. True if there is no warning either."""
-        before, strays = _random_states(), Strays()
-        with torch.random.fork_rng([]), warnings.catch_warnings(action="ignore"):
+        strays, steady = Strays(), True
+        with ignoring():
             for point in zip(probes["x"], probes["u"], strict=True):
                 x, u, own = map(torch.tensor, (*point, p))
+                call = partial(self._with, x, u, own, strays)
                 try:
-                    first, second = (self._with(x, u, own, strays) for _ in range(2))
+                    steady, first, second = not _draws(call), call(), call()
                 except BadTable:
                     raise
                 except PhysidError:
                     continue  # The point may lie outside the domain.
-                if first.isfinite().all():
-                    before = before if first.equal(second) else None
+                if not steady or first.isfinite().all():
+                    steady = steady and first.equal(second)
                     break
-            if before != _random_states():
+            if not steady:
                 raise PhysidError(
                     f"{self._what} is random, or changes from call to call, so it has no gradient "
                     "to fit by. Call .eval() on a physics with dropout, pass noise in as an input, "
@@ -188,6 +191,23 @@ class UserCode:
         return not strays.found
 
 
-def _random_states() -> tuple[Any, ...] | None:
+def _draws(call: Callable[[], Tensor]) -> bool:
+    """Whether it takes numbers from a global generator, which other threads may do as well.
+
+    Only the call's own draws come with every call, and never with a pause of the same length.
+    """
+    before = _random_states()
+    for _ in range(_ROUNDS):
+        began = time.perf_counter()
+        call()
+        if (after := _random_states()) == before:
+            return False
+        time.sleep(time.perf_counter() - began)
+        if (before := _random_states()) != after:
+            return False
+    return True
+
+
+def _random_states() -> tuple[Any, ...]:
     state: Any = np.random.get_state()  # noqa: NPY002
     return torch.get_rng_state().numpy().tobytes(), bytes(state[1]), state[2], random.getstate()

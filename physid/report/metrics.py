@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from physid.analysis.uncertainty import Identifiability
 from physid.arrays import as_json
 from physid.data.record import Record
 from physid.data.timing import sampling_of
-from physid.errors import PhysidError, PhysidWarning
+from physid.errors import PhysidError, notices
 from physid.model.fitted import root_mean_square, scores_by_output
 from physid.model.model import Model
 from physid.model.text import term_texts
@@ -44,7 +43,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
             if name in scores[key]:
                 continue
             try:
-                with catch_warnings(record=True, action="always", category=PhysidWarning) as caught:
+                with notices() as caught:
                     outputs = (
                         rival.predict(record, steps)
                         if steps
@@ -54,7 +53,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
                 scores[key][name] = root_mean_square(errors)
                 if key == "rmse":
                     by_output[name] = errors
-                    warnings += [str(w.message) for w in caught if str(w.message) not in warnings]
+                    warnings += [notice for notice in caught if notice not in warnings]
             except PhysidError as error:
                 scores[key][name] = None
                 warnings.append(f"{key}.{name} is missing. {error}")

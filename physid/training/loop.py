@@ -3,7 +3,6 @@
 import logging
 import signal
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,6 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from physid.errors import ignoring
 from physid.training.scheduler import Scheduler
 
 
@@ -98,13 +98,16 @@ def _quiet() -> Iterator[None]:
     loggers = [
         logging.getLogger(f"lightning.{part}.utilities.rank_zero") for part in ("pytorch", "fabric")
     ]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"lightning\.")
+    thread = threading.get_ident()
+
+    def shown(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING or record.thread != thread
+
+    with ignoring(module=r"lightning\."):
         for logger in loggers:
-            logger.setLevel(logging.WARNING)
+            logger.addFilter(shown)
         try:
             yield
         finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+            for logger in loggers:
+                logger.removeFilter(shown)

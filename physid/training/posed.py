@@ -1,6 +1,5 @@
 """A fit's arguments, checked and turned into a problem."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,7 +12,7 @@ from physid.analysis.before_fit import check_physics, pairing_notes
 from physid.analysis.pitfalls import pitfalls
 from physid.cost.losses import Loss, squared
 from physid.data.record import Record
-from physid.errors import PhysidError, PhysidWarning, warn
+from physid.errors import PhysidError, notices, warn
 from physid.model.binding import Binding
 from physid.model.effects import Wanted
 from physid.rollout.program import Program
@@ -50,11 +49,10 @@ def posed(
     **objective: Any,
 ) -> Posed:
     """`objective` holds x0, loss, weights, penalties, noise and process_noise."""
-    with one_thread(), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PhysidWarning)
+    with one_thread(), notices() as notes:
         problem, guess = pose(binding, records, **objective)
-    for warning in caught:
-        warn(warning.message)
+    for note in notes:
+        warn(note)
     if problem.signature.levels and settings.horizon not in ("auto", "full"):
         raise PhysidError(
             "With process_noise=, the filter corrects the state at every sample. Leave "
@@ -73,7 +71,6 @@ def posed(
             "effects() rewrites the equations, so the physics, x0 and any penalty must compile. "
             "Mend the line that the warning names."
         )
-    notes = [str(w.message) for w in caught if w.category is PhysidWarning]
     notes += pairing_notes(problem.signature, records)
     check_physics(problem.keeping(()), guess)
     notes += pitfalls(binding, problem, records)

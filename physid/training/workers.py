@@ -3,11 +3,12 @@
 import os
 import signal
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any
+
+from physid.errors import ignoring
 
 # Elsewhere a fork is missing or unsafe, and threads do the work.
 CAN_FORK = sys.platform == "linux"
@@ -32,7 +33,7 @@ class Workers:
         inlet.close()
         self.own: int | None = 0
         # The other threads are idle or only write logs, and a child needs none of them.
-        with suppress(OSError), warnings.catch_warnings(action="ignore"):
+        with suppress(OSError), ignoring():
             for _ in range(min(workers, jobs) - 1):
                 ours, theirs = Pipe(duplex=False)
                 if not (process := os.fork()):
