@@ -3,20 +3,24 @@
 import os
 import sys
 import sysconfig
+from collections import deque
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
 from itertools import chain
 from operator import is_
 from pathlib import Path
-from types import FunctionType, MethodType, ModuleType
-from typing import Any
+from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from physid.model.code import tensors_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DEPTH = 5
 _LIBRARIES = (
@@ -32,11 +36,14 @@ class Watch:
     """Follows a module's attributes, submodules and classes, and what its functions refer to.
 
     The values of its parameters and floating-point buffers are not frozen, so they may change.
+    Containers are followed to any depth, and other objects and functions for a few steps.
     """
 
     def __init__(self, *modules: nn.Module) -> None:
         self._in_p = {id(t) for module in modules for t in tensors_of(module).values()}
-        self._seen = set(self._in_p)
+        self._seen = dict.fromkeys(self._in_p, _DEPTH)  # with the depth that was left
+        self._names: set[str] = set()  # that the functions use
+        self._spaces: list[ModuleType] = []
         # Every call asks, so these are live views: one pass compares them all with no Python call.
         self._views: list[Collection[Any]] = []
         self._modules: list[nn.Module] = []
@@ -45,8 +52,18 @@ class Watch:
         self._equal: list[tuple[Callable[[], Any], Any]] = []
         for module in modules:
             self._follow(module, _DEPTH)
+        self._follow_names()
         self._lengths, self._held = list(map(len, self._views)), list(chain(*self._views))
         self._shapes = self._layout()
+
+    def _follow_names(self) -> None:
+        """Of a user's Python module, only what some function names. It may hold far more."""
+        known = 0
+        while known < (known := len(self._seen)):
+            for name in list(self._names):
+                self._follow(sys.modules.get(name), 0)  # It may be imported inside a function.
+                for space in list(self._spaces):
+                    self._follow(vars(space).get(name), _DEPTH - 1)
 
     def _layout(self) -> list[Any]:
         """A tensor that is part of p counts by its shape alone."""
@@ -80,17 +97,21 @@ class Watch:
         self._equal.append((read, read()))
 
     def _follow(self, value: Any, depth: int) -> None:
-        if depth < 0 or id(value) in self._seen or isinstance(value, float | int | str):
+        if depth <= self._seen.get(id(value), -1) or isinstance(value, float | int | str):
             return
-        self._seen.add(id(value))
+        self._seen[id(value)] = (
+            _DEPTH if isinstance(value, nn.Module | Tensor | np.ndarray) else depth
+        )
         if isinstance(value, nn.Module):
             self._module(value)
         elif isinstance(value, Tensor):
             self._value(partial(_contents, value))
         elif isinstance(value, np.ndarray):
             self._value(value.tobytes)
-        elif isinstance(value, list | tuple | dict):
-            self._view(value.values() if isinstance(value, dict) else value, depth)
+        elif isinstance(value, list | tuple | dict | set | deque):
+            self._view(value.values() if isinstance(value, dict) else value, depth + 1)
+        elif _is_table(value):
+            self._value(partial(_cells, value))
         elif isinstance(value, FunctionType):
             self._function(value, depth)
         elif isinstance(value, MethodType | partial | property | staticmethod | classmethod):
@@ -101,6 +122,9 @@ class Watch:
         elif hasattr(value, "__dict__"):
             own = vars(value).values()
             self._view(tuple(own) if type(value).__module__.startswith(_OURS) else own, depth)
+            self._follow(type(value), depth)
+        elif slots := [n for kind in type(value).__mro__ for n in _slots(kind)]:
+            self._entries(lambda: [getattr(value, name, None) for name in slots], depth)
             self._follow(type(value), depth)
 
     def _module(self, module: nn.Module) -> None:
@@ -120,6 +144,7 @@ class Watch:
         if isinstance(space, ModuleType):
             if _is_users(getattr(space, "__file__", None) or _LIBRARIES[0]):
                 self._view(vars(space).values(), 0)
+                self._spaces.append(space)
             return
         for owner in space.__mro__:
             # The class of a physics may well be installed, and be changed all the same.
@@ -134,6 +159,7 @@ class Watch:
         for code in codes:
             names |= set(code.co_names)
             codes += [inner for inner in code.co_consts if hasattr(inner, "co_names")]
+        self._names |= names
         used, cells = [name for name in names if name in space], []
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # It is still empty.
@@ -142,6 +168,7 @@ class Watch:
             lambda: [
                 function.__code__,
                 function.__defaults__,
+                function.__kwdefaults__,
                 *map(space.get, used),
                 *[cell.cell_contents for cell in cells],
             ],
@@ -156,3 +183,19 @@ def _is_users(filename: str) -> bool:
 def _contents(tensor: Tensor) -> bytes:
     with torch._C._DisableFuncTorch():
         return tensor.to_dense().numpy(force=True).tobytes()
+
+
+def _slots(kind: type) -> list[str]:
+    own = vars(kind).items() if "__slots__" in vars(kind) else ()
+    return [name for name, member in own if isinstance(member, MemberDescriptorType)]
+
+
+def _is_table(value: object) -> bool:
+    pandas = sys.modules.get("pandas")  # It is slow to import, and without it there is no table.
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def _cells(table: "pd.Series | pd.DataFrame") -> tuple[object, ...]:
+    values = table.to_numpy()
+    cells = repr(values.tolist()) if values.dtype.hasobject else values.tobytes()
+    return cells, *(axis.tolist() for axis in table.axes)
