@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from physid.arrays import as_json
-from physid.errors import PhysidError
+from physid.errors import PhysidError, warn
 from physid.files import StrPath, write_atomically
 from physid.model.content import from_version_1, model_of
 from physid.model.fitted import Fitted
+from physid.model.probes import agrees, probes_of, stored_probes
 from physid.model.signature import Signature
 from physid.rollout.program import Program
 
@@ -60,7 +61,8 @@ def write_model(model: Fitted, path: StrPath) -> None:
                 for name in ("dynamics", "outputs", "terms")
                 for function in [getattr(equations, name)]
             },
-        },
+        }
+        | ({} if equations.traced else {"probes": probes_of(whole)}),
         not_finite=str,
     )
     entries = {"format": FORMAT, "version": VERSION, "checksum": checksum(content), **content}
@@ -74,6 +76,7 @@ def read_model(path: StrPath, physics: "Physics | type[Physics] | None" = None) 
     content, version = _read(Path(path))
     try:
         model = model_of(from_version_1(content) if version == 1 else content)
+        probes = stored_probes(content["probes"], model) if "probes" in content else None
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         cause = f"the entry {error} is missing" if isinstance(error, KeyError) else str(error)
         raise _damaged(path, cause) from error
@@ -85,7 +88,15 @@ def read_model(path: StrPath, physics: "Physics | type[Physics] | None" = None) 
             f"{path} holds no equations for {name}, which could not be traced. Pass the class: "
             f"physid.load(path, physics={name}), or --physics on the command line."
         )
-    return _with_physics(model, physics() if isinstance(physics, type) else physics).pruned()
+    given = physics() if isinstance(physics, type) else physics
+    model = _with_physics(model, given)
+    if probes is not None and not agrees(model, probes):
+        warn(
+            f"{type(given).__name__} computes other values than the physics that {path} was "
+            "fitted with, so the fitted parameters and their errors may not hold for it. Load the "
+            "model with the physics as it was, or fit again."
+        )
+    return model.pruned()
 
 
 def checksum(content: dict[str, Any]) -> str:
