@@ -14,6 +14,7 @@ from physid.model.physics import Physics
 from physid.model.residual import SparseResidual
 from physid.report.result import FitResult
 from physid.solve.optimizer import Optimizer
+from physid.training.callbacks import try_checkpoint
 from physid.training.folder import CHECKPOINT, MODEL, locked
 from physid.training.loop import Signals, run_trainer
 from physid.training.module import Training
@@ -94,7 +95,7 @@ def run_fit(callbacks: Any, logger: Any, progress: bool | None, **options: Any) 
             try:
                 if folder is not None:
                     if signals.caught:
-                        search.checkpoint().save(folder / CHECKPOINT)
+                        try_checkpoint(search, folder / CHECKPOINT)
                     result.model.save(folder / MODEL)
                 if signals.caught[:1] == [signal.SIGINT]:
                     raise KeyboardInterrupt

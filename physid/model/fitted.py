@@ -70,6 +70,10 @@ class Fitted:
     # Shared by models of the same equations.
     engines: dict[tuple[Any, ...], Engine] = field(default_factory=dict)
 
+    def __getstate__(self) -> dict[str, object]:
+        self.doubt()  # Now, since it adds to what is about to be copied.
+        return dict(vars(self))
+
     @property
     def states(self) -> tuple[str, ...]:
         return self.signature.states

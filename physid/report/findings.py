@@ -58,6 +58,10 @@ class Findings:
         self.ensemble = Ensemble(list(map(Model, outcome.members))) if outcome.members else None
         self.active_terms = len(self.model.signature.terms)
 
+    def __getstate__(self) -> dict[str, object]:
+        self.model.doubt()  # Now, since it adds to what is about to be copied.
+        return dict(vars(self))
+
     @cached_property
     def line(self) -> Linearized:
         return Linearized(self.model, self.outcome.records)

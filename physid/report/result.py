@@ -7,12 +7,13 @@ from physid.analysis.linearized import Check
 from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
-from physid.files import StrPath, write_atomically
+from physid.files import StrPath, printable, write_atomically
 from physid.model.model import Model
 from physid.report.findings import Findings, FittedParameter
 from physid.report.metrics import metrics, sheet
 from physid.report.profile import Profile
 from physid.report.summary import summary
+from physid.training.by_value import ByValue
 from physid.training.outcome import Outcome
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ Tests = Record | Mapping[str, Record] | None
 _PROFILE_POINTS = 11
 
 
-class FitResult:
+class FitResult(ByValue):
     """The model, its parameters with their errors, and what to trust. Print it for a summary."""
 
     def __init__(self, outcome: Outcome) -> None:
@@ -37,7 +38,7 @@ class FitResult:
         self.compiled = outcome.model.equations.traced
 
     def __str__(self) -> str:
-        return summary(sheet(self._findings, self.metrics()))
+        return printable(summary(sheet(self._findings, self.metrics())))
 
     def __repr__(self) -> str:
         return f"FitResult({self.model!r}, stop_reason={self.stop_reason!r})"

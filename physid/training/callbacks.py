@@ -11,6 +11,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tqdm.auto import tqdm
 
 from physid.analysis.stability import stability_of
+from physid.errors import PhysidError, warn
 from physid.search.progress import CHECKING
 from physid.solve.solver import Solver
 from physid.training.searching import Search
@@ -24,6 +25,9 @@ class ProgressBar(pl.Callback):
     def __init__(self, search: Search, shown: bool | None) -> None:
         self._search, self._hidden = search, None if shown is None else not shown
         self._bar: Any = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_bar": None}
 
     def on_train_start(self, *_: Any) -> None:
         self._bar = tqdm(desc="physics", unit=" steps", leave=False, disable=self._hidden)
@@ -99,8 +103,17 @@ class Checkpoints(pl.Callback):
 
     def on_train_batch_end(self, *_: Any) -> None:
         if (began := time.perf_counter()) >= self._due:
-            self._search.checkpoint().save(self._path)
+            try_checkpoint(self._search, self._path)
             self._due = began + max(_CHECKPOINT_SECONDS, (time.perf_counter() - began) / _OVERHEAD)
 
     def on_train_end(self, *_: Any) -> None:
-        self._search.checkpoint().save(self._path)
+        try_checkpoint(self._search, self._path)
+
+
+def try_checkpoint(search: Search, path: Path) -> None:
+    """A checkpoint is there to save work, so one that cannot be written must not end the fit."""
+    checkpoint = search.checkpoint()
+    try:
+        checkpoint.save(path)
+    except PhysidError as error:
+        warn(f"A checkpoint is left out, so a resumed run would repeat some work. {error}")

@@ -22,6 +22,7 @@ from physid.solve.objective import Evaluation
 from physid.solve.optimizer import rates_of
 from physid.solve.problem import Estimate
 from physid.solve.solver import DIVERGED, OUT_OF_ITERATIONS, stop_rule
+from physid.training.by_value import ByValue
 from physid.training.callbacks import Checkpoints, ProgressBar, Scalars
 from physid.training.checkpoint import Checkpoint
 from physid.training.folder import CHECKPOINT
@@ -35,7 +36,7 @@ _KEY = "physid"  # in Lightning's checkpoints
 _TRAINER_STOPPED = "the Trainer stopped"
 
 
-class Training(pl.LightningModule):
+class Training(ByValue, pl.LightningModule):
     """With a `search`, a step advances that. Without, a PyTorch optimiser moves the parameters.
 
     An epoch is one step, so that whatever acts at an epoch's end sees every step.

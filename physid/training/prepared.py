@@ -77,8 +77,9 @@ def prepared(
             f"With {optimizer.name!r}, keep a run with Lightning's ModelCheckpoint and "
             "ckpt_path=, in place of folder= and resume=."
         )
-    training = as_records(records)
-    watched = [] if validation is None else as_records(validation)
+    # Copies, since much of a result is computed later, when the caller's records may have changed.
+    training = [record[:] for record in as_records(records)]
+    watched = [] if validation is None else [record[:] for record in as_records(validation)]
     place, stored = claimed(folder, resume), None
     with torch.inference_mode(False), torch.enable_grad():
         if place is not None and (place / CHECKPOINT).exists():

@@ -37,6 +37,18 @@ class Search:
         self._seconds, self._began = 0.0, VERSION
         self._begin({})
 
+    def __getstate__(self) -> tuple[Posed, int, bool, float, Checkpoint]:
+        """Jobs cannot be copied, so a copy replays them."""
+        return self._posed, self._workers, self._in_slices, self._seconds, self.checkpoint()
+
+    def __setstate__(self, state: tuple[Posed, int, bool, float, Checkpoint]) -> None:
+        self._posed, self._workers, self._in_slices, self._seconds, stored = state
+        self._fingerprint = stored.run
+        self._begin({})
+        if stored.states:
+            self.resume(stored)
+        self._began = stored.began
+
     def _begin(self, states: dict[str, Any]) -> None:
         posed = self._posed
         self.problem, last_loss = posed.searched
