@@ -29,5 +29,13 @@ def slopes(function: Function, x: Array, u: Array, p: Array) -> Array:
         return table
     import torch
 
-    points = [tuple(map(torch.tensor, (*point, p))) for point in zip(x, u, strict=True)]
-    return np.array([np.hstack(torch.autograd.functional.jacobian(function, at)) for at in points])
+    from physid.rollout.steep import guarded
+
+    def jacobian(*at: Array) -> Array:
+        for each in (function, lambda x, u, p: guarded(function(x, u, p), (x, u))):
+            rows = np.hstack(torch.autograd.functional.jacobian(each, tuple(map(torch.tensor, at))))
+            if np.isfinite(rows).all():
+                break
+        return rows
+
+    return np.array([jacobian(*point, p) for point in zip(x, u, strict=True)])

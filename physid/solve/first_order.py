@@ -10,7 +10,8 @@ from scipy.optimize import Bounds, minimize
 from physid.arrays import Array
 from physid.solve.objective import Evaluation, Objective
 from physid.solve.optimizer import Optimizer, rates_of
-from physid.solve.solver import CONVERGED, DIVERGED, Effort, Solver
+from physid.solve.solver import DIVERGED, Effort, Solver
+from physid.solve.stall import final_reason
 
 _LEAST_RATE_SHARE = 1e-12
 _LBFGS_RUN = 100
@@ -136,7 +137,8 @@ class Lbfgs(Solver):
             options={"maxiter": run, "maxcor": 30, "ftol": 1e-15, "gtol": 1e-12},
         )
         if not self.stop_reason and start.cost - self.best.cost <= self.tolerance * size:
-            self.stop_reason = CONVERGED
+            normal = objective.normal(self.best)
+            self.stop_reason = final_reason(objective, self.best, normal, self.tolerance)
 
 
 def _finite(at: Evaluation, gradient: Array) -> bool:

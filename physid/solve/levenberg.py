@@ -9,7 +9,8 @@ from physid.arrays import Array
 from physid.solve.normal import Normal
 from physid.solve.objective import Objective
 from physid.solve.optimizer import Optimizer
-from physid.solve.solver import CONVERGED, DIVERGED, Effort, Solver
+from physid.solve.solver import DIVERGED, Effort, Solver
+from physid.solve.stall import final_reason
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-13, 1e10
 _SLOW_STEPS, _UNDAMPED = 3, 1e-6
@@ -84,7 +85,9 @@ class LevenbergMarquardt(Solver):
             if 0 <= predicted < _LOST * abs(at.cost):
                 break
             self.damping, growth = self.damping * growth, 2 * growth
-        self.stop_reason = CONVERGED
+        self.stop_reason = final_reason(
+            objective, self.best, self._normal or normal, self.tolerance
+        )
 
     def _creeps(self) -> bool:
         """On a log scale, a parameter that no longer matters can gain a trifle for ever."""
