@@ -9,7 +9,7 @@ from physid.data.record import Record, from_start
 from physid.errors import PhysidError
 from physid.model.fitted import Fitted
 from physid.model.noise import POISSON, quantile_of, variances
-from physid.model.simulation import Simulation
+from physid.model.simulation import Origin, Simulation, first_input, rule_of
 
 
 def band_of(
@@ -37,6 +37,9 @@ def band_of(
     own = doubt.states[origin.start] * origin.kept[:, None]
     own[:, size:] *= origin.kept
     covariance: Any = np.block([[doubt.covariance, own[:, :size].T], [own]])
+    if origin.tie >= 0:
+        follows = _keeping_totals(model, origin, first_input(record, run.drive))
+        covariance = follows @ covariance @ follows.T
     if warmup is not None:
         rows = engine.jacobian(
             model.values, again.states[: added + warmup], again.drive.window(0, added + warmup)
@@ -60,3 +63,20 @@ def band_of(
     counted = [own.kind == POISSON for own in model.noise] or False
     low = run.outputs - reach
     return np.where(counted, low.clip(0), low), run.outputs + reach
+
+
+def _keeping_totals(model: Fitted, origin: Origin, u: Array) -> Array:
+    """How the unknowns of this run move with the fitted ones, since both have the same totals."""
+    start, free, n = model.starts[origin.start], model.signature.free, model.equations.n_states
+    tie, rule = model.equations.ties[origin.tie], rule_of(model, start, u)
+    follows, added = np.eye(len(free) + n), slice(len(tie.given), len(rule.given))
+    if not (pivots := [len(free) + i for i in rule.given[added]]):
+        return follows
+    columns, p = [*(n + u.shape[1] + i for i in free), *range(n)], model.values
+    totals = model.equations.tied(rule).jacobian(origin.state[None], u, p)[0, added, :n]
+    points = (start.states[:1], np.append(start.inputs, start.time)[None]), (origin.state[None], u)
+    fitted, own = (
+        totals @ model.equations.tied(tie).derivative(*at, p)[0][:, columns] for at in points
+    )
+    follows[pivots] += np.linalg.lstsq(own[:, pivots], fitted - own)[0]
+    return follows

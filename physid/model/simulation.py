@@ -21,6 +21,7 @@ from physid.model.start import (
     matching_states,
     no_rest,
 )
+from physid.rollout.conserved import Balance
 from physid.rollout.drive import Drive
 from physid.rollout.program import Program
 from physid.rollout.ties import Tie
@@ -144,7 +145,9 @@ def first_state(
     elif x0 is not None:
         state = _given_state(model, record, drive, x0, state)
     elif start.tie >= 0 and (own is None or parameters):
-        state = tied_state(model, model.equations.ties[start.tie], record, drive, state)
+        state = tied_state(
+            model, rule_of(model, start, first_input(record, drive)), record, drive, state
+        )
     return state, own, open_
 
 
@@ -172,14 +175,28 @@ def borrowed(model: Fitted, which: Array, who: str) -> list[str]:
     ]
 
 
+def first_input(record: Record, drive: Drive) -> Array:
+    """As one row, followed by its time."""
+    return np.append(drive.u[0], from_start(record).t[0])[None]
+
+
+def rule_of(model: Fitted, start: Start, u: Array | None = None) -> Tie:
+    """The start's tie for a run whose `first_input` is u. At rest, conserved totals are kept."""
+    tie, fitted = model.equations.ties[start.tie], np.append(start.inputs, start.time)[None]
+    free = [i for i in range(len(model.states)) if not (start.fixed[i] or i in tie.states)]
+    if not (tie.resting and free):
+        return tie
+    inputs = fitted if u is None else np.vstack([fitted, u])
+    return Balance(model.equations, start.states[0], inputs, model.values).keeping_totals(tie, free)
+
+
 def tied_state(model: Fitted, tie: Tie, record: Record, drive: Drive, state: Array) -> Array:
     """Where several states of rest exist, one near that to which the state would settle."""
     tied, p = model.equations.tied(tie), model.values
-    u = np.append(drive.u[0], from_start(record).t[0])[None]
-    guesses = np.array([state] * 3)
+    u, guesses = first_input(record, drive), np.array([state] * 3)
     if resting := list(tie.resting):
         held = drive.held(SETTLING_STEPS)
-        guesses[0, resting] = model.engine().rollout(p, state[None], held).ends[0, resting]
+        guesses[0, tie.states] = model.engine().rollout(p, state[None], held).ends[0, tie.states]
         guesses[2, resting] = model.ranges.mean(axis=0)[resting]
     for guess in guesses:
         if np.isfinite(solved := tied.solved(guess[None], u, p)[0]).all():
@@ -201,8 +218,11 @@ def _given_state(model: Fitted, record: Record, drive: Drive, x0: Any, state: Ar
         resting = [i for i, name in enumerate(names) if is_rest(x0.get(name))]
         x0 = {**x0, **{names[i]: state[i] for i in resting}}
     state = np.append(model.vector(x0, "x0", names), state[len(names) :])
-    tie = Tie((), Program(), tuple(resting))
-    return tied_state(model, tie, record, drive, state) if resting else state
+    if not resting:
+        return state
+    balance = Balance(model.equations, state, first_input(record, drive), model.values)
+    tie = balance.keeping_totals(Tie((), Program(), tuple(resting)))
+    return tied_state(model, tie, record, drive, state)
 
 
 def _warm_state(

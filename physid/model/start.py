@@ -43,10 +43,15 @@ def is_rest(value: Any) -> bool:
 
 
 def no_rest(name: str, record: str, states: Sequence[str]) -> PhysidError:
+    advice = "Check that input and the first guesses, or give x0 as numbers."
+    if len(states) > 1:
+        advice = (
+            "A state that only adds up, such as a position, needs a value of its own: name the "
+            f'others, as in x0={{"{states[-1]}": "{REST}"}}. Else check the first guesses.'
+        )
     return PhysidError(
         f"{name} has no single state of rest for {listed(states)} under the first input of "
-        f"{record!r}. A state that only adds up, such as a position, needs a value of its own: "
-        f'name the others, as in x0={{"{states[-1]}": "{REST}"}}. Else check the first guesses.'
+        f"{record!r}. {advice}"
     )
 
 

@@ -1,6 +1,7 @@
 """The first guess of each record's initial state."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -39,10 +40,12 @@ def first_estimate(problem: Problem, given: Array, names: Sequence[str]) -> tupl
             states = problem.states_at(bounds[:-1], held(np.where(np.isnan(given), hidden, given)))
         return np.clip(np.where(np.isnan(given), states, given), *problem.x0_bounds)
 
-    def trial(states: Array) -> tuple[bool, float]:
+    def trial(states: Array) -> tuple[bool, bool, float]:
         objective = Objective(problem, held(states), Cut(head=_TRIAL_SAMPLES))
         at = objective.evaluate(objective.v0)
-        return not np.isfinite(objective.normal(at).diagonal()).all(), at.cost
+        inputs = problem.equations.inputs_at(problem.drive, problem.guess, bounds[:-1])
+        on_edge = not _inside(problem, states, inputs, np.isnan(given)).all()
+        return not np.isfinite(objective.normal(at).diagonal()).all(), on_edge, at.cost
 
     candidates = [completed(0.0), completed(1.0)]
     if problem.suggest is None and not np.array_equal(candidates[0], candidates[1]):
@@ -78,32 +81,36 @@ def _require_tractable(problem: Problem) -> None:
         )
 
 
+def _inside(problem: Problem, x: Array, u: Array, free: Array) -> Array:
+    """For each row, whether the physics and its slopes are finite to both sides of free states."""
+    equations, p, n = problem.equations, problem.guess, x.shape[1]
+    columns = np.append(np.arange(n), n + u.shape[-1] + np.array(problem.signature.physical, int))
+    room, u = free * (1e-15 * np.abs(x) + 1e-100), np.broadcast_to(u, (len(x), u.shape[-1]))
+    x, u = np.vstack([x - room, x + room]), np.vstack([u, u])
+    parts = [
+        np.dstack([evaluate(f, x, u, p), slopes(f, x, u, p)[:, :, columns]])
+        for f in (equations.dynamics, equations.outputs)
+    ]
+    return np.isfinite(np.hstack(parts)).all(axis=(1, 2)).reshape(2, -1).all(axis=0)
+
+
 def _into_domain(
     problem: Problem, guess: Estimate, free: Array, states: Array, limits: Array
 ) -> None:
     """Move a measured state that noise has pushed out towards the first sample that lies inside."""
     equations, p, bounds = problem.equations, problem.guess, problem.drive.bounds
     inputs = equations.inputs_at(problem.drive, p, bounds[:-1])
-    n, physical = equations.n_states, np.array(problem.signature.physical, dtype=int)
-    columns = np.append(np.arange(n), n + inputs.shape[1] + physical)
-
-    def inside(x: Array, u: Array) -> Array:
-        u = np.broadcast_to(u, (len(x), u.shape[-1]))
-        parts = [
-            np.dstack([evaluate(f, x, u, p), slopes(f, x, u, p)[:, :, columns]])
-            for f in (equations.dynamics, equations.outputs)
-        ]
-        return np.isfinite(np.hstack(parts)).all(axis=(1, 2))
-
-    for record in np.flatnonzero(~inside(states, inputs)):
-        first, u = states[record].copy(), inputs[record]
+    for record in np.flatnonzero(~_inside(problem, states, inputs, free)):
+        first = states[record].copy()
+        inside = partial(_inside, problem, u=inputs[record], free=free[record])
         rows = np.arange(*bounds[record : record + 2])
         head = problem.states_at(rows[:_SAMPLES], guess)
         later = problem.states_at(rows[:: -(-len(rows) // _SAMPLES)], guess)
         reach = _STEPS * np.median(np.abs(np.diff(head, axis=0)), axis=0)
         reach = np.maximum(reach, _RANGE * np.ptp(later, axis=0))
         later = np.where(free[record], later, first)
-        if (found := inside(later, u)).mean() < _INSIDE:
+        if (found := inside(later)).mean() < _INSIDE:
+            _refuse_edge(problem, first, inputs[record], later, free[record])
             continue
         point = safe = later[found.argmax()]
         # Each state in turn goes back as far as the domain lets it.
@@ -112,7 +119,7 @@ def _into_domain(
             for step in range(_BISECTIONS):
                 point = point.copy()
                 point[i] = (good + bad) / 2 if step else bad
-                good, bad = (point[i], bad) if inside(point[None], u)[0] else (good, point[i])
+                good, bad = (point[i], bad) if inside(point[None])[0] else (good, point[i])
                 if good == bad:
                     break
             else:
@@ -121,6 +128,22 @@ def _into_domain(
             point[i] = good
         if (np.abs(point - first) <= reach).all():
             states[record] = np.clip(point, *limits[:, record])
+
+
+def _refuse_edge(problem: Problem, first: Array, u: Array, later: Array, free: Array) -> None:
+    """A start on the very edge of the domain has finite slopes, but the data goes on beyond it."""
+    rows, names = np.vstack([first, later]), problem.signature.all_states
+    values = evaluate(problem.equations.dynamics, rows, np.tile(u, (len(rows), 1)), problem.guess)
+    defined = np.isfinite(values).all(axis=1)
+    if not defined[0] or defined[1:].mean() >= _INSIDE:
+        return
+    for i in np.flatnonzero(free):
+        if not _inside(problem, first[None], u, np.arange(len(first)) == i)[0]:
+            raise PhysidError(
+                f"{problem.signature.name} has no finite derivative by {names[i]} at the first "
+                f"guess ({names[i]} = {first[i]:.4g}), and no value at most later samples. Guard "
+                "roots and logarithms, as in torch.sqrt(x.clamp(min=0)), or check the units."
+            )
 
 
 def _tie_down(problem: Problem, states: Array, limits: Array, names: Sequence[str]) -> None:
@@ -135,7 +158,11 @@ def _tie_down(problem: Problem, states: Array, limits: Array, names: Sequence[st
             before[:, tie.given] = evaluate(tie.function, before, u, problem.guess)
             if not np.isfinite(before).all():
                 raise PhysidError("x0 is not finite at the first guess. Check what it divides by.")
-        states[records] = equations.tied(tie).solved(before, u, problem.guess)
+        tied = equations.tied(tie)
+        states[records] = tied.newton(before, u, problem.guess)
+        # A rest that takes a search is searched for once, and later runs start from it.
+        if (hard := np.isnan(states[records]).any(axis=1)).any():
+            states[records[hard]] = before[hard] = tied.solved(before[hard], u[hard], problem.guess)
         for record in records[~np.isfinite(states[records]).all(axis=1)]:
             raise no_rest(signature.name, names[record], [signature.states[i] for i in tie.resting])
         limits[:, records[:, None], tie.states] = before[:, tie.states]

@@ -1,7 +1,7 @@
 """What `x0=` says of each record's initial state, and the guesses of its own parameters."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,14 @@ import torch
 from torch import Tensor
 
 from physid.arrays import Array
+from physid.data.record import Record, from_start
 from physid.errors import PhysidError, unknown_name
 from physid.model.binding import Binding
 from physid.model.physics import Param, Physics, arrays_of, declared_in, prior_of
+from physid.model.signature import Signature
 from physid.model.start import is_rest
+from physid.rollout.conserved import Balance
+from physid.rollout.equations import Equations
 from physid.rollout.program import Program
 from physid.rollout.ties import Tie
 
@@ -31,6 +35,30 @@ def starts_of(
     numbers = [distinct.index(each) if any(each) else -1 for each in rules]
     given = np.dstack([np.stack(rows, 1), *_by_record(binding, count, p)])
     return given, tuple(_tie(binding, each, p) for each in distinct), numbers
+
+
+def with_free_totals(
+    signature: Signature,
+    equations: Equations,
+    records: Sequence[Record],
+    ties: Sequence[Tie],
+    numbers: Sequence[int],
+    p: Array,
+) -> tuple[tuple[Tie, ...], list[int]]:
+    """The ties and each record's number, with one state left free for each conserved total."""
+    # A first guess may conserve by chance what the physics does not, as a leak of zero does.
+    free, p = signature.physical, p.copy()
+    factors = np.random.default_rng(0).uniform(0.9, 1.1, len(free))
+    p[free] = np.where(p[free] == 0, 0.1, p[free]) * factors
+    own: list[Tie | None] = []
+    for record, number in zip(map(from_start, records), numbers, strict=True):
+        if tie := ties[number] if number >= 0 else None:
+            u = np.append(signature.u(record)[0], record.t[0])[None]
+            pivots = Balance(equations, np.ones(equations.n_states), u, p).pivots(tie.resting)
+            tie = tie._replace(resting=tuple(i for i in tie.resting if i not in pivots))
+        own.append(tie if tie and tie.states else None)
+    distinct = tuple(tie for tie in dict.fromkeys(own) if tie)
+    return distinct, [distinct.index(tie) if tie else -1 for tie in own]
 
 
 def _listed(x0: Any, count: int) -> list[Any]:

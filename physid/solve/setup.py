@@ -24,7 +24,7 @@ from physid.rollout.equations import Equations
 from physid.rollout.evaluation import evaluate
 from physid.solve.disturbed import disturbed, driven_states
 from physid.solve.first_state import first_estimate
-from physid.solve.given_state import starts_of
+from physid.solve.given_state import starts_of, with_free_totals
 from physid.solve.problem import Estimate, Problem, variance_of
 from physid.solve.refinement import COARSEST
 
@@ -45,6 +45,8 @@ def pose(
     p = binding.values()
     p[signature.coefficients] = 0.0
     given, ties, numbers = starts_of(binding, x0, len(records), p)
+    if any(tie.resting for tie in ties):
+        ties, numbers = with_free_totals(signature, equations, records, ties, numbers, p)
     equations = replace(equations, ties=ties)
     drives = [
         drive_of(signature, equations, record, records[0].dt, tie)

@@ -1,0 +1,99 @@
+"""Totals that the physics conserves, which leave its state of rest open.
+
+Where a weighted sum of the states never changes, one state's equation follows from the others'.
+That state is the total's pivot. A fit leaves the pivot free, and puts the other states at rest.
+Under another input, the pivot moves so that the total stays. See Reder, "Metabolic control theory:
+a structural approach", J. Theor. Biol. 135 (1988).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import svd
+
+from physid.arrays import Array
+from physid.rollout.equations import Equations
+from physid.rollout.evaluation import evaluate, slopes
+from physid.rollout.program import Graph
+from physid.rollout.rewire import rewired
+from physid.rollout.ties import Tie
+
+_ROUNDING = 1e-11
+_SPARE_PROBES = 24
+
+
+class Balance:
+    """The physics' rates at many states, under the rows of u. `x` gives the carried states."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, equations: Equations, x: Array, u: Array, p: Array) -> None:
+        self._equations, self._at = equations, (x, u, p)
+        self._own = own = equations.n_states - len(equations.carried)
+        count, rng = 2 * own + _SPARE_PROBES, np.random.default_rng(0)
+        probes = np.tile(x, (count, 1))
+        probes[:, :own] = (
+            rng.uniform(0.1, 1, (count, own)) * np.geomspace(1e-2, 1e3, count)[:, None]
+        )
+        try:
+            rates = evaluate(equations.dynamics, probes, np.resize(u, (count, u.shape[1])), p)
+        except ValueError:  # Code that was not traced may refuse a state outside its domain.
+            rates = np.full_like(probes, np.nan)
+        rates = rates if equations.scheme.continuous else rates - probes
+        finite = np.isfinite(rates).all(axis=1)
+        self._probes, rates = probes[finite], rates[finite]
+        # Each probe and each state counts alike, whatever its size.
+        rates = rates / _largest(rates, axis=1)
+        self._units = _largest(rates, axis=0)[0]
+        self._rates = rates / self._units
+
+    @np.errstate(all="ignore")
+    def pivots(self, resting: Sequence[int]) -> list[int]:
+        """One of these states for each total among them: that which takes up most of a change."""
+        states, (_, u, p) = list(resting), self._at
+        if len(self._rates) <= len(states) or not states:
+            return []
+        _, sizes, directions = svd(self._rates[:, states], full_matrices=False)
+        totals = directions[sizes <= _ROUNDING * sizes[0]] / self._units[states]
+        if not len(totals):
+            return []
+        probe = self._probes[len(self._probes) // 2][None]
+        jacobian = slopes(self._equations.dynamics, probe, u[:1], p)[0][np.ix_(states, states)]
+        jacobian = jacobian - np.eye(len(states)) * (not self._equations.scheme.continuous)
+        along = svd(np.nan_to_num(jacobian / _largest(jacobian, axis=1)))[2][-len(totals) :].T
+        # The diagonal of the projector on the states of rest holds the participation factors.
+        shares, pivots = along @ np.linalg.pinv(totals @ along) @ totals, []
+        for _ in totals:
+            i = int(np.abs(shares.diagonal()).argmax())
+            if not _ROUNDING < abs(shares[i, i]) < 1 / _ROUNDING:
+                return []
+            shares = shares - np.outer(shares[:, i], shares[i]) / shares[i, i]
+            pivots.append(states[i])
+        return pivots
+
+    def keeping_totals(self, tie: Tie, free: Sequence[int] = ()) -> Tie:
+        """With each pivot given by its total at x. A pivot may also be one of the `free` states."""
+        pivots, (x, u, _) = self.pivots(tie.resting), self._at
+        resting, others = [i for i in tie.resting if i not in pivots], [*pivots, *free]
+        if len(self._rates) <= len(resting) or not others:
+            return tie
+        known, asked = self._rates[:, resting], self._rates[:, others]
+        weights = np.linalg.lstsq(known, asked)[0]
+        follows = np.abs(known @ weights - asked).max(axis=0) < 100 * _ROUNDING
+        weights[np.abs(weights) < _ROUNDING] = 0
+        weights *= self._units[others] / self._units[resting, None]
+        g, given = Graph(), {}
+        states, inputs = g.leaves("x", len(x)), g.leaves("u", u.shape[1])
+        changes = [g("sub", states[i], g.constant(x[i])) for i in resting]
+        for i, row in zip(np.compress(follows, others), weights.T[follows], strict=True):
+            parts = [g("mul", g.constant(w), d) for w, d in zip(row, changes, strict=True)]
+            given[int(i)] = g.reduce("add", [g.constant(x[i]), *parts])
+        if not given:
+            return tie
+        values = g.leaves("seed", len(tie.given)) + list(given.values())
+        function = rewired(tie.function, g, states, inputs, {}, values)
+        return Tie((*tie.given, *given), function, tuple(resting))
+
+
+def _largest(values: Array, axis: int) -> Array:
+    largest = np.abs(values).max(axis=axis, keepdims=True, initial=0)
+    return np.where(largest > 0, largest, 1)
