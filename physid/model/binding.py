@@ -163,7 +163,9 @@ class Binding:
         if (engine := self._engines.get(key)) is None:
             columns = np.flatnonzero(np.repeat(key[3:], [tensor.numel() for tensor in free]))
             if eager:
-                equations = self.traced if self.ramps else self.untraced
+                # Ramps and time events are found in the program.
+                events = self.ramps or (self.timed and self.scheme.controlled)
+                equations = self.traced if events else self.untraced
             else:
                 equations = self.traced if quiet else self.announce()
             engine = self._engines[key] = equations.engine(columns, device, eager)

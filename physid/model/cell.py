@@ -13,7 +13,7 @@ from physid.errors import PhysidError, require_number, unknown_name, warn
 from physid.model.binding import Binding
 from physid.model.code import tensors_of
 from physid.model.declaration import signature_of
-from physid.model.escape import CHATTER, escape
+from physid.model.escape import escape, integration_notices
 from physid.model.physics import Physics
 from physid.model.residual import SparseResidual, candidates_of
 from physid.model.terms import ResidualTerms
@@ -294,6 +294,6 @@ def _run(binding: Binding, engine: Engine, p: Array, x0: Array, drive: Drive) ->
     run, names = engine.rollout(p, x0, drive), binding.names
     if run.failure:
         raise PhysidError(f"{names.name} cannot be integrated: {escape(run, names)}.")
-    if engine.scheme.planned and run.drive.chatters:
-        warn(CHATTER)
+    for notice in integration_notices(run.drive) if engine.scheme.planned else ():
+        warn(notice)
     return run

@@ -9,7 +9,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError, listed, require_number, unknown_name, warn
-from physid.model.escape import CHATTER, escape
+from physid.model.escape import escape, integration_notices
 from physid.model.fitted import Fitted, ranges_of, root_mean_square, spread_of
 from physid.model.start import (
     REST,
@@ -83,7 +83,7 @@ def simulation(
             "with x0= or warmup=, and keep the input within the range of the training data."
         )
     states, outputs = run.states[-len(record) :], run.outputs[-len(record) :]
-    notices = [CHATTER] * run.drive.chatters
+    notices = integration_notices(run.drive)
     fixed = np.array([parameter.fixed for parameter in model.signature.carried], dtype=bool)
     if own is None or x0 is not None or warmup is not None:
         notices += _beyond_training(model, record, run.states, drive)

@@ -23,12 +23,28 @@ class Pieces(NamedTuple):
     first: Array  # (T + 1,) interval k is the pieces first[k] to first[k + 1]
     steps: Array  # (pieces,)
     elapsed: Array  # (pieces,) since the interval's sample
-    stretch: Array  # (delays, pieces) the derivative of a piece's length
+    shift: Array  # (delays, pieces) the derivative of a piece's start
     coefficients: Array  # (pieces, powers, inputs)
-    by_delay: Array  # (delays, pieces, powers, inputs) their derivatives
+    rates: Array  # likewise, of the inputs' derivatives by time
     # Each input's coefficients are `weights` times those of the source's row `origins`.
     origins: Array  # (inputs, pieces)
     weights: Array  # (inputs, pieces, powers, powers)
+
+    def split(self, parent: Array, offset: Array, steps: Array) -> "Pieces":
+        """Into parts that begin `offset` into their `parent`. Those new cuts do not move."""
+        opens, whole = np.diff(parent, prepend=-1) > 0, self.steps[parent]
+        begin, scale = (np.divide(a, whole, out=0 * a, where=whole > 0) for a in (offset, steps))
+        part = _reparametrised(begin, scale, self.coefficients.shape[1])
+        return Pieces(
+            parent.searchsorted(self.first),
+            steps,
+            self.elapsed[parent] + offset,
+            self.shift[:, parent] * opens,
+            part @ self.coefficients[parent],
+            part @ self.rates[parent],
+            self.origins[:, parent],
+            part @ self.weights[:, parent],
+        )
 
 
 def pieces_of(drive: Drive, delays: Sequence[Delay], p: Array) -> Pieces:
@@ -55,29 +71,25 @@ def pieces_of(drive: Drive, delays: Sequence[Delay], p: Array) -> Pieces:
     steps = np.where(opens | closes, np.maximum(end - begin, _SHORTEST * whole), whole)
     each = np.arange(len(cuts))[:, None]
     shift = 1.0 * (opens & (owner[passed - 1] == each))
-    stretch = (closes & (owner[passed] == each)) - shift
 
     n_inputs, size = source.coefficients.shape[2], source.coefficients.shape[1]
     origins, late = np.tile(rows[k], (n_inputs, 1)), np.zeros((n_inputs, 1))
-    moves = np.repeat(shift[:, None], n_inputs, axis=1)  # (delays, inputs, pieces)
     for d, ((i, _), (_, changed)) in enumerate(zip(delays, cuts, strict=True)):
         origins[i] = np.append(-1, changed)[np.append(0, np.cumsum(owner == d))[passed]]
-        late[i], moves[d, i] = times[d], moves[d, i] - 1
+        late[i] = times[d]
     early = origins < source.first[rows[k]]
     origins = np.where(early, source.first[rows[k]], origins)
     own = source.coefficients[origins, :, np.arange(n_inputs)[:, None]]
     weights = np.ones((n_inputs, len(k), 1, 1))
-    by_delay = np.zeros((len(cuts), len(k), size, n_inputs))
+    rates = np.zeros((len(k), size, n_inputs))
     if size > 1:
         gaps = source.axis[np.minimum(origins + 1, source.last[origins])] - source.axis[origins]
         rate = np.divide(1, gaps, out=np.zeros_like(gaps), where=(gaps > 0) & ~early)
         weights = _reparametrised((begin - late - source.axis[origins]) * rate, steps * rate, size)
         slope = own[..., 1:] * np.arange(1, size) * rate[..., None]
-        slope = np.einsum("ikqr,ikr->kqi", weights[..., :-1, :-1], slope)
-        by_delay[:, :, :-1] = slope * moves.swapaxes(1, 2)[:, :, None]
-        by_delay[:, :, 1:] += slope * stretch[:, :, None, None]
+        rates[:, :-1] = np.einsum("ikqr,ikr->kqi", weights[..., :-1, :-1], slope)
     coefficients = np.einsum("ikqr,ikr->kqi", weights, own)
-    return Pieces(first, steps, begin - start[k], stretch, coefficients, by_delay, origins, weights)
+    return Pieces(first, steps, begin - start[k], shift, coefficients, rates, origins, weights)
 
 
 def _cuts(source: Source, column: int, time: float) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ class Plan(NamedTuple):
     shares: Array  # of each step in its interval; negative for an implicit one
     implicit: bool = False  # whether any step is
     chatters: bool = False  # whether a jump in the physics forced steps that are too long
+    unresolved: bool = False  # whether they may step over a narrow pulse in time
 
     @classmethod
     def even(cls, counts: Array, implicit: bool = False) -> "Plan":
@@ -156,6 +157,11 @@ class Drive:
     @property
     def chatters(self) -> bool:
         return bool(self.followed and self.followed.chatters)
+
+    @property
+    def unresolved(self) -> bool:
+        """Whether a narrow pulse in time may have been stepped over."""
+        return bool(self.followed and self.followed.unresolved)
 
     @property
     def times(self) -> Array:

@@ -150,9 +150,11 @@ class Equations:
 
     def engine(self, free: Iterable[int] = (), device: Any = "cpu", eager: bool = False) -> Engine:
         """The native back end if everything was traced, else (or if asked) the eager one."""
-        columns, scheme = tuple(map(int, free)), self.scheme
+        columns = tuple(map(int, free))
 
-        def build(field: Function, outputs: Function, n_states: int, n_inputs: int) -> Engine:
+        def build(
+            field: Function, outputs: Function, scheme: Scheme, n_states: int, n_inputs: int
+        ) -> Engine:
             if not eager and isinstance(field, Program) and isinstance(outputs, Program):
                 from physid.rollout.native import NativeEngine
 
@@ -167,9 +169,9 @@ class Equations:
             (self.n_states, self.n_inputs, self.n_outputs),
         )
         if self.timed or self.delays:
-            ways = self.timed, self.delays, self.resets
-            engine: Engine = TimedEngine(build, functions, sizes, scheme, *ways)
+            ways = self.timed, self.delays, self.resets, columns
+            engine: Engine = TimedEngine(build, functions, sizes, self.scheme, *ways)
         else:
-            engine = build(*functions, *sizes[:2])
+            engine = build(*functions, self.scheme, *sizes[:2])
         engine.ties = [self.tied(tie) for tie in self.ties]
         return engine

@@ -1,12 +1,16 @@
 """Equations that read the time or whose inputs act late, on a back end that knows of neither.
 
-Time becomes one more state, so it is exact at every stage and a switch in time is a switch like any
-other. The pieces that dead times cut become samples. How they move with a dead time τ is written
-into the equations, as terms in τ less its present value: zero in value, but not in derivative.
+Dead times and time events cut the intervals into pieces, which become the back end's samples. How
+the cuts move with a variable q is written into the equations, as terms in q less its present value:
+zero in value, but not in derivative.
+
+Under error control the time is an input that rises along each piece. It is one more state on fixed
+steps, in code that does not compile, and where the ramp of a state event must see it move.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +19,14 @@ from physid.arrays import Array
 from physid.rollout.delays import Delay, Pieces, pieces_of
 from physid.rollout.drive import Drive, Plan
 from physid.rollout.engine import Engine, Rollout, Sweep
-from physid.rollout.program import Graph
+from physid.rollout.events import Events, events_of
+from physid.rollout.forcing import Leaf, forcing_of
+from physid.rollout.program import Graph, Program
 from physid.rollout.rewire import Function, rewired
 from physid.rollout.scheme import Scheme
+
+# In units of the time's last place: how far rounding may put a cut from its switch.
+_ROUNDING = 4
 
 
 class _Inner(NamedTuple):
@@ -25,6 +34,7 @@ class _Inner(NamedTuple):
 
     run: Rollout
     pieces: Pieces
+    events: Events | None
 
     @property
     def plan(self) -> Plan | None:
@@ -32,82 +42,146 @@ class _Inner(NamedTuple):
 
 
 class TimedEngine(Engine):
-    """`build(field, outputs, n_states, n_inputs)` makes the back end."""
+    """`build(field, outputs, scheme, n_states, n_inputs)` makes the back end."""
 
     def __init__(
         self,
-        build: Callable[[Function, Function, int, int], Engine],
+        build: Callable[[Function, Function, Scheme, int, int], Engine],
         functions: tuple[Function, Function],
         sizes: tuple[int, int, int],
         scheme: Scheme,
         timed: bool,
         delays: tuple[Delay, ...],
         resets: bool,
+        free: tuple[int, ...],
     ) -> None:
-        n, m, n_outputs = sizes
-        self._delays, self._timed, self._clock = delays, timed, timed and scheme.continuous
-        self._sloped = bool(delays) and (scheme.degree > 0 or not scheme.continuous)
-        self._resets = resets
-        width = m + 2 * timed + len(delays) * (2 + m * self._sloped) + resets
-        g = Graph()
-        x, columns = g.leaves("x", n + self._clock), iter(g.leaves("u", width))
-        u = [next(columns) for _ in range(m)]
-        sample_time, origin = (next(columns), next(columns)) if timed else (g.zero, g.zero)
-        pace = g.one
-        for _, index in delays:
-            change = g("sub", g.leaves("p", index + 1)[index], next(columns))
-            pace = g("add", pace, g("mul", next(columns), change))
-            u = [g("add", v, g("mul", next(columns), change)) for v in u] if self._sloped else u
+        (n, m, n_outputs), (field, outputs) = sizes, functions
+        super().__init__(scheme, n, n_outputs, free)
+        self._delays, self._timed, self._resets, self._n_inputs = delays, timed, resets, m
+        self._forcing = forcing = None
+        self._variables: list[Leaf] = [("p", index) for _, index in delays]
+        self._clock, own = timed and scheme.continuous, scheme
+        if self._clock and scheme.controlled and isinstance(field, Program):
+            self._forcing = forcing = forcing_of(field, m, free, scheme.degree == 0, resets)
+            self._variables += forcing.variables
+            field, self._clock = forcing.field, forcing.state_events
+            own = scheme if scheme.degree else replace(scheme, interpolation="linear")
+        self._sloped = bool(self._variables) and (scheme.degree > 0 or not scheme.continuous)
+        g, numbers = Graph(), count()
+        # In the order of `_columns`.
+        columns = (g.leaves("u", i + 1)[i] for i in numbers)
+        x, u = g.leaves("x", n + self._clock), [next(columns) for _ in range(m)]
+        pace, moved, u = self._moved(g, u, columns)
         slopes = g.leaves("seed", n) + [g.one] * self._clock
         slopes = [g("mul", slope, pace) for slope in slopes] if scheme.continuous else slopes
-        time = g("add", x[-1], origin) if self._clock else sample_time
-        field = rewired(functions[0], g, x[:n], u + [time] * timed, {}, slopes)
+        sample_time = time = [next(columns)] if timed else []
+        if forcing:
+            origin, start, within = (next(columns) for _ in range(3))
+            within = g("sub", x[-1], start) if self._clock else g("add", within, moved)
+            time = [origin, start, within, *(next(columns) for _ in forcing.switches)]
+        elif self._clock:
+            time = [g("add", x[-1], next(columns))]
+        field = rewired(field, g, x[:n], u + time, {}, slopes)
         seen = g.leaves("seed", n_outputs + n * resets)
         if resets:  # At the true samples alone.
             opens, pairs = next(columns), zip(seen[n_outputs:], x, strict=False)
             seen[n_outputs:] = [g("where", opens, *pair) for pair in pairs] + x[n:]
-        outputs = rewired(functions[1], g, x[:n], u + [sample_time] * timed, {}, seen)
-        self._engine = build(field, outputs, len(x), width)
-        super().__init__(scheme, n, n_outputs, self._engine.free)
+        outputs = rewired(outputs, g, x[:n], u + sample_time, {}, seen)
+        self._engine = build(field, outputs, own, len(x), next(numbers))
+
+    def _moved(self, g: Graph, u: list[int], columns: Iterator[int]) -> tuple[int, int, list[int]]:
+        """As the cuts move: a piece's length against its present one, its time, and its inputs."""
+        pace, moved, late = g.one, g.zero, [g.zero] * len(u)
+        for j, (kind, index) in enumerate(self._variables):
+            change = g("sub", g.leaves(kind, index + 1)[index], next(columns))
+            pace = g("add", pace, g("mul", next(columns), change))
+            moved = g("add", moved, g("mul", next(columns), change))
+            if j < len(self._delays):
+                late[self._delays[j][0]] = change
+        if self._sloped:
+            pairs = zip(u, late, strict=True)
+            u = [g("add", v, g("mul", next(columns), g("sub", moved, by))) for v, by in pairs]
+        return pace, moved, u
 
     def _rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
-        pieces, times = at_samples(drive, self._delays, p, self.scheme), drive.times
-        first, origin = pieces.first, times.min()
-        held = [np.repeat(times, np.diff(first)), origin] * self._timed
-        columns = [pieces.coefficients, *(self._held(value, pieces) for value in held)]
-        for (_, index), stretch, slopes in zip(
-            self._delays, pieces.stretch, pieces.by_delay, strict=True
-        ):
-            pace = np.divide(stretch, pieces.steps, out=0 * stretch, where=stretch != 0)
-            columns += [self._held(p[index], pieces), self._held(pace, pieces)]
-            columns += [slopes] * self._sloped
-        if self._resets:
-            columns.append(self._held(np.isin(np.arange(first[-1]), first), pieces))
-        steps, plan = (pieces.steps, self._plan(drive, pieces))
-        inner = Drive(steps, np.concatenate(columns, 2), first[drive.bounds], drive.accuracy, plan)
-        x0 = np.reshape(x0, (-1, self.n_states))
+        x0, n = np.reshape(x0, (-1, self.n_states)), self.n_states
+        pieces, events = at_samples(drive, self._delays, p, self.scheme), None
+        if self._forcing and (self._forcing.switches or self._forcing.shapes):
+            values = {leaf: _value(leaf, p, x0, drive, pieces) for leaf in self._forcing.reads}
+            before = drive.inner.events if drive.inner else None
+            events = events_of(self._forcing, self._n_inputs, _clock(drive, pieces), values, before)
+        pieces, columns = self._columns(p, x0, drive, pieces, events)
+        first, accuracy = pieces.first, drive.accuracy
+        if accuracy.sizes is not None and len(accuracy.sizes) > self._engine.n_states:
+            # An older checkpoint has the size of a clock as well.
+            accuracy = accuracy._replace(sizes=accuracy.sizes[: self._engine.n_states])
+        inner = Drive(
+            pieces.steps, columns, first[drive.bounds], accuracy, self._plan(drive, pieces)
+        )
         if self._clock:
-            x0 = np.column_stack([x0, times[drive.bounds[:-1]] - origin])
-        run, n = self._engine.rollout(p, x0, inner), self.n_states
+            x0 = np.column_stack([x0, (drive.times - _origins(drive))[drive.bounds[:-1]]])
+        # With too many switchings to list, the run fails at its first step.
+        run = self._engine.rollout(p, x0 * np.nan if events and events.limit else x0, inner)
         if failure := run.failure:
             k = int(first.searchsorted(failure.sample, "right") - 1)
             elapsed = failure.elapsed + pieces.elapsed[failure.sample]
             failure = failure._replace(sample=k, elapsed=elapsed, state=failure.state[:n])
-        own = _Inner(run, pieces)
+            if events and events.limit:
+                run.states[0], run.outputs[0] = x0[0], 0
+                failure = failure._replace(limit=events.limit, state=x0[0, :n])
+        opaque = self._clock and self.scheme.controlled and not self._forcing
+        unresolved, plan = events.unresolved if events else opaque, run.drive.plan
+        if plan and plan.unresolved != unresolved:
+            run = run._replace(drive=replace(run.drive, plan=plan._replace(unresolved=unresolved)))
+        own = _Inner(run, pieces, events)
         drive = replace(drive, accuracy=run.drive.accuracy, inner=own)
         rows = first[:-1]
         return Rollout(run.states[rows, :n], run.outputs[rows], run.ends[:, :n], drive, failure)
 
-    def _held(self, value: Any, pieces: Pieces) -> Array:
-        column = np.zeros((*pieces.coefficients.shape[:2], 1))
-        column[:, 0, 0] = value
-        return column
+    def _columns(
+        self, p: Array, x0: Array, drive: Drive, pieces: Pieces, events: Events | None
+    ) -> tuple[Pieces, Array]:
+        """The pieces as the events cut them, and the back end's inputs along each."""
+        if events:
+            pieces, start = _at_events(pieces, events), events.spans.start
+        elif self._forcing:
+            start = _clock(drive, pieces)[1]
+        steps, counts = pieces.steps, np.diff(pieces.first)
+        lines: list[tuple[Array | float, Array | float]] = []  # the first value, and the rise
+        for leaf, shift in zip(self._variables, pieces.shift, strict=True):
+            stretch = np.diff(shift, append=0)
+            pace = np.divide(stretch, steps, out=0 * stretch, where=steps > 0)
+            lines += [(_value(leaf, p, x0, drive, pieces), 0), (pace, 0), (shift, stretch)]
+        rates = slice(self._n_inputs + len(lines), self._n_inputs * 2 + len(lines))
+        lines += [(0, 0)] * (self._n_inputs * self._sloped)
+        if self._timed:
+            lines.append((drive.times.repeat(counts), 0))
+        if self._forcing or self._clock:
+            lines.append((_origins(drive).repeat(counts), 0))
+        if self._forcing:
+            # A branch may have no value beyond its switch, so the time stays just inside.
+            margin = _ROUNDING * np.spacing(start + steps) * bool(self._forcing.switches)
+            inside = steps > 2 * margin
+            lines += [(start, 0), (margin * inside, (steps - 2 * margin) * inside)]
+            lines += [(value, 0) for value in events.spans.switches.T] if events else []
+        if self._resets:
+            lines.append((np.isin(np.arange(len(steps)), pieces.first), 0))
+        size, m = pieces.coefficients.shape[1:]
+        columns = np.zeros((len(steps), self._engine.scheme.degree + 1, m + len(lines)))
+        columns[:, :size, :m] = pieces.coefficients
+        for j, line in enumerate(lines, m):
+            for power, value in enumerate(line[: columns.shape[1]]):
+                columns[:, power, j] = value
+        if self._sloped:
+            columns[:, :size, rates] = pieces.rates
+        return pieces, columns
 
     def _plan(self, drive: Drive, pieces: Pieces) -> Plan | None:
         counts = np.diff(pieces.first)
         if drive.plan is not None:  # Fixed steps on a coarser grid than the model's own.
             return Plan.even(np.repeat(np.diff(drive.plan.first), counts), drive.plan.implicit)
         same = drive.inner and np.array_equal(drive.inner.pieces.first, pieces.first)
+        same = same and np.array_equal(drive.inner.pieces.steps > 0, pieces.steps > 0)
         return drive.inner.plan if same else None
 
     def _planned(self, p: Array, states: Array, drive: Drive) -> tuple[Array, Drive]:
@@ -159,13 +233,55 @@ class TimedEngine(Engine):
             (len(drive.source.axis), pieces.weights.shape[-1], len(pieces.origins))
         )
         for i, (origins, weights) in enumerate(zip(pieces.origins, pieces.weights, strict=True)):
-            shares = np.einsum("kqr,kq->kr", weights, sweep.coefficients[:, :, i])
+            shares = np.einsum("kqr,kq->kr", weights, sweep.coefficients[:, : weights.shape[1], i])
             np.add.at(by_source[:, :, i], origins, shares)
         if self._sloped and not self.scheme.continuous:
             # A map's source has the coefficients u[k] and u[k + 1] - u[k].
             by_source = (by_source[:, 0] - np.diff(by_source[:, 1], axis=0, prepend=0))[:, None]
         costates = sweep.costates[pieces.first[:-1], : self.n_states]
         return Sweep(sweep.parameters, costates, by_source[drive.rows])
+
+
+def _origins(drive: Drive) -> Array:
+    """The first time of each sample's record."""
+    assert drive.source is not None
+    return drive.source.times[drive.source.first[drive.rows]]
+
+
+def _clock(drive: Drive, pieces: Pieces) -> tuple[Array, Array, Array]:
+    """Each piece's origin, and its start and stop since then.
+
+    They are sums of steps, since a Unix time has too few digits left for a short one.
+    """
+    origins, bounds = _origins(drive), pieces.first[drive.bounds]
+    passed = np.append(0, np.cumsum(pieces.steps, dtype=np.longdouble))
+    offset = (drive.times - origins)[drive.bounds[:-1]] - passed[bounds[:-1]]
+    offset = offset.repeat(np.diff(bounds))
+    start, stop = ((offset + ends).astype(float) for ends in (passed[:-1], passed[1:]))
+    return origins.repeat(np.diff(pieces.first)), start, stop
+
+
+def _value(leaf: Leaf, p: Array, x0: Array, drive: Drive, pieces: Pieces) -> Array:
+    """Of a parameter, or in each piece of a held input or a state that never moves."""
+    kind, index = leaf
+    if kind == "x":
+        return x0[:, index].repeat(np.diff(pieces.first[drive.bounds]))
+    return np.array(p[index]) if kind == "p" else pieces.coefficients[:, 0, index]
+
+
+def _at_events(pieces: Pieces, events: Events) -> Pieces:
+    parent, start, stop, shift, _ = events.spans
+    if len(parent) == len(pieces.steps):
+        return pieces._replace(shift=np.vstack([pieces.shift, shift.T]))
+    whole = np.bincount(parent)[parent] == 1
+    steps = np.where(whole, pieces.steps[parent], stop - start)
+    parts = pieces.split(parent, start - start[parent.searchsorted(parent)], steps)
+    shift = np.vstack([parts.shift, shift.T])
+    # Between cuts that coincide no time passes, unless a variable would move them apart.
+    apart = (np.abs(np.diff(shift, append=0)) > 1e-9 * np.abs(shift)).any(axis=0)
+    least = np.spacing(np.maximum(stop, pieces.steps[parent]))
+    sliver = ~whole & (steps <= 2 * _ROUNDING * np.spacing(stop))
+    return parts._replace(steps=np.where(sliver, least * apart, steps), shift=shift)
 
 
 def at_samples(drive: Drive, delays: tuple[Delay, ...], p: Array, scheme: Scheme) -> Pieces:
@@ -183,7 +299,7 @@ def at_samples(drive: Drive, delays: tuple[Delay, ...], p: Array, scheme: Scheme
         pieces.elapsed[rows],
         np.zeros((len(delays), len(rows))),
         pieces.coefficients[rows, :1],
-        pieces.by_delay[:, rows, :1],
+        pieces.rates[rows, :1],
         pieces.origins[:, rows],
         pieces.weights[:, rows, :1],
     )
