@@ -169,7 +169,7 @@ class Equations:
             (self.n_states, self.n_inputs, self.n_outputs),
         )
         if self.timed or self.delays:
-            ways = self.timed, self.delays, self.resets, columns
+            ways = self.timed, self.delays, self.resets
             engine: Engine = TimedEngine(build, functions, sizes, self.scheme, *ways)
         else:
             engine = build(*functions, self.scheme, *sizes[:2])

@@ -48,7 +48,8 @@ class Spans(NamedTuple):
 
 class Events(NamedTuple):
     spans: Spans
-    given: list[Array]  # all that they were found from
+    forcing: Forcing
+    given: list[Array]  # all else that they were found from
     # The cuts for pulses: each one's span between switches, and its share of that.
     marks: tuple[Array, Array] = (np.empty(0, np.intp), np.empty(0))
     unresolved: bool = False  # whether the search for pulses had to be given up
@@ -67,7 +68,7 @@ def events_of(
     `values` holds what the forcing reads: one number, or one for each interval.
     """
     given = [*clock, *values.values()]
-    if before and all(map(np.array_equal, given, before.given)):
+    if before and before.forcing is forcing and all(map(np.array_equal, given, before.given)):
         return before
     origin, start, stop = clock
     sizes = len(forcing.variables), len(forcing.switches)
@@ -75,13 +76,13 @@ def events_of(
     search = _Search(whole, n_inputs, {**values, ("u", n_inputs + ORIGIN): origin})
     with np.errstate(all="ignore"):
         if not all(search.locate(*each) for each in enumerate(forcing.switches)):
-            return Events(whole, given, limit=search.limit)
+            return Events(whole, forcing, given, limit=search.limit)
         if not forcing.shapes:
-            return Events(search.spans, given)
+            return Events(search.spans, forcing, given)
         marks = search.pulses(forcing.shapes, before.marks if before else None)
     if marks is None:
-        return Events(search.spans, given, unresolved=True)
-    return Events(search.marked(*marks), given, marks)
+        return Events(search.spans, forcing, given, unresolved=True)
+    return Events(search.marked(*marks), forcing, given, marks)
 
 
 class _Search:

@@ -6,7 +6,6 @@ piece. Terms that are linear in it add the small parts last, so Unix times cost 
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 from physid.rollout.derivatives import pull_back
@@ -35,21 +34,18 @@ class Forcing(NamedTuple):
     field: Program
     switches: tuple[Switch, ...]
     shapes: Program  # the smooth functions of time that could make a pulse or a steep edge
-    variables: tuple[Leaf, ...]  # those that move a switch and may need a derivative
+    variables: tuple[Leaf, ...]  # those that move a switch
     reads: tuple[Leaf, ...]  # all that the switches and shapes depend on, apart from the time
     state_events: bool  # whether a jump or kink depends on both the time and a moving state
 
 
-@lru_cache(maxsize=64)
-def forcing_of(
-    field: Program, n_inputs: int, free: tuple[int, ...], held: bool, resets: bool
-) -> Forcing:
+def forcing_of(field: Program, n_inputs: int, held: bool, resets: bool) -> Forcing:
     """`field` finds the time after its inputs, which may be `held` between samples.
 
     A state with no slope is a constant, unless there are `resets`.
     """
     still = [i for i, root in enumerate(field.roots) if field.nodes[root] == ("const", 0.0)]
-    return _Splitter(n_inputs).build(field, free, held, [] if resets else still)
+    return _Splitter(n_inputs).build(field, held, [] if resets else still)
 
 
 class _Splitter:
@@ -65,14 +61,14 @@ class _Splitter:
         self._state_events = False
         self._time = self._line(origin, g.one)
 
-    def build(self, field: Program, free: tuple[int, ...], held: bool, still: list[int]) -> Forcing:
+    def build(self, field: Program, held: bool, still: list[int]) -> Forcing:
         g, x = self._g, self._g.leaves("x", len(field))
         self._moving |= (set(x) - {x[i] for i in still}) | set(() if held else self._u)
         p = g.leaves("p", max(field.used("p"), default=-1) + 1)
         roots = field.interpret(self._apply, g.constant, x=x, u=[*self._u, self._time], p=p)
         events = [node for _, event, rest in self._switches for node in (event, *rest)]
-        unknowns = {*x, *self._u, *(p[i] for i in free if i < len(p))}
-        variables = [node for node in g.ancestors(events) if node in unknowns]
+        leaves = {*x, *self._u, *p}
+        variables = sorted(leaves.intersection(g.ancestors(key[1] for key in self._switches)))
         switches = tuple(
             Switch(
                 operation,
@@ -82,7 +78,7 @@ class _Splitter:
             for operation, event, rest in self._switches
         )
         shapes = self._in_use(roots)
-        reads = sorted({*x, *self._u, *p}.intersection(g.ancestors(events + shapes)))
+        reads = sorted(leaves.intersection(g.ancestors(events + shapes)))
         return Forcing(
             g.program(roots),
             switches,

@@ -8,10 +8,11 @@ Under error control the time is an input that rises along each piece. It is one 
 steps, in code that does not compile, and where the ramp of a state event must see it move.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import count
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,16 @@ from physid.rollout.drive import Drive, Plan
 from physid.rollout.engine import Engine, Rollout, Sweep
 from physid.rollout.events import Events, events_of
 from physid.rollout.forcing import Leaf, forcing_of
+from physid.rollout.pieces import ROUNDING, at_events, origins_of, times_of, value_of
 from physid.rollout.program import Graph, Program
 from physid.rollout.rewire import Function, rewired
 from physid.rollout.scheme import Scheme
 
-# In units of the time's last place: how far rounding may put a cut from its switch.
-_ROUNDING = 4
+if TYPE_CHECKING:
+    from torch import Tensor
+
+# Error control feels the rounding of the time once that is this share of a sample.
+_COARSE = 1e-9
 
 
 class _Inner(NamedTuple):
@@ -53,19 +58,18 @@ class TimedEngine(Engine):
         timed: bool,
         delays: tuple[Delay, ...],
         resets: bool,
-        free: tuple[int, ...],
     ) -> None:
         (n, m, n_outputs), (field, outputs) = sizes, functions
-        super().__init__(scheme, n, n_outputs, free)
         self._delays, self._timed, self._resets, self._n_inputs = delays, timed, resets, m
         self._forcing = forcing = None
         self._variables: list[Leaf] = [("p", index) for _, index in delays]
         self._clock, own = timed and scheme.continuous, scheme
         if self._clock and scheme.controlled and isinstance(field, Program):
-            self._forcing = forcing = forcing_of(field, m, free, scheme.degree == 0, resets)
+            self._forcing = forcing = forcing_of(field, m, scheme.degree == 0, resets)
             self._variables += forcing.variables
             field, self._clock = forcing.field, forcing.state_events
             own = scheme if scheme.degree else replace(scheme, interpolation="linear")
+        self._opaque = self._clock and scheme.controlled and not forcing
         self._sloped = bool(self._variables) and (scheme.degree > 0 or not scheme.continuous)
         g, numbers = Graph(), count()
         # In the order of `_columns`.
@@ -80,7 +84,10 @@ class TimedEngine(Engine):
             within = g("sub", x[-1], start) if self._clock else g("add", within, moved)
             time = [origin, start, within, *(next(columns) for _ in forcing.switches)]
         elif self._clock:
-            time = [g("add", x[-1], next(columns))]
+            time = [g("add", x[-1], origin := next(columns))]
+            if self._opaque and not isinstance(field, Program):
+                lost = g("sub", x[-1], g("sub", time[0], origin))
+                field, time = _between_stamps(field), [*time, g("mul", lost, next(columns))]
         field = rewired(field, g, x[:n], u + time, {}, slopes)
         seen = g.leaves("seed", n_outputs + n * resets)
         if resets:  # At the true samples alone.
@@ -88,6 +95,7 @@ class TimedEngine(Engine):
             seen[n_outputs:] = [g("where", opens, *pair) for pair in pairs] + x[n:]
         outputs = rewired(outputs, g, x[:n], u + sample_time, {}, seen)
         self._engine = build(field, outputs, own, len(x), next(numbers))
+        super().__init__(scheme, n, n_outputs, self._engine.free)
 
     def _moved(self, g: Graph, u: list[int], columns: Iterator[int]) -> tuple[int, int, list[int]]:
         """As the cuts move: a piece's length against its present one, its time, and its inputs."""
@@ -107,9 +115,11 @@ class TimedEngine(Engine):
         x0, n = np.reshape(x0, (-1, self.n_states)), self.n_states
         pieces, events = at_samples(drive, self._delays, p, self.scheme), None
         if self._forcing and (self._forcing.switches or self._forcing.shapes):
-            values = {leaf: _value(leaf, p, x0, drive, pieces) for leaf in self._forcing.reads}
+            values = {leaf: value_of(leaf, p, x0, drive, pieces) for leaf in self._forcing.reads}
             before = drive.inner.events if drive.inner else None
-            events = events_of(self._forcing, self._n_inputs, _clock(drive, pieces), values, before)
+            events = events_of(
+                self._forcing, self._n_inputs, times_of(drive, pieces), values, before
+            )
         pieces, columns = self._columns(p, x0, drive, pieces, events)
         first, accuracy = pieces.first, drive.accuracy
         if accuracy.sizes is not None and len(accuracy.sizes) > self._engine.n_states:
@@ -119,7 +129,7 @@ class TimedEngine(Engine):
             pieces.steps, columns, first[drive.bounds], accuracy, self._plan(drive, pieces)
         )
         if self._clock:
-            x0 = np.column_stack([x0, (drive.times - _origins(drive))[drive.bounds[:-1]]])
+            x0 = np.column_stack([x0, (drive.times - origins_of(drive))[drive.bounds[:-1]]])
         # With too many switchings to list, the run fails at its first step.
         run = self._engine.rollout(p, x0 * np.nan if events and events.limit else x0, inner)
         if failure := run.failure:
@@ -129,8 +139,7 @@ class TimedEngine(Engine):
             if events and events.limit:
                 run.states[0], run.outputs[0] = x0[0], 0
                 failure = failure._replace(limit=events.limit, state=x0[0, :n])
-        opaque = self._clock and self.scheme.controlled and not self._forcing
-        unresolved, plan = events.unresolved if events else opaque, run.drive.plan
+        unresolved, plan = events.unresolved if events else self._opaque, run.drive.plan
         if plan and plan.unresolved != unresolved:
             run = run._replace(drive=replace(run.drive, plan=plan._replace(unresolved=unresolved)))
         own = _Inner(run, pieces, events)
@@ -143,24 +152,26 @@ class TimedEngine(Engine):
     ) -> tuple[Pieces, Array]:
         """The pieces as the events cut them, and the back end's inputs along each."""
         if events:
-            pieces, start = _at_events(pieces, events), events.spans.start
+            pieces, start = at_events(pieces, events), events.spans.start
         elif self._forcing:
-            start = _clock(drive, pieces)[1]
+            start = times_of(drive, pieces)[1]
         steps, counts = pieces.steps, np.diff(pieces.first)
         lines: list[tuple[Array | float, Array | float]] = []  # the first value, and the rise
         for leaf, shift in zip(self._variables, pieces.shift, strict=True):
             stretch = np.diff(shift, append=0)
             pace = np.divide(stretch, steps, out=0 * stretch, where=steps > 0)
-            lines += [(_value(leaf, p, x0, drive, pieces), 0), (pace, 0), (shift, stretch)]
+            lines += [(value_of(leaf, p, x0, drive, pieces), 0), (pace, 0), (shift, stretch)]
         rates = slice(self._n_inputs + len(lines), self._n_inputs * 2 + len(lines))
         lines += [(0, 0)] * (self._n_inputs * self._sloped)
         if self._timed:
             lines.append((drive.times.repeat(counts), 0))
         if self._forcing or self._clock:
-            lines.append((_origins(drive).repeat(counts), 0))
+            lines.append((origins := origins_of(drive).repeat(counts), 0))
+        if self._opaque:
+            lines.append((np.spacing(abs(origins)) > _COARSE * steps, 0))
         if self._forcing:
             # A branch may have no value beyond its switch, so the time stays just inside.
-            margin = _ROUNDING * np.spacing(start + steps) * bool(self._forcing.switches)
+            margin = ROUNDING * np.spacing(start + steps) * bool(self._forcing.switches)
             inside = steps > 2 * margin
             lines += [(start, 0), (margin * inside, (steps - 2 * margin) * inside)]
             lines += [(value, 0) for value in events.spans.switches.T] if events else []
@@ -242,46 +253,18 @@ class TimedEngine(Engine):
         return Sweep(sweep.parameters, costates, by_source[drive.rows])
 
 
-def _origins(drive: Drive) -> Array:
-    """The first time of each sample's record."""
-    assert drive.source is not None
-    return drive.source.times[drive.source.first[drive.rows]]
+def _between_stamps(field: Callable[..., "Tensor"]) -> Function:
+    """A field whose time is followed by what rounding took from it, and is smooth in their sum."""
 
+    def smooth(x: "Tensor", u: "Tensor", p: "Tensor") -> "Tensor":
+        slope, (time, lost) = field(x, u[:-1], p), u[-2:].tolist()
+        if not lost:
+            return slope
+        gap = math.copysign(math.ulp(time), lost)
+        beside = field(x, u[:-1] + u.new_tensor([0.0] * (len(u) - 2) + [gap]), p)
+        return slope + (beside - slope) * (lost / gap)
 
-def _clock(drive: Drive, pieces: Pieces) -> tuple[Array, Array, Array]:
-    """Each piece's origin, and its start and stop since then.
-
-    They are sums of steps, since a Unix time has too few digits left for a short one.
-    """
-    origins, bounds = _origins(drive), pieces.first[drive.bounds]
-    passed = np.append(0, np.cumsum(pieces.steps, dtype=np.longdouble))
-    offset = (drive.times - origins)[drive.bounds[:-1]] - passed[bounds[:-1]]
-    offset = offset.repeat(np.diff(bounds))
-    start, stop = ((offset + ends).astype(float) for ends in (passed[:-1], passed[1:]))
-    return origins.repeat(np.diff(pieces.first)), start, stop
-
-
-def _value(leaf: Leaf, p: Array, x0: Array, drive: Drive, pieces: Pieces) -> Array:
-    """Of a parameter, or in each piece of a held input or a state that never moves."""
-    kind, index = leaf
-    if kind == "x":
-        return x0[:, index].repeat(np.diff(pieces.first[drive.bounds]))
-    return np.array(p[index]) if kind == "p" else pieces.coefficients[:, 0, index]
-
-
-def _at_events(pieces: Pieces, events: Events) -> Pieces:
-    parent, start, stop, shift, _ = events.spans
-    if len(parent) == len(pieces.steps):
-        return pieces._replace(shift=np.vstack([pieces.shift, shift.T]))
-    whole = np.bincount(parent)[parent] == 1
-    steps = np.where(whole, pieces.steps[parent], stop - start)
-    parts = pieces.split(parent, start - start[parent.searchsorted(parent)], steps)
-    shift = np.vstack([parts.shift, shift.T])
-    # Between cuts that coincide no time passes, unless a variable would move them apart.
-    apart = (np.abs(np.diff(shift, append=0)) > 1e-9 * np.abs(shift)).any(axis=0)
-    least = np.spacing(np.maximum(stop, pieces.steps[parent]))
-    sliver = ~whole & (steps <= 2 * _ROUNDING * np.spacing(stop))
-    return parts._replace(steps=np.where(sliver, least * apart, steps), shift=shift)
+    return smooth
 
 
 def at_samples(drive: Drive, delays: tuple[Delay, ...], p: Array, scheme: Scheme) -> Pieces:

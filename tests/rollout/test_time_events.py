@@ -9,6 +9,7 @@ from scipy.integrate import quad
 
 import physid
 from physid import Param
+from physid.model.cell import binding_of
 from physid.rollout import events
 from physid.rollout.enclosure import Interval, enclose
 from physid.rollout.operations import ARITY, NUMPY
@@ -199,7 +200,9 @@ def test_a_fitted_and_loaded_model_has_its_doses_on_any_grid(tmp_path):
         return physid.Record(y=y, t=UNIX + t)
 
     start = Param([0.0], fixed=True)
-    model = physid.fit(Drug(), [record(1, 1.1), record(1, 1.6)], x0=start, workers=1).model
+    model = physid.fit(
+        Drug(), [record(1, 1.1), record(1, 1.6)], x0=start, workers=1, horizon="full"
+    ).model
     model.save(tmp_path / "drug.json")
     coarse = record(4, 1.1)
     for own in (model, physid.load(tmp_path / "drug.json")):
@@ -225,17 +228,25 @@ def test_fast_forcing_is_followed_on_unix_times(subtracts):
     np.testing.assert_allclose(found, exact, atol=1e-7 if subtracts else 2e-4)
 
 
-def test_time_in_code_that_does_not_compile_is_warned_of():
+def test_code_that_does_not_compile_follows_unix_times_and_warns_of_pulses():
     class Opaque(physid.Physics):
         states = ("x",)
 
         def dynamics(self, x, u, t):
-            return float(np.cos(t.item())) - x
+            return 256 * (float(np.cos(256 * (t.item() - UNIX))) - x)
 
     with pytest.warns(physid.PhysidWarning) as caught:
-        found = physid.PhysicsCell(Opaque(), dt=1.0).unroll([0.0], 2)[0][1, 0]
+        found = physid.PhysicsCell(Opaque()).unroll([0.0], 2, t=[UNIX, UNIX + 1 / 256])[0][1, 0]
     assert any("stepped over" in str(each.message) for each in caught)
     assert found.item() == pytest.approx(quad(lambda s: np.cos(s) * np.exp(s - 1), 0, 1)[0])
+
+
+def test_one_engine_differentiates_the_run_of_another():
+    binding = binding_of(drawn(Pulses, start=1.0, width=0.1, zero=0.0))
+    p, drive = binding.values(), binding.traced.drive(np.empty((3, 0)), 2.0)
+    plain, full = (binding.traced.engine(free) for free in ((), range(4)))
+    runs = [engine.rollout(p, np.zeros((1, 8)), drive) for engine in (plain, full)]
+    np.testing.assert_array_equal(*(full.jacobian(p, run.states, run.drive) for run in runs))
 
 
 def test_too_many_switchings_are_an_error_and_too_many_pulses_a_warning(monkeypatch):
