@@ -60,15 +60,17 @@ def ignoring(
             here = threading.get_ident() in threads
             return here and issubclass(kind, category) and kind is not PhysidWarning
 
-    ignored = InThisThread("Ignored", (Warning,), {})
-    warnings.filterwarnings("ignore", message, ignored, module)
+    class Ignored(Warning, metaclass=InThisThread):
+        pass
+
+    warnings.filterwarnings("ignore", message, Ignored, module)
     try:
         yield
     finally:
         # Someone else's `catch_warnings` may bring the filter back, so it is also switched off.
         threads.clear()
         with suppress(StopIteration, ValueError):
-            own = next(each for each in list(warnings.filters) if each[2] is ignored)
+            own = next(each for each in list(warnings.filters) if each[2] is Ignored)
             warnings.filters.remove(own)  # type: ignore[attr-defined]
 
 

@@ -40,7 +40,7 @@ def environment(folder: Path) -> Path:
     if not (stamp.exists() and stamp.read_text("utf-8") == wanted):
         if not stamp.exists():
             venv.create(folder, with_pip=True)
-        if subprocess.call([python, "-m", "pip", "install", *pins, "-e", ROOT]):
+        if subprocess.call([python, "-m", "pip", "install", "-q", *pins, "-e", ROOT]):
             sys.exit("The lowest versions cannot be installed together. Raise the bound at fault.")
         stamp.write_text(wanted, "utf-8")
     return python

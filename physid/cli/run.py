@@ -26,7 +26,7 @@ from physid.cli.inputs import (
     x0_of,
 )
 from physid.cli.objects import physics_of
-from physid.errors import PhysidError, PhysidWarning
+from physid.errors import PhysidError, PhysidWarning, notices
 from physid.files import write_atomically
 from physid.model.declaration import signature_of
 from physid.model.file import write_model
@@ -128,7 +128,7 @@ def _write(
         metrics["rmse_warmup"] = dict.fromkeys(metrics["rmse"])
         for name, record in named_tests(data.tests).items():
             # A run that diverges has no score, and the first score has given the notices.
-            with suppress(PhysidError), warnings.catch_warnings(action="ignore"):
+            with suppress(PhysidError), notices():
                 metrics["rmse_warmup"][name] = result.model.rmse(record, warmup=also)
     metrics |= {
         "status": "finished",
