@@ -17,6 +17,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+# It asks for a newer NumPy and SciPy than physid does, whose bounds would then go untried.
+UNRESOLVED = "mat-io=="
 
 
 def lowest(requirements: Iterable[str], extras: dict[str, list[str]]) -> Iterator[str]:
@@ -38,10 +40,13 @@ def environment(folder: Path) -> Path:
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
     stamp, wanted = folder / "lowest.txt", "\n".join([str(ROOT), *pins])
     if not (stamp.exists() and stamp.read_text("utf-8") == wanted):
-        if not stamp.exists():
+        if not python.exists():
             venv.create(folder, with_pip=True)
-        if subprocess.call([python, "-m", "pip", "install", "-q", *pins, "-e", ROOT]):
-            sys.exit("The lowest versions cannot be installed together. Raise the bound at fault.")
+        alone = [pin for pin in pins if pin.startswith(UNRESOLVED)]
+        together = [pin for pin in pins if pin not in alone]
+        for arguments in together, ["--no-deps", *alone, "-e", str(ROOT)]:
+            if subprocess.call([python, "-m", "pip", "install", "-q", "--no-compile", *arguments]):
+                sys.exit("The lowest versions cannot be installed. Raise the bound at fault.")
         stamp.write_text(wanted, "utf-8")
     return python
 
