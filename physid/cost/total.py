@@ -52,7 +52,7 @@ class Innovations(Cost):
     The weights only set a constant: an output costs 1 where they are its inverse variances.
     """
 
-    # The samples and outputs that a free initial state can match. Their variance is not priced,
+    # The samples and outputs that the unknowns can match exactly. Their variance is not priced,
     # or a measurement noise of zero would be infinitely likely.
     absorbed: tuple[Array, ...] = ()
 

@@ -20,6 +20,7 @@ from physid.rollout.function import MemoryMatrix, Unrolling
 from physid.solve import refinement
 from physid.solve.assembly import Assembly, Links, Point
 from physid.solve.coordinates import Coordinates
+from physid.solve.first_samples import matched_samples
 from physid.solve.normal import Normal
 from physid.solve.problem import WHOLE, Cut, Estimate, Problem
 
@@ -81,7 +82,8 @@ class Objective:
             self.weights = 1 / variances(start.noise, problem.y, problem.sigma)[self.rows]
         if signature.levels:
             self.drive = self.drive.measuring(problem.y, problem.sigma, self.rows)
-            spared = problem.absorbed(start, self.drive.bounds[self.firsts])
+            records, outputs = matched_samples(problem, start)
+            spared = self.drive.bounds[self.firsts][records], outputs
             self.cost = Innovations(self.cost.loss, self.cost.penalties, spared)
         self.priors = problem.priors(start.tether, self.firsts)
         if (missing := np.isnan(self.y)).any():
