@@ -91,6 +91,9 @@ class _Splitter:
     def _in_use(self, roots: list[int]) -> list[int]:
         """The shapes, with no value where they are switched off. There they may well be huge."""
         g, order = self._g, self._g.ancestors(roots)
+        readers = [node for node in order if not self._lines.keys().isdisjoint(g.arguments(node))]
+        if self._shapes == set(readers) and [g.nodes[node][0] for node in readers] == ["exp"]:
+            return []  # One exponential alone peaks at an end of a piece, where a stage lies.
         gates = {g.leaves("u", column + 1)[column] for column in self._switches.values()}
         for node in order:
             if not (

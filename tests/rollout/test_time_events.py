@@ -273,3 +273,14 @@ def test_an_enclosure_holds_every_value(operation):
         values = NUMPY[operation](*points)
     assert np.isfinite(values).any()
     assert ((low <= values) & (values <= high) | np.isnan(values)).all()
+
+
+def test_a_fast_decay_from_a_switch_is_followed():
+    class Bolus(physid.Physics):
+        states = ("x",)
+
+        def dynamics(self, x, u, t):
+            return torch.where(t > 1.3, 1e4 * torch.exp(-1e4 * (t - 1.3)), 0.0) - x
+
+    found = physid.PhysicsCell(Bolus(), dt=2.0).unroll([0.0], 2)[0][1, 0]
+    assert found.item() == pytest.approx(np.exp(-0.7) / (1 - 1e-4), rel=1e-6)
