@@ -28,7 +28,7 @@ def matched_samples(problem: Problem, estimate: Estimate) -> tuple[Array, Array]
 
     # Parameters act through the sensor or an initial-state equation, and the records share them.
     tied = np.zeros_like(free)
-    for record, tie in enumerate(drive.source.ties[drive.rows[starts]] if drive.source else ()):
+    for record, tie in enumerate(drive.source.ties[drive.rows][starts] if drive.source else ()):
         tied[record, equations.ties[tie].states if tie >= 0 else []] = True
     by_parameters = (reads[:, :, :n] & tied[:, None]).any(axis=2)
     by_parameters |= reads[:, :, n + u.shape[1] :][:, :, physical].any(axis=2)
