@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from physid.rollout.native.control import Report, Settings, Status, control
 from physid.rollout.native.error import SIZE_SLACK
 from physid.rollout.native.field import Call
 from physid.rollout.native.kernels import Specification
+from physid.rollout.native.sizes import least_sizes
 from physid.rollout.program import Program
 from physid.rollout.scheme import Scheme
 from physid.rollout.switches import Ramped
@@ -52,6 +54,7 @@ class Planner:
         self._n, self._n_inputs, self._n_outputs = len(program), n_inputs, len(outputs)
         self._n_outputs -= self._n * (resets is True)
         self._ramps = bool(program.used("size"))
+        self._least_sizes = partial(least_sizes, program)
         self._options = called is not None, field
         self._reset: Any = resets if callable(resets) else None
         specification = Specification(program, outputs, scheme, n_inputs, resets=bool(resets))
@@ -77,6 +80,8 @@ class Planner:
         sizes = drive.accuracy.sizes
         if sizes is None:
             sizes = _rounded(np.full(self._n, np.abs(x0).max()), 1.0)
+            if self._ramps:
+                sizes = _at_least(sizes, self._least_sizes(p, x0, drive, drive.bounds[:-1]))
         for _ in range(_MOST_PASSES):
             sized = drive.stepped(drive.accuracy._replace(sizes=sizes), drive.plan)
             run, report, (low, high) = self._pass(p, x0, sized, limits)
@@ -84,6 +89,9 @@ class Planner:
             found = _rounded(np.maximum(high - low, 1e-4 * np.maximum(-low, high)), sizes)
             if report.status != Status.DONE:
                 found = np.minimum(found, sizes)
+            if self._ramps and (sizes > SIZE_SLACK * found).any():
+                reached = slice(None if report.status == Status.DONE else int(report.sample) + 1)
+                found = _at_least(found, self._least_sizes(p, run.states[reached], drive, reached))
             # A size that is too small only costs steps, unless a ramp is as narrow as it.
             smaller = SIZE_SLACK if self._ramps else SIZE_SLACK**3
             wrong = (sizes > SIZE_SLACK * found) | (found > smaller * sizes)
@@ -168,6 +176,10 @@ class Planner:
             shares=np.append(drive.plan.shares[:taken], np.full(left, np.nan)),
         )
         return run._replace(drive=replace(drive, plan=plan), failure=failure)
+
+
+def _at_least(sizes: Array, least: Array) -> Array:
+    return np.maximum(sizes, _rounded(least, 0.0))
 
 
 def _rounded(sizes: Array, otherwise: Array | float) -> Array:
