@@ -4,6 +4,7 @@ Error control is the compiled planner's, which calls back for a field that has n
 """
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,6 +18,7 @@ from physid.rollout.engine import Engine, Rollout, Sweep
 from physid.rollout.native.planner import Planner
 from physid.rollout.program import Graph, Program
 from physid.rollout.scheme import Scheme
+from physid.rollout.steep import guarded
 from physid.rollout.stepper import advance, in_torch, linearised
 from physid.rollout.switches import Ramped, ramped
 from physid.rollout.trace import TorchFunction
@@ -114,11 +116,13 @@ class EagerEngine(Engine):
             values, state, coefficients = leaves
             # The empty slice keeps the result attached where nothing else depends on a leaf.
             both = torch.cat([self._sample(values, state, coefficients, drive, k), state[:0]])
-            rows = [
-                torch.autograd.grad(both, leaves, seed, retain_graph=True, materialize_grads=True)
-                for seed in seeds
-            ]
-        by_p, by_x, by_input = map(torch.stack, zip(*rows, strict=True))
+            pull = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
+            for second_try in (False, True):
+                both = guarded(both, (state, coefficients)) if second_try else both
+                rows = [pull(both, leaves, seed) for seed in seeds]
+                by_p, by_x, by_input = map(torch.stack, zip(*rows, strict=True))
+                if (by_p.sum() + by_x.sum() + by_input.sum()).isfinite():
+                    break
         return by_p[:, list(self.free)], by_x, by_input
 
     def _carry(

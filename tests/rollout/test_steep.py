@@ -32,7 +32,7 @@ def store(outflow, **more):
     return physics_of(dynamics, continuous=False, **parameters, **more)
 
 
-@pytest.mark.parametrize("backend", ["compiled"])
+@pytest.mark.parametrize("backend", ["compiled", "eager"])
 @pytest.mark.parametrize("name", OUTFLOWS)
 def test_a_store_that_fills_and_runs_dry_has_the_gradient_of_finite_differences(name, backend):
     cell, empty = PhysicsCell(store(OUTFLOWS[name])), torch.zeros(1, dtype=torch.float64)
