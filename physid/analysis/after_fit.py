@@ -11,6 +11,7 @@ from physid.solve.measures import errors_of, growth_of
 from physid.solve.objective import Objective
 from physid.solve.problem import Cut, Estimate, Problem
 from physid.solve.solver import CONVERGED, DIVERGED, OUT_OF_ITERATIONS
+from physid.solve.stall import STALLED
 
 FAILED, INTERRUPTED = "failed", "interrupted"
 # Errors against the outputs' spread. Their means alone would give 1.
@@ -25,7 +26,7 @@ def judged(problem: Problem, guess: Estimate, best: Estimate) -> tuple[str, list
     reason, notes = best.stop_reason, []
     narrow = problem.narrowed(best) if problem.signature.terms else (problem, best)
     missed = problem.share(errors_of(*narrow)) if best.cost < math.inf else math.inf
-    if missed > _FAILED and reason in (CONVERGED, DIVERGED):
+    if missed > _FAILED and reason in (CONVERGED, DIVERGED, STALLED):
         reason = FAILED
         notes.append(
             f"The fit failed: its error is {missed:.3g} times the outputs' spread, so their means "
