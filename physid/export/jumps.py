@@ -16,13 +16,15 @@ from physid.rollout.program import Graph, Program
 
 # In place of a share: the switch is not held, and each stage looks at it.
 _FREE = -1.0
+# Of projected Gauss-Seidel, for switches that act on each other.
+_SWEEPS = (1, 3)
 _COMPARISONS = ("lt", "le", "eq")
 _STAIRS = ("sign", "floor", "ceil", "rint", "trunc")
 
 
 class Switched(NamedTuple):
     field: Program  # whose inputs go on with the shares
-    shares: Program  # over a substep of the length p[0]
+    shares: dict[Program, int]  # over a substep of the length p[0], with the sweeps that each took
     levels: Program  # whose signs are the switches
 
 
@@ -39,18 +41,22 @@ def switched(field: Program, n_inputs: int) -> Switched:
     leaves = dict(zip(gradients, places, strict=True))
     shares = {i: (leaves[level], up) for i, (level, up) in sides.items() if level in leaves}
     roots = _holding(g, field, sharp, shares)
-    free = dict.fromkeys(range(n_inputs, n_inputs + len(leaves)), g.constant(_FREE))
-
-    def change(place: int, gradient: dict[int, int], share: int) -> int:
-        slopes = g.splice(g.program([roots[i] for i in gradient]), u=free | {place: share})
-        terms = [g("mul", *pair) for pair in zip(gradient.values(), slopes, strict=True)]
-        return g("mul", h, g.reduce("add", terms))
-
-    predicted = [
-        _share(g, level, change(place, gradient, g.zero), change(place, gradient, g.one))
-        for place, (level, gradient) in enumerate(gradients.items(), n_inputs)
-    ]
-    return Switched(g.program(roots), g.program(predicted), g.program(list(gradients)))
+    predicted = dict.fromkeys(range(n_inputs, n_inputs + len(leaves)), g.constant(_FREE))
+    rows = [g.program([roots[i] for i in gradient]) for gradient in gradients.values()]
+    ways: dict[Program, int] = {}
+    for sweep in range(1, max(_SWEEPS) + 1):
+        for place, level, own in zip(predicted, gradients, rows, strict=True):
+            changes = []
+            for side in (g.zero, g.one):
+                slopes = g.splice(own, u=predicted | {place: side})
+                terms = [
+                    g("mul", *two) for two in zip(gradients[level].values(), slopes, strict=True)
+                ]
+                changes.append(g("mul", h, g.reduce("add", terms)))
+            predicted[place] = _share(g, level, *changes)
+        if predicted and sweep in _SWEEPS:
+            ways.setdefault(g.program(list(predicted.values())), sweep)
+    return Switched(g.program(roots), ways, g.program(list(gradients)))
 
 
 def _sides(g: Graph, field: Program, sharp: list[int]) -> dict[int, tuple[int, bool]]:

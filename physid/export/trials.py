@@ -21,7 +21,7 @@ from physid.rollout.scheme import Scheme
 _POINTS = 200
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 # In RK4 substeps.
-_COSTS = {"rk4": 1, "rosenbrock": 3, "shares": 1}
+_COSTS = {"rk4": 1, "rosenbrock": 3, "sweep": 1}
 # The error that a step may have for each unit of its cost, and the one that earns a warning.
 _ERROR_A_COST, _POOR = 1e-7, 2e-4
 _STABLE = 2.5
@@ -52,8 +52,9 @@ class Trials:
         shares[::2] = shares[::2].round()
         points = ranges[0] + shares * (ranges[1] - ranges[0])
         points[:4, :n] = x0
-        if len(self._switched.levels):
-            points = np.vstack([points, self._before_switches(points, ranges, spread, rng)])
+        for _ in range(min(len(self._switched.levels), 2)):  # Before one switch, and before two.
+            moved = self._before_switches(points[-_POINTS:], ranges, spread, rng)
+            points = np.vstack([points, moved])
         x, u = self._split(points)
         exact = Equations(Scheme(True).under_control(), n, m, 0, field, Program()).engine()
         runs = zip(x, (exact.scheme.drive(np.array([row] * 2), dt) for row in u), strict=True)
@@ -64,7 +65,7 @@ class Trials:
         self._x, self._u, self._ends = x[usable], u[usable], ends[usable]
         # A step that leaves the range is judged by how far it goes.
         self._spread = np.maximum(spread, np.abs(self._ends - self._x))
-        self._engines: dict[tuple[str, int], Engine] = {}
+        self._engines: dict[tuple[str, Program], Engine] = {}
         matrices = slopes(field, np.vstack([self._x, self._ends]), np.vstack([self._u] * 2), _NO_P)
         rates = np.linalg.eigvals(np.nan_to_num(matrices[:, :, :n], posinf=0, neginf=0))
         self._rate = float(np.abs(rates).max())
@@ -115,12 +116,12 @@ class Trials:
         return choice
 
     def _candidates(self) -> Iterator[tuple[int, Choice]]:
-        field, shares, _ = self._switched
+        field, ways, _ = self._switched
         for method, stages, lengths in self._methods():
             cost = len(lengths) * _COSTS[method]
             yield cost, Choice(method, stages, lengths, self._field)
-            if len(shares):
-                more = len(lengths) * _COSTS["shares"]
+            for shares, sweeps in ways.items():
+                more = len(lengths) * sweeps * _COSTS["sweep"]
                 yield cost + more, Choice(method, stages, lengths, field, shares)
 
     def _methods(self) -> Iterator[tuple[str, Stages, Array]]:
@@ -136,7 +137,7 @@ class Trials:
     def _error(self, choice: Choice) -> float:
         """The worst, as a share of the spread. The substep runs as a map, its length an input."""
         (points, n), m, count = self._x.shape, self._u.shape[1], len(choice.lengths)
-        if (key := (choice.method, len(choice.shares))) not in self._engines:
+        if (key := (choice.method, choice.shares)) not in self._engines:
             g = Graph()
             *u, h = g.leaves("u", m + 1)
             whole = substep(choice.field, choice.method, choice.stages)

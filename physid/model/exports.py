@@ -14,7 +14,7 @@ from physid.export.fmu.unit import Unit, Variable
 from physid.export.plain import Line, plain
 from physid.export.step import Step, exported_step
 from physid.model.fitted import Fitted, spread_of
-from physid.model.simulation import borrowed, first_state, with_parameters
+from physid.model.simulation import borrowed, first_state, rule_of, with_parameters
 from physid.rollout.equations import Equations
 from physid.rollout.scheme import MOST_SUBSTEPS
 
@@ -95,7 +95,7 @@ def unit_of(model: Fitted, parameters: Any) -> Unit:
         2 * spread_of(model.ranges)[[*range(n), *[-1] * equations.timed]],
         model.dt,
         start.time,
-        equations.ties[start.tie] if start.tie >= 0 else None,
+        rule_of(model, start) if start.tie >= 0 else None,
     )
 
 

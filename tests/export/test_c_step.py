@@ -111,6 +111,17 @@ def test_dry_friction_takes_few_substeps_and_sticks(form, tmp_path):
     assert float(model.to_casadi()(2, -3)[0]) == pytest.approx(c("step", [2], [-3])[0][0])
 
 
+def test_frictions_that_act_on_each_other_take_few_substeps(tmp_path):
+    mobility = torch.tensor([[40.0, -15], [-15, 30]], dtype=torch.float64)
+
+    def arm(self, x, u):
+        return mobility @ (self.k * torch.cat([u, 0.3 * u]) - 0.7 * x.sign() - 0.11 * x)
+
+    model, record = driven(physics_of(arm, 2, k=Param(1.0)), 2, 0.02, 6)
+    assert gap_to_simulate(compiled_c(model, tmp_path, jacobian=False), model, record) < 2e-5
+    assert substeps(tmp_path) <= 96
+
+
 def test_a_switch_in_time_between_two_samples_is_found(tmp_path):
     physics = physics_of(lambda self, x, u, t: self.k * u + 9 * (t > 3.333) - x, k=Param(1.0))
     model, record = driven(physics, 1, 0.1, 1)

@@ -50,6 +50,31 @@ def test_parameters_reach_the_initial_state(x0, expected, tmp_path):
     assert model.linearize([1], [3], continuous=True, **own).B.item() == 5
 
 
+@pytest.mark.parametrize(
+    ("loss", "weak"),
+    [(lambda x: x.sign() + x, 0.5), (lambda x: x.clamp(min=0).sqrt(), 0.0)],
+    ids=["friction", "tank"],
+)
+def test_an_fmu_finds_a_rest_that_has_no_slope(loss, weak, tmp_path):
+    physics = physics_of(lambda self, x, u: self.k * u - loss(x), k=Param(1.0))
+    record = Record(np.full(8, 2.0), np.linspace(1, 2, 8), dt=0.1, inputs=physics.inputs)
+    unit = Unit(guessed(physics, record, "rest"), tmp_path)
+    assert unit.instance().getReal(unit.at(["x0"]))[0] > 0.9
+    assert unit.instance(u0=weak).getReal(unit.at(["x0"])) == pytest.approx([0], abs=1e-6)
+
+
+def test_an_fmu_at_rest_keeps_a_conserved_total(tmp_path):
+    def exchange(self, x, u):
+        return (self.k * u[0] * x[0] - x[1]) * torch.tensor([-1.0, 1.0])
+
+    physics = physics_of(exchange, 2, k=Param(1.0))
+    record = Record(np.ones(8), np.full((8, 2), 2.0), dt=0.1, inputs=physics.inputs)
+    model = guessed(physics, record, {"x1": "rest"})
+    unit, other = Unit(model, tmp_path), Record(np.full(3, 3.0), dt=0.1, inputs=physics.inputs)
+    np.testing.assert_allclose(model.simulate(other)[0], [1, 3], 1e-6)
+    np.testing.assert_allclose(unit.run(other), model.simulate(other), 1e-6)
+
+
 def hum(start, dt, **settings):
     """Its state is sin(w (t - start)) / w, with 20 samples a period."""
     w = np.pi / 10 / dt

@@ -150,7 +150,10 @@ static fmi2Status start(Instance *self)
                     "Set %s to false.", NAMES[STARTS + i], SWITCH_NAME);
         }
         if (act(self, run->time, x)) return fmi2Error;
-        if (!find_start(&run->solver, x))
+        /* The default start keeps the rule for the default values, just as simulate found it. */
+        int changed = N > N_STATES && run->time != START_TIME;
+        for (int i = 0; i < STATES; i++) changed |= run->values[i] != DEFAULTS[i];
+        if (changed && !find_start(&run->solver, x))
             return refuse(self, "No initial state keeps the fit's rule for x0 under these inputs "
                 "and parameters. Set %s to false, and give the initial values.", SWITCH_NAME);
     }

@@ -120,7 +120,7 @@ class _Programs:
         sizes = [g.constant(size) for size in np.ldexp(1.0, np.frexp(unit.sizes)[1])]
         field = g.splice(seen.field, size=sizes)
         ends = g.leaves("x", 2 * len(x))[len(x) :]
-        misses = self._misses(sharp)
+        misses = self._misses(field)
         roots = {
             "field": field,
             "jacobian": self._slopes(field) if scheme.continuous and scheme.planned else [],

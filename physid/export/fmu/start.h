@@ -41,6 +41,19 @@ static int solve_start(Solver *s, double *x, int iterations)
     return 0;
 }
 
+/* Whether x keeps the rule as it is. An empty store or a mass that sticks gives Newton no slope. */
+static int keeps_rule(const Solver *s, const double *x, double pace)
+{
+    double misses[N] = {0};
+    model_start(x, s->u, s->p, misses);
+    for (int t = 0; t < N_TIED; t++) {
+        const int i = TIED[t], is_rate = METHOD != DISCRETE && t >= N_TIED - N_RESTING;
+        const double miss = fabs(misses[i]) * (is_rate ? pace : 1);
+        if (!(miss <= CONVERGED * (fabs(x[i]) + FADED * SIZES[i]))) return 0;
+    }
+    return 1;
+}
+
 /* x holds the fitted start. Of several states of rest, take that to which it would settle. */
 static int find_start(Solver *s, double *x)
 {
@@ -60,7 +73,10 @@ static int find_start(Solver *s, double *x)
         }
         s->wanted = 0;
         for (int t = 0; t < N_TIED; t++) guess[TIED[t]] = settled[TIED[t]];
+        memcpy(settled, guess, sizeof settled);
         found = !failure && solve_start(s, guess, 60);
+        if (!found && !failure && (found = keeps_rule(s, settled, pace)))
+            memcpy(guess, settled, sizeof guess);
     }
     if (!found) return solve_start(s, x, 60);
     memcpy(x, guess, sizeof guess);
