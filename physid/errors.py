@@ -11,8 +11,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
+from physid.findings import Finding
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_NOTICES: ContextVar[list[str] | None] = ContextVar("notices", default=None)
+_NOTICES: ContextVar[list[str | Finding] | None] = ContextVar("notices", default=None)
 
 
 class PhysidError(ValueError):
@@ -23,24 +25,24 @@ class PhysidWarning(UserWarning):
     """Work went on, but not in the way that the user may expect."""
 
 
-def warn(message: str | Warning) -> None:
+def warn(message: str | Finding) -> None:
     """Give a notice at the user's own line, however deep in physid it arises."""
     if (collected := _NOTICES.get()) is not None:
-        collected.append(str(message))
+        collected.append(message)
         return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, PhysidWarning, stacklevel=level)
+    warnings.warn(str(message), PhysidWarning, stacklevel=level)
 
 
 @contextmanager
-def notices() -> Iterator[list[str]]:
+def notices() -> Iterator[list[str | Finding]]:
     """Collects what this thread gives to `warn`, in place of showing it.
 
     `warnings.catch_warnings` swaps the state of the whole process, which threads then mix up.
     """
-    collected: list[str] = []
+    collected: list[str | Finding] = []
     token = _NOTICES.set(collected)
     try:
         yield collected

@@ -4,22 +4,19 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from physid.analysis.after_fit import POOR
-from physid.analysis.drift import DRIFTS
 from physid.analysis.linearized import Check
-from physid.analysis.model_notes import SIMULATED
+from physid.analysis.model_notes import abridged, parameter_names, undetermined_parameters
 from physid.analysis.residuals import ResidualTests
 from physid.analysis.stability import Stability
 from physid.analysis.terms import TermCertificate
 from physid.analysis.uncertainty import Identifiability
-from physid.errors import listed
+from physid.findings import CODES, HARMLESS, Finding
 from physid.model.fitted import Fitted
 
+WARM_UP = "Score the test record with warmup=, and keep its inputs in the training range."
 # A test error is a fault beyond this multiple of the training error, and this share of the spread.
-_WORSE, _NOTICEABLE = 3, 0.1
-_CHECK_THE_PHYSICS = (
-    "Check the physics, the units, the first guesses and x0 against the fit figure."
-)
+# Where it is over half of the spread, a lesser multiple is one too.
+_WORSE, _NOTICEABLE, _LARGE, _SOMEWHAT_WORSE = 3, 0.1, 0.5, 1.2
 
 
 class Advice(NamedTuple):
@@ -30,56 +27,69 @@ class Advice(NamedTuple):
 
 def advice(
     model: Fitted,
-    failed: bool,
+    findings: Sequence[Finding],
     misses: Mapping[str, float],
     checks: Mapping[str, Check],
-    warnings: Sequence[str],
     steps_ahead: int | None,
     searched: bool,
 ) -> Advice:
-    """`misses` is each record's RMSE as a share of the spread, of its worst output.
+    """`misses` is each record's RMSE as a share of the spread, of its worst output, to print.
 
     `searched` is whether the fit had a residual.
     """
     train, tests = misses["train"], [share for name, share in misses.items() if name != "train"]
-    found, tested = checks["identifiability"], checks["residual_tests"]
-    notes = [note for note in warnings if note not in (SIMULATED, found.verdict)]
-    if failed:
-        return Advice("No: the fit failed.", "No: the fit failed.", _CHECK_THE_PHYSICS)
-    noisy = isinstance(tested, ResidualTests) and tested.white and tested.independent_of_inputs
-    if train > POOR and not noisy:
-        causes = [note for note in notes if "numpy.unwrap" in note or note.startswith(DRIFTS)]
+    doubts = sorted(
+        (each for each in findings if each.code not in HARMLESS),
+        key=lambda each: CODES.index(each.code),
+    )
+    codes, tested = {each.code for each in doubts}, checks["residual_tests"]
+    unexplained = isinstance(tested, ResidualTests) and not found_nothing(tested)
+    if doubts:
+        step = doubts[0].remedy
+    elif unexplained and not searched:
+        step = "Look for missing physics with residual=SparseResidual.effects()."
+    elif not tests:
+        step = "Score the model on a record that the fit has not seen."
+    elif unexplained:
+        step = "Look at the errors in the fit figure for what the model still misses."
+    else:
+        step = "Nothing: no check asks for a change."
+    if "fit_failed" in codes:
+        return Advice("No: the fit failed.", "No: the fit failed.", step)
+    if "poor_fit" in codes:
         return Advice(
             f"No: the training error is {train:.0%} of an output's spread.",
             "No: they belong to a model that does not follow the data.",
-            _mend(causes[0]) if causes else _CHECK_THE_PHYSICS,
+            step,
         )
-    unexplained = isinstance(tested, ResidualTests) and not noisy
-    worse = bool(tests) and max(tests) > min(
-        max(_WORSE * train, _NOTICEABLE), max(POOR, 1.2 * train)
-    )
-    steps = [
-        *_for_the_undetermined(model, found),
-        *["Score the test record with warmup=, and keep its inputs in the training range."] * worse,
-        *map(_mend, notes),
-        *["Look for missing physics with residual=SparseResidual.effects()."]
-        * (unexplained and not searched),
-        *["Score the model on a record that the fit has not seen."] * (not tests),
-        "Nothing: no check asks for a change."
-        if not unexplained
-        else "Look at the errors in the fit figure for what the model still misses.",
-    ]
+    warned = bool(codes - {"undetermined", "worse_on_test"})
     return Advice(
-        _predictions(model, train, tests, worse, steps_ahead),
-        _parameters(model, found, unexplained, bool(notes)),
-        steps[0],
+        _predictions(model, train, tests, "worse_on_test" in codes, steps_ahead),
+        _parameters(model, checks["identifiability"], unexplained, warned),
+        step,
     )
+
+
+def worse_on_test(misses: Mapping[str, float]) -> list[Finding]:
+    """`misses` is as for `advice`. A test record that could not be run has its own finding."""
+    train = misses["train"]
+    limit = min(max(_WORSE * train, _NOTICEABLE), max(_LARGE, _SOMEWHAT_WORSE * train))
+    return [
+        Finding(
+            "worse_on_test",
+            f"The error on {name} is {_share(share)} of the spread, and {_share(train)} in "
+            "training.",
+            WARM_UP,
+        )
+        for name, share in misses.items()
+        if limit < share < math.inf
+    ]
 
 
 def found_nothing(check: Check) -> bool:
     match check:
         case Identifiability():
-            return check.verdict.endswith("every unknown.")
+            return not check.undetermined and not check.remarks
         case Stability():
             return check.stable
         case ResidualTests():
@@ -116,40 +126,13 @@ def _parameters(model: Fitted, found: Check, unexplained: bool, warned: bool) ->
         if warned
         else "within their error bars, if the physics is right."
     )
-    if not (faulty := _faulty(model, found)):
+    if not (faulty := undetermined_parameters(model, found)):
         return f"Yes, {care}" if not (unexplained or warned) else care.capitalize()
-    others = len(faulty) < len(_parameter_names(model, found)) or found.products
-    return f"Not {_some(faulty)}, which the data does not determine." + f" The rest {care}" * bool(
-        others
+    others = len(faulty) < len(parameter_names(model, found)) or found.products
+    return (
+        f"Not {abridged(faulty)}, which the data does not determine."
+        + f" The rest {care}" * bool(others)
     )
-
-
-def _for_the_undetermined(model: Fitted, found: Check) -> list[str]:
-    if not isinstance(found, Identifiability) or not (faulty := _faulty(model, found)):
-        return []
-    if found.fix:
-        return [f"Fix {_some(found.fix)} at a known value (fixed=True)."]
-    if found.at_bound:
-        return [f"Check the bound of {_some(found.at_bound)}, and the physics that it belongs to."]
-    return [f"Record data in which {_some(faulty)} matters more, or fix it, or give it a prior_sd."]
-
-
-def _parameter_names(model: Fitted, found: Identifiability) -> list[str]:
-    states = tuple(f"{name}(0)" for name in model.states)
-    return [name for name in found.names if not name.startswith(states)]
-
-
-def _faulty(model: Fitted, found: Identifiability) -> list[str]:
-    return [name for name in _parameter_names(model, found) if name in found.undetermined]
-
-
-def _some(names: Sequence[str]) -> str:
-    return listed(names if len(names) < 6 else [*names[:4], f"{len(names) - 4} more"])
-
-
-def _mend(note: str) -> str:
-    """A note ends with what to do about it."""
-    return note.rsplit(". ", 1)[-1]
 
 
 def _share(value: float) -> str:

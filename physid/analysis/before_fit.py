@@ -7,6 +7,7 @@ import numpy as np
 from physid.analysis.integration import MEND
 from physid.data.record import Record
 from physid.errors import PhysidError, listed
+from physid.findings import Finding
 from physid.model.escape import escape
 from physid.model.signature import Signature
 from physid.rollout.evaluation import evaluate, slopes
@@ -85,7 +86,7 @@ def failure(problem: Problem, guess: Estimate, horizon: str) -> PhysidError:
     )
 
 
-def pairing_notes(signature: Signature, records: Sequence[Record]) -> list[str]:
+def pairing_notes(signature: Signature, records: Sequence[Record]) -> list[Finding]:
     """Where several columns were matched by their order alone, say how."""
     notes = []
     for record in records:
@@ -96,6 +97,11 @@ def pairing_notes(signature: Signature, records: Sequence[Record]) -> list[str]:
             if given and len(wanted) > 1 and not set(wanted) <= set(given):
                 pairs = ", ".join(f"{a} as {b}" for a, b in zip(given, wanted, strict=True))
                 notes.append(
-                    f"The data's names differ from the physics', so their order decides: {pairs}."
+                    Finding(
+                        "columns_by_order",
+                        "The data's names differ from the physics', so their order decides: "
+                        f"{pairs}.",
+                        "Check that order, or name the columns as the physics does.",
+                    )
                 )
     return list(dict.fromkeys(notes))

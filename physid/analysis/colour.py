@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import orth
 from scipy.signal import lfilter
 
-from physid.analysis.correlation import correlation
 from physid.analysis.linearized import Linearized, unit_columns
 from physid.arrays import Array, mean_squares
+from physid.solve.correlation import correlation
 
 _HIGHEST_ORDER = 30
 _TAIL = 256

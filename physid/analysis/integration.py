@@ -6,6 +6,7 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.errors import listed
+from physid.findings import Finding
 from physid.model.fitted import Fitted
 
 # On data with no noise, error bars are rounding. A shift must also be this share of its parameter.
@@ -22,11 +23,17 @@ class FinerSteps(NamedTuple):
     shifts: Array | None = None  # of the free physical parameters, on refitting
 
 
-def coarse_steps(model: Fitted, finer: FinerSteps, std_errors: Array | None) -> str:
-    """A warning if the scheme has changed the answer; else empty."""
+def coarse_steps(model: Fitted, finer: FinerSteps, std_errors: Array | None) -> list[Finding]:
+    """A finding if the scheme has changed the answer."""
+    if not (change := _change(model, finer, std_errors)):
+        return []
     opening = f"The integration step is too coarse ({model.equations.scheme}): finer steps would"
+    return [Finding("coarse_steps", f"{opening} {change}.", MEND)]
+
+
+def _change(model: Fitted, finer: FinerSteps, std_errors: Array | None) -> str:
     if finer.failure:
-        return f"{opening} show that {finer.failure}. {MEND}"
+        return f"show that {finer.failure}"
     if finer.shifts is not None and std_errors is not None:
         signature = model.signature
         values = model.values[signature.physical]
@@ -36,10 +43,10 @@ def coarse_steps(model: Fitted, finer: FinerSteps, std_errors: Array | None) -> 
             for i in np.flatnonzero(np.abs(finer.shifts) > limits)
         ]
         if beyond:
-            return f"{opening} move {listed(beyond)}, which is beyond the error bar. {MEND}"
+            return f"move {listed(beyond)}, which is beyond the error bar"
     if finer.change > max(finer.error / 2, _LEAST_CHANGE):
         return (
-            f"{opening} move the outputs by {finer.change:.2%} of their spread, against a fit "
-            f"error of {finer.error:.2%}, so the fit makes up for the integrator. {MEND}"
+            f"move the outputs by {finer.change:.2%} of their spread, against a fit "
+            f"error of {finer.error:.2%}, so the fit makes up for the integrator"
         )
     return ""

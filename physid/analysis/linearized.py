@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg import orth
 
 from physid.analysis.along import Along
-from physid.analysis.correlation import independent_samples
 from physid.arrays import Array
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError
@@ -20,6 +19,7 @@ from physid.model.noise import variances
 from physid.model.signature import as_records
 from physid.model.start import Start
 from physid.rollout.drive import Accuracy, Drive
+from physid.solve.correlation import independent_samples
 
 Records = Record | Sequence[Record]
 # Besides the initial states: nothing, θ, the residual too, or also its unchosen dictionary terms.

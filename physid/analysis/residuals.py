@@ -3,15 +3,21 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import ndtri
 
-from physid.analysis.correlation import correlation
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
 from physid.errors import PhysidError, listed, require_number
 from physid.model.model import Model
+from physid.solve.correlation import (
+    FALSE_ALARMS,
+    FEWEST_SAMPLES,
+    LAGS,
+    autocorrelated,
+    correlation,
+    measured_only,
+)
 
-_FALSE_ALARMS, _FEWEST_SAMPLES = 0.01, 20
 _BAND = float(ndtri(0.975))
 
 
@@ -27,21 +33,20 @@ class ResidualTests(Check):
     input_correlation_band: Array  # (outputs, inputs)
 
 
-def residual_tests(model: Model, records: Records, *, lags: int = 25) -> ResidualTests:
+def residual_tests(model: Model, records: Records, *, lags: int = LAGS) -> ResidualTests:
     """The errors' autocorrelation (Ljung-Box) and their correlation with the inputs, each at 1%."""
     require_number("lags", lags, 1, whole=True)
     line = Linearized(model, records)
     line.require_finite()
-    if line.seen.sum(axis=0).max() < _FEWEST_SAMPLES:
-        raise PhysidError(f"The errors cannot be tested on under {_FEWEST_SAMPLES} samples.")
+    if line.seen.sum(axis=0).max() < FEWEST_SAMPLES:
+        raise PhysidError(f"The errors cannot be tested on under {FEWEST_SAMPLES} samples.")
     lags = min(lags, len(line.y) // 4)
     # Bartlett's band for two coloured signals needs their correlations far out.
     reach = max(lags, min(len(line.y) // 4, 2000))
     weighted = line.errors * np.sqrt(line.weights) if line.model.noise else line.errors
     errors, inputs = line.apart(weighted, lags).T, line.apart(line.drive.u, lags).T
     counts = np.maximum(line.seen.sum(axis=0), 1)
-    # The lags of an output that is rarely measured count its own samples.
-    own = [_on_its_own_clock(line, column, lags) for column in weighted.T]
+    own = [measured_only(column, line.record_bounds, lags) for column in weighted.T]
     of_errors = np.array([correlation(e, e, reach) for e in errors])
     of_inputs = np.array([correlation(u, u, reach) for u in inputs]).reshape(len(inputs), reach + 1)
     cross = np.array([[correlation(e, u, lags) for u in inputs] for e in errors])
@@ -52,10 +57,9 @@ def residual_tests(model: Model, records: Records, *, lags: int = 25) -> Residua
     variances = np.maximum(1 + 2 * of_errors[:, 1:] @ of_inputs[:, 1:].T, 1) / counts[:, None]
 
     auto = np.array([correlation(e, e, lags) for e in own])
-    tested = counts >= _FEWEST_SAMPLES
-    chances = np.array([_ljung_box(*each) for each in zip(own, auto, counts, strict=True)])
-    coloured = tested & (chances < _FALSE_ALARMS / len(errors))
-    limit = ndtri(1 - _FALSE_ALARMS / 2 / max(cross.size, 1))
+    tested = counts >= FEWEST_SAMPLES
+    coloured = autocorrelated(weighted, line.record_bounds, lags)
+    limit = ndtri(1 - FALSE_ALARMS / 2 / max(cross.size, 1))
     driven = (np.abs(cross) > limit * np.sqrt(variances)[:, :, None])[tested].any(axis=(0, 2))
 
     verdict = "The errors look like white noise."
@@ -81,27 +85,4 @@ def residual_tests(model: Model, records: Records, *, lags: int = 25) -> Residua
     bands = _BAND / np.sqrt(counts), _BAND * np.sqrt(variances)
     return ResidualTests(
         verdict, not coloured.any(), not driven.any(), auto, bands[0], cross, bands[1]
-    )
-
-
-def _on_its_own_clock(line: Linearized, errors: Array, gap: int) -> Array:
-    """The measured ones, with `gap` missing ones between records."""
-    rows = np.flatnonzero(~np.isnan(errors))
-    return np.insert(
-        errors[rows], np.repeat(rows.searchsorted(line.record_bounds[1:-1]), gap), np.nan
-    )
-
-
-def _ljung_box(errors: Array, values: Array, count: int) -> float:
-    """The chance of such correlations in white noise, whose level may vary."""
-    lags = min(len(values) - 1, count // 4)
-    if not lags or not values[0]:
-        return 1.0
-    squares = np.nan_to_num(errors - np.nanmean(errors)) ** 2
-    variances = (
-        np.array([squares[k:] @ squares[:-k] for k in range(1, lags + 1)]) / squares.sum() ** 2
-    )
-    used = variances > 0
-    return float(
-        chdtrc(max(used.sum(), 1), np.sum(values[1 : lags + 1][used] ** 2 / variances[used]))
     )

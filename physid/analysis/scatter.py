@@ -8,11 +8,11 @@ from scipy.linalg import orth
 from scipy.special import chdtri
 
 from physid.analysis.colour import autoregression, filtered_covariance, restricted_covariance
-from physid.analysis.correlation import correlation_time
 from physid.analysis.linearized import Linearized, unit_columns
 from physid.arrays import Array, mean_squares
 from physid.cost.likelihood import is_counted, with_floor
 from physid.model.noise import CONSTANT, KNOWN, POISSON, PROPORTIONAL, Noise
+from physid.solve.correlation import correlation_time
 
 # Up to this many entries the Jacobian is kept whole, to undo what the fit did to the errors.
 _ENTRIES, _REFITS, _SAMPLES = 2_000_000, 4, 10_000

@@ -9,6 +9,7 @@ from physid.analysis.certificate import certify_sparsity
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
 from physid.errors import PhysidError, listed
+from physid.findings import Finding
 from physid.model.fitted import Fitted
 from physid.model.model import Model
 from physid.model.start import matching_states
@@ -122,8 +123,10 @@ def takeovers(model: Fitted, x: Array, u: Array) -> dict[str, str]:
     return found
 
 
-def moved_far(before: Fitted, after: Fitted, errors: Sequence[float | Array | None]) -> list[str]:
-    """The note on parameters that the residual has moved. `errors` are their standard errors."""
+def moved_far(
+    before: Fitted, after: Fitted, errors: Sequence[float | Array | None]
+) -> list[Finding]:
+    """The finding on parameters that the residual has moved. `errors` are their standard errors."""
     moves = []
     for parameter, error in zip(before.signature.parameters, errors, strict=True):
         old, new = (np.ravel(model.parameters[parameter.name]) for model in (before, after))
@@ -139,6 +142,11 @@ def moved_far(before: Fitted, after: Fitted, errors: Sequence[float | Array | No
         return []
     moves[_MOST_NAMED:] = [f"{len(moves) - _MOST_NAMED} more"] * (len(moves) > _MOST_NAMED)
     return [
-        f"The residual has moved {listed(moves)}. That is right only if it found physics that was "
-        "really missing. Check these values against what you know, and bound or fix them."
+        Finding(
+            "parameters_moved",
+            f"The residual has moved {listed(moves)}. That is right only if it found physics that "
+            "was "
+            "really missing.",
+            "Check these values against what you know, and bound or fix them.",
+        )
     ]

@@ -52,6 +52,7 @@ class Identifiability(Check):
     at_bound: tuple[str, ...]
     products: dict[str, Product]
     undetermined: tuple[str, ...]  # every name that the verdict finds fault with
+    remarks: int = 0  # the verdict's sentences after the first
 
 
 def identifiability(model: Model, records: Records, *, level: float = 0.95) -> Identifiability:
@@ -248,6 +249,7 @@ class Uncertainty:
             tuple(names[self.stuck].tolist()),
             found,
             tuple(names[faults].tolist()),
+            len(sentences),
         )
 
     def _to_fix(self) -> tuple[str, ...]:

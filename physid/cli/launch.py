@@ -174,6 +174,17 @@ class RunFolder(Callback):
 class SweepSummary(Callback):
     """Ends a sweep with its ranking, and with an error if no job succeeded."""
 
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        """Hydra only logs a callback's exception, so a refusal leaves by another way."""
+        minimises = "direction" in config.hydra.sweeper
+        if minimises and OmegaConf.select(config, "trainer.folds") == 0:
+            raise _Refusal(
+                PhysidError(
+                    "This sweep minimises the validation error, and trainer.folds=0 computes none. "
+                    "Set trainer.folds to 2 or more, or leave it out."
+                )
+            )
+
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         folder = config.hydra.sweep.dir
         print(f"\n{ranking(folder)}\n\nThe runs are in {folder}")

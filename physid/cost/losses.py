@@ -68,14 +68,19 @@ def roughness(column: Array) -> float:
     return max(1.4826 * np.median(bends) / np.sqrt(6), 1e-3 * spread) or 1.0
 
 
-def _users_loss(function: Callable[..., Any]) -> Loss:
-    import torch
+@dataclass(frozen=True)
+class UserLoss:
+    """A PyTorch function of the predicted and the measured outputs, which gives their mean loss."""
 
-    def loss(predicted: Array, measured: Array, weights: Array) -> Part:
+    function: Callable[..., Any]
+
+    def __call__(self, predicted: Array, measured: Array, weights: Array) -> Part:
+        import torch
+
         complete: Any = np.broadcast_to(weights, measured.shape).all(axis=1)
         outputs = torch.tensor(predicted, requires_grad=True)
         with torch.enable_grad():
-            mean = function(outputs[complete], torch.tensor(measured[complete]))
+            mean = self.function(outputs[complete], torch.tensor(measured[complete]))
             if not (isinstance(mean, torch.Tensor) and mean.numel() == 1 and mean.requires_grad):
                 raise PhysidError(
                     "The loss must return one PyTorch number that depends on its first argument, "
@@ -86,8 +91,6 @@ def _users_loss(function: Callable[..., Any]) -> Loss:
         # The squared loss's curvature serves only to give each unknown a scale.
         return Part(total.item(), slope.numpy(), 2 * weights)
 
-    return loss
-
 
 def loss_of(choice: Any, measured: Array) -> Loss:
     """The loss that `fit(loss=choice)` asks for."""
@@ -95,7 +98,7 @@ def loss_of(choice: Any, measured: Array) -> Loss:
     if isinstance(choice, Huber):
         return _huber(choice.threshold, measured)
     if callable(choice):
-        return _users_loss(choice)
+        return UserLoss(choice)
     if choice != "squared":
         raise unknown_name("loss", choice, ("squared", "huber"))
     return squared

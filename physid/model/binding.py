@@ -12,6 +12,7 @@ from torch import Tensor
 
 from physid.arrays import Array
 from physid.errors import PhysidError, notices, warn
+from physid.findings import Finding
 from physid.model.code import UserCode, places_of, tensors_of
 from physid.model.declaration import scheme_of, signature_of, takes_time
 from physid.model.physics import Physics
@@ -49,7 +50,7 @@ class Binding:
         self._views: list[Array] = []
         self._engines: dict[tuple[Any, ...], Engine] = {}
         self._last_drive: tuple[Any, Any] = None, None
-        self._notices: list[str] = []
+        self._notices: list[str | Finding] = []
         # Where to trace, if the tensors have no values to read, as under torch.func.
         self.plain_p: Array | None = None
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from physid.arrays import Array
 from physid.errors import PhysidError, ignoring, warn
+from physid.findings import Finding
 from physid.model.differences import differentiable
 from physid.model.modes import Strays, Swap, Transcript
 from physid.rollout.program import Program
@@ -126,8 +127,13 @@ class UserCode:
                 )
             except TraceError as error:
                 warn(
-                    f"{self._what} cannot be compiled, so it runs on the eager back end, hundreds "
-                    f"of times slower: {error}"
+                    Finding(
+                        "not_compiled",
+                        f"{self._what} cannot be compiled, so it runs on the eager back end, "
+                        "hundreds "
+                        f"of times slower: {error}",
+                        "Rewrite that line, so that the physics compiles.",
+                    )
                 )
             else:
                 # They differ if a tensor was made out of sight, as by TorchScript.
@@ -184,9 +190,13 @@ class UserCode:
                 )
         if strays.found:
             warn(
-                f"{self._what} uses a parameter at {next(iter(strays.found))} that the physics "
-                "does not own, so it is held fixed. Assign it to an attribute, use nn.ModuleList "
-                "or nn.ParameterList for a list, or call .requires_grad_(False) on it."
+                Finding(
+                    "stray_parameter",
+                    f"{self._what} uses a parameter at {next(iter(strays.found))} that the physics "
+                    "does not own, so it is held fixed.",
+                    "Assign it to an attribute, use nn.ModuleList "
+                    "or nn.ParameterList for a list, or call .requires_grad_(False) on it.",
+                )
             )
         return not strays.found
 

@@ -3,24 +3,29 @@
 import numpy as np
 
 from physid.arrays import Array
+from physid.findings import Finding
 from physid.model.signature import Signature
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Failure, Rollout
 from physid.rollout.native.control import CHATTER_STEPS
 
-CHATTER = (
+CHATTER = Finding(
+    "chattering",
     "The physics switches back and forth without end, as dry friction does when it sticks. There "
-    f"it was run on {CHATTER_STEPS} even steps a sample, with no error control. Write the switch "
-    "with torch.sign or torch.where, in code that compiles, and it is followed exactly."
+    f"it was run on {CHATTER_STEPS} even steps a sample, with no error control.",
+    "Write the switch "
+    "with torch.sign or torch.where, in code that compiles, and it is followed exactly.",
 )
-_UNRESOLVED = (
+_UNRESOLVED = Finding(
+    "pulse_unresolved",
     "A pulse in time that is shorter than a sample may have been stepped over. physid cannot look "
     "for one in code that does not compile, or in a function of time that swings far faster than "
-    "it is sampled. If the physics has such a pulse, add a sample within it. Its output may be NaN."
+    "it is sampled.",
+    "If the physics has such a pulse, add a sample within it. Its output may be NaN.",
 )
 
 
-def integration_notices(drive: Drive) -> list[str]:
+def integration_notices(drive: Drive) -> list[Finding]:
     """Where the rollout that left this drive was not under full error control."""
     notices = {CHATTER: drive.chatters, _UNRESOLVED: drive.unresolved}
     return [notice for notice, applies in notices.items() if applies]

@@ -9,6 +9,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError, listed, require_number, unknown_name, warn
+from physid.findings import Finding
 from physid.model.escape import escape, integration_notices
 from physid.model.fitted import Fitted, ranges_of, root_mean_square, spread_of
 from physid.model.start import (
@@ -50,7 +51,7 @@ class Simulation(NamedTuple):
     states: Array  # with the parameters by record
     outputs: Array
     drive: Drive  # from t0 on
-    notices: list[str]
+    notices: list[Finding]
     origin: Origin
 
     def announced(self) -> "Simulation":
@@ -98,7 +99,7 @@ def simulation(
     return Simulation(states, outputs, run.drive, notices, origin)
 
 
-def _beyond_training(model: Fitted, record: Record, states: Array, drive: Drive) -> list[str]:
+def _beyond_training(model: Fitted, record: Record, states: Array, drive: Drive) -> list[Finding]:
     """The notice for a run that takes terms where they were never fitted."""
     names, terms, n = model.signature, model.equations.terms, model.equations.n_states
     if not (names.terms or names.watched):
@@ -116,10 +117,13 @@ def _beyond_training(model: Fitted, record: Record, states: Array, drive: Drive)
         return []
     how = "diverges far from" if beyond[i] > _DIVERGES and i < n else "leaves"
     return [
-        f"The run of {record.name!r} {how} the training range: {variables[i]} spans "
-        f"{reached[0, i]:.4g} to {reached[1, i]:.4g}, and the residual was fitted on "
-        f"{known[0, i]:.4g} to {known[1, i]:.4g}. Compare with the physics alone, or train on a "
-        "wider range."
+        Finding(
+            "outside_training_range",
+            f"The run of {record.name!r} {how} the training range: {variables[i]} spans "
+            f"{reached[0, i]:.4g} to {reached[1, i]:.4g}, and the residual was fitted on "
+            f"{known[0, i]:.4g} to {known[1, i]:.4g}.",
+            "Compare with the physics alone, or train on a wider range.",
+        )
     ]
 
 
@@ -164,14 +168,19 @@ def with_parameters(model: Fitted, start: Start, given: Any) -> tuple[Array, Arr
     return state, np.array([name not in given for name in names], dtype=bool)
 
 
-def borrowed(model: Fitted, which: Array, who: str) -> list[str]:
+def borrowed(model: Fitted, which: Array, who: str) -> list[Finding]:
     """The notice for parameters by record that have the first training record's value."""
     names = [p.name for p, taken in zip(model.signature.carried, which, strict=True) if taken]
     if not names:
         return []
     return [
-        f"{who} takes {listed(names)} from the first training record. Give its own value with "
-        f'parameters={{"{names[0]}": ...}}; in a simulation, warmup= fits one that is not fixed.'
+        Finding(
+            "borrowed_parameter",
+            f"{who} takes {listed(names)} from the first training record.",
+            "Give its own value with "
+            f'parameters={{"{names[0]}": ...}}; in a simulation, warmup= fits one that is not '
+            "fixed.",
+        )
     ]
 
 
@@ -283,7 +292,7 @@ def _plausible(
     return state
 
 
-def _contradiction(model: Fitted, record: Record, outputs: Array) -> list[str]:
+def _contradiction(model: Fitted, record: Record, outputs: Array) -> list[Finding]:
     """The notice for a start that the record's own first samples speak against."""
     if model.errors is None or not record.y.shape[1]:
         return []
@@ -294,8 +303,11 @@ def _contradiction(model: Fitted, record: Record, outputs: Array) -> list[str]:
                 _ERRORS * usual, _SHARE * np.nanstd(y), 1e-6 * abs(y[k])
             ):
                 return [
-                    f"{record.name!r} starts as the first training record does, which gives "
-                    f"{name} = {simulated[k]:.4g} where {y[k]:.4g} was measured. Give it its own "
-                    "initial state with warmup= or x0=."
+                    Finding(
+                        "start_contradicted",
+                        f"{record.name!r} starts as the first training record does, which gives "
+                        f"{name} = {simulated[k]:.4g} where {y[k]:.4g} was measured.",
+                        "Give it its own initial state with warmup= or x0=.",
+                    )
                 ]
     return []

@@ -10,7 +10,7 @@ import numpy as np
 
 from physid import analysis
 from physid.analysis.after_fit import FAILED, INTERRUPTED
-from physid.analysis.drift import drift_note
+from physid.analysis.drift import drift_findings
 from physid.analysis.effects import sentence
 from physid.analysis.linearized import Check, Linearized
 from physid.analysis.model_notes import SIMULATED, WITHHELD, model_notes, noise_notes
@@ -18,6 +18,7 @@ from physid.analysis.terms import moved_far
 from physid.analysis.uncertainty import Identifiability, Uncertainty
 from physid.arrays import Array
 from physid.errors import PhysidError, unknown_name
+from physid.findings import Finding
 from physid.model.ensemble import Ensemble
 from physid.model.estimator import Estimator
 from physid.model.fitted import Doubt, Fitted, Later, root_mean_square
@@ -261,39 +262,38 @@ class Findings:
             for effect, without, rivals in zip(fitted, named.without, named.rivals, strict=True)
         ]
 
-    def _moved(self) -> list[str]:
+    def _moved(self) -> list[Finding]:
         before = self.outcome.physics_only
         if not before or self.stop_reason == FAILED or not (self.active_terms or self.effects):
             return []
         errors = [self.parameters[p.name].std_error for p in before.signature.parameters]
         return moved_far(before, self.model, errors)
 
-    def _drift(self) -> str:
+    def _drift(self) -> list[Finding]:
         outcome, found = self.outcome, self._identifiability
         free_run = not (outcome.steps_ahead or outcome.estimate.cut.length)
         cheap = self.model.equations.traced and len(self.model.states) <= _MOST_STATES
         if not (outcome.problem and free_run and cheap and isinstance(found, Identifiability)):
-            return ""
+            return []
         bars = found.std_errors[: len(self.model.signature.physical)]
         if outcome.stop_reason == INTERRUPTED or not np.isfinite(bars).any():
-            return ""
+            return []
         settings = replace(outcome.settings, optimizer=Optimizer())
         with one_thread():
             short = run_to_end(short_horizon(outcome.problem, settings, outcome.estimate))
-        return drift_note(self.model, bars, short) if short else ""
+        return drift_findings(self.model, bars, short) if short else []
 
     @cached_property
-    def warnings(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         outcome = self.outcome
-        simulated = any(record.simulated for record in outcome.records)
+        found = [SIMULATED] if any(record.simulated for record in outcome.records) else []
         scatter = None if isinstance(self._uncertainty, Check) else self._uncertainty.scatter
-        checked = (
-            self._identifiability,
-            outcome.finer,
-            scatter.noise if scatter else (),
-            self._drift(),
-        )
-        found = model_notes(self.line, self.stop_reason, *checked)
-        found += self._moved()
-        found += noise_notes(self.line, scatter) if scatter else []
-        return [SIMULATED] * simulated + outcome.notes + found
+        noise = scatter.noise if scatter else ()
+        return [
+            *found,
+            *outcome.findings,
+            *model_notes(self.line, self.stop_reason, self._identifiability, outcome.finer, noise),
+            *self._drift(),
+            *self._moved(),
+            *(noise_notes(self.line, scatter) if scatter else ()),
+        ]

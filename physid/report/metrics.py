@@ -1,19 +1,19 @@
 """A result as plain values: the content of metrics.json, and the source of every table."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 
-from physid.analysis.advice import advice, found_nothing
-from physid.analysis.after_fit import FAILED
+from physid.analysis.advice import WARM_UP, advice, found_nothing, worse_on_test
 from physid.analysis.linearized import Check
 from physid.analysis.uncertainty import Identifiability
 from physid.arrays import as_json
 from physid.data.record import Record
 from physid.data.timing import sampling_of
 from physid.errors import PhysidError, notices
+from physid.findings import Finding, as_finding
 from physid.model.fitted import root_mean_square, scores_by_output
 from physid.model.model import Model
 from physid.model.text import term_texts
@@ -23,7 +23,7 @@ from physid.solve.problem import variance_of
 
 
 def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -> dict[str, Any]:
-    model, outcome, warnings = result.model, result.outcome, list(result.warnings)
+    model, outcome, findings = result.model, result.outcome, list(result.findings)
     records = outcome.records
     scores: dict[str, dict[str, Any]] = {"rmse": {"train": result.rmse}}
     by_output = {"train": result.errors}
@@ -53,10 +53,12 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
                 scores[key][name] = root_mean_square(errors)
                 if key == "rmse":
                     by_output[name] = errors
-                    warnings += [notice for notice in caught if notice not in warnings]
+                    findings += [f for f in map(as_finding, caught) if f not in findings]
             except PhysidError as error:
                 scores[key][name] = None
-                warnings.append(f"{key}.{name} is missing. {error}")
+                findings.append(
+                    Finding("test_diverges", f"{key}.{name} is missing. {error}", WARM_UP)
+                )
     texts = term_texts(model.signature, model.equations, model.values, model.digits - 2)
     found, spread = result.checks["identifiability"], np.sqrt(variance_of(result.line.y))
     misses = {
@@ -70,9 +72,8 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
         for name in scores["rmse"]
     }
     searched = bool(outcome.path or (model.unpruned or model).signature.terms)
-    verdict = advice(
-        model, result.stop_reason == FAILED, misses, result.checks, warnings, steps, searched
-    )
+    findings += worse_on_test(misses)
+    verdict = advice(model, findings, misses, result.checks, steps, searched)
     return as_json(
         {
             "verdict": verdict._asdict(),
@@ -85,6 +86,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
             "warmup": warmup,
             "steps_ahead": steps,
             "validation_rmse": result.outcome.validation_rmse,
+            "validation_rmse_physics_only": result.outcome.validation_rmse_physics,
             "active_terms": result.active_terms,
             "terms": [
                 {"equation": model.states[state], "label": term.label, "term": text}
@@ -124,7 +126,8 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
                 for name, check in result.checks.items()
             },
             "seconds": {"fit": outcome.seconds, "lightning_and_logging": outcome.overhead_seconds},
-            "warnings": warnings,
+            "warnings": [str(finding) for finding in findings],
+            "findings": [asdict(finding) for finding in findings],
         },
         not_finite=lambda _: None,
     )
@@ -159,4 +162,13 @@ def sheet(result: Findings, found: Mapping[str, Any]) -> Sheet:
     per = "in a second" if model.equations.scheme.continuous else "a step"
     noise += [f"the state {name}: {own:.4g} {per}" for name, own in model.process_noise.items()]
     quiet = [name for name, check in result.checks.items() if found_nothing(check)]
-    return Sheet(found, Model(model).equations(), labels, units, model.digits, noise, quiet)
+    return Sheet(
+        found,
+        Model(model).equations(),
+        labels,
+        units,
+        model.digits,
+        noise,
+        quiet,
+        result.outcome.trace,
+    )

@@ -15,6 +15,7 @@ from physid.report.summary import (
     score_table,
     state_table,
     title,
+    trace_table,
 )
 
 
@@ -29,6 +30,8 @@ def page(sheet: Sheet, images: Mapping[str, bytes]) -> str:
         parameters=parameter_table(sheet),
         states=state_table(sheet),
         scores=score_table(sheet),
+        decisions=trace_table(sheet, "decision"),
+        solves=trace_table(sheet, "solve"),
         equations=sheet.equations,
         images={name: data_uri(png) for name, png in images.items()},
         title=title,

@@ -8,15 +8,18 @@ from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
 from physid.files import StrPath, printable, write_atomically
+from physid.findings import Finding
 from physid.model.model import Model
 from physid.report.findings import Findings, FittedParameter
 from physid.report.metrics import metrics, sheet
 from physid.report.profile import Profile
 from physid.report.summary import summary
+from physid.search.trace import as_frame
 from physid.training.by_value import ByValue
 from physid.training.outcome import Outcome
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 Tests = Record | Mapping[str, Record] | None
@@ -77,7 +80,21 @@ class FitResult(ByValue):
     @property
     def warnings(self) -> list[str]:
         """What a user should know before relying on this model, in plain words."""
-        return self._findings.warnings
+        return [str(finding) for finding in self._findings.findings]
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The warnings as values, each with a `code`, a `message` and a `remedy`."""
+        return list(self._findings.findings)
+
+    @property
+    def trace(self) -> "pd.DataFrame":
+        """A row for each solve and for each candidate of a decision, in the search's order.
+
+        `kind` is "solve" or "decision", and `stage` and `name` say which. `score` is a value of
+        `measure`. `kept` says whether the search went on with it, and `reason` why.
+        """
+        return as_frame(self._findings.outcome.trace)
 
     @property
     def negative_log_likelihood(self) -> float | None:

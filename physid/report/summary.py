@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from physid.data.timing import sampling_text
+from physid.search.trace import Row
 
 # Rows of text, the first of which holds the headings.
 Table = list[list[str]]
@@ -31,6 +32,7 @@ class Sheet(NamedTuple):
     digits: int
     noise: list[str]  # of each output, if the fit was by likelihood
     quiet: list[str]  # the checks that found nothing
+    trace: Sequence[Row]
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -118,10 +120,25 @@ def score_table(sheet: Sheet) -> Table:
         own = [metrics["rmse_by_output"].get(name, {}).get(output) for output in each]
         rows.append([name, *(number(v) for v in [*(metrics[key].get(name) for key in keys), *own])])
     if metrics["validation_rmse"] is not None:
-        rows.insert(
-            2, ["validation", number(metrics["validation_rmse"]), *["-"] * (len(rows[0]) - 2)]
-        )
+        cells = [number(metrics.get(f"validation_{key}")) for key in keys]
+        rows.insert(2, ["validation", *cells, *["-"] * len(each)])
     return rows
+
+
+def trace_table(sheet: Sheet, kind: str) -> Table:
+    """The trace's rows of one kind, "solve" or "decision"."""
+    return [["stage", "name", "measure", "score", "kept", "reason"]] + [
+        [
+            row.stage,
+            row.name,
+            row.measure,
+            number(row.score),
+            "yes" if row.kept else "no",
+            row.reason,
+        ]
+        for row in sheet.trace
+        if row.kind == kind
+    ]
 
 
 def headline(metrics: Mapping[str, Any]) -> str:

@@ -138,7 +138,7 @@ class Tied:
             shares = np.minimum(low[:, None] + width * np.arange(1, _SECTIONS + 1), 1)
             x, following = self._along(many, shares.ravel(), p)
             good = np.sum(following * many.step / many.scale, axis=1) >= 0
-            good &= self.jacobian(x, many.u, p)[:, :, self.states].any(axis=2).all(axis=1)
+            good &= np.all(self.jacobian(x, many.u, p)[:, :, self.states].any(axis=2), axis=1)
             low = np.minimum(
                 low + width * good.reshape(shares.shape).cumprod(axis=1).sum(axis=1), 1
             )

@@ -5,25 +5,22 @@ import math
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from physid.analysis.correlation import correlation_time, independent_samples
 from physid.analysis.drift import ShortHorizon
 from physid.arrays import Array
-from physid.search.horizons import first_shot, search
-from physid.search.jobs import ROUGH, Job, side_by_side, solve, within
+from physid.search.horizons import search
+from physid.search.jobs import Job, side_by_side, solve, within
+from physid.search.policy import POLICY
 from physid.search.settings import Settings
-from physid.solve.measures import errors_of
+from physid.search.shooting import first_shot
+from physid.solve.correlation import correlation_time
+from physid.solve.measures import score_of
 from physid.solve.objective import Objective
 from physid.solve.problem import Cut, Estimate, Problem
-
-_SEARCH_SAMPLES, _CHECK_SAMPLES = 6000, 4000
-_SHORTEST, _FEWEST_SEGMENTS = 10, 4  # of the check on a free run
-# A segment must hold this many times as many measurements as it has states.
-_MEASUREMENTS = 3
 
 
 def cut_ahead(problem: Problem, horizon: int) -> Cut:
     measured = np.count_nonzero(~np.isnan(problem.y))
-    least = _MEASUREMENTS * len(problem.signature.states) * len(problem.y) / measured
+    least = POLICY.measurements_a_state * len(problem.signature.states) * len(problem.y) / measured
     length = max(horizon, math.ceil(least))
     return Cut(length=length, loose=True) if 1.5 * length < problem.longest else Cut()
 
@@ -34,7 +31,7 @@ def search_ahead(problem: Problem, settings: Settings, guess: Estimate) -> Job[E
     cut, usual = cut_ahead(problem, settings.ahead), settings.on_horizon("auto")
     if not cut.length:
         return (yield from search(problem, usual, guess))
-    part, rows = problem.excerpt(_SEARCH_SAMPLES)
+    part, rows = problem.excerpt(POLICY.search_samples)
     starts = [guess.moved(states=guess.states[rows])]
     if part.equations.traced:
         starts.append((yield from within("free run", search(part, usual, starts[0]))))
@@ -49,18 +46,22 @@ def search_ahead(problem: Problem, settings: Settings, guess: Estimate) -> Job[E
 def in_segments(problem: Problem, settings: Settings, start: Estimate, cut: Cut) -> Job[Estimate]:
     assert cut.length
     linked = yield from first_shot(problem, settings, start, cut.length)
-    return (yield from solve("loose", problem, settings, linked, cut, ROUGH))
+    return (yield from solve("loose", problem, settings, linked, cut, POLICY.rough))
 
 
 def short_horizon(
     problem: Problem, settings: Settings, estimate: Estimate
 ) -> Job[ShortHorizon | None]:
     """A cheap second fit, if a free run's errors last long. None if they do not, or it fails."""
-    part, rows = problem.excerpt(_CHECK_SAMPLES)
+    part, rows = problem.excerpt(POLICY.filter_samples)
     start = estimate.moved(states=estimate.states[rows])
-    lasting = max(map(correlation_time, errors_of(part, start).T))
-    cut = cut_ahead(part, max(_SHORTEST, round(lasting / 4)))
-    if lasting < _SHORTEST / 2 or not cut.length or part.longest < _FEWEST_SEGMENTS * cut.length:
+    lasting = max(map(correlation_time, score_of(part, start).residuals.T))
+    cut = cut_ahead(part, max(POLICY.drift_length, round(lasting / 4)))
+    if (
+        lasting < POLICY.drift_length / 2
+        or not cut.length
+        or part.longest < POLICY.drift_segments * cut.length
+    ):
         return None
     found = yield from in_segments(part, settings, start, cut)
     if found.cost == math.inf:
@@ -70,7 +71,7 @@ def short_horizon(
 
 
 def _std_errors(problem: Problem, estimate: Estimate) -> Array:
-    """Roughly, from the curvature and from how many samples the errors are worth."""
+    """Roughly, from the Gauss-Newton Hessian and the effective sample size."""
     objective = Objective(problem, estimate, estimate.cut, logs=False)
     objective.weigh_links()
     normal = objective.normal(objective.evaluate(objective.v0))
@@ -83,6 +84,6 @@ def _std_errors(problem: Problem, estimate: Estimate) -> Array:
         inverse = np.linalg.inv(matrix[np.ix_(own, own)] / np.outer(scale, scale))
     except LinAlgError:
         return np.full(len(diagonal), np.inf)
-    worth = independent_samples(errors_of(problem, estimate)) * (1 - 1 / _MEASUREMENTS)
-    errors[own] = np.sqrt(np.abs(2 * estimate.misfit / worth * inverse.diagonal())) / scale
+    count = score_of(problem, estimate).effective_samples * (1 - 1 / POLICY.measurements_a_state)
+    errors[own] = np.sqrt(np.abs(2 * estimate.misfit / count * inverse.diagonal())) / scale
     return errors

@@ -1,4 +1,4 @@
-"""How many terms the training data can pay for."""
+"""The extended Bayesian information criterion (Chen and Chen 2008), which ranks structures."""
 
 import math
 from collections.abc import Sequence
@@ -6,12 +6,86 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.analysis.correlation import independent_samples
-from physid.solve.measures import errors_of
+from physid.solve.measures import score_of
 from physid.solve.problem import Estimate, Problem
+from physid.solve.score import Score, log_ratio
 
-# Errors under 1e-4 of the outputs' spread count as none: data without noise has some too.
-_FLOOR = 1e-8
+_FEWEST_SAMPLES = 4.0  # Below this an unknown would cost next to nothing.
+
+
+class Structure(NamedTuple):
+    """A fit with some terms or effects."""
+
+    problem: Problem
+    estimate: Estimate
+    members: tuple[str, ...]  # their names
+    unknowns: int  # that they add
+    log_choices: float  # the logarithm of the number of ways to choose them
+
+    @property
+    def size(self) -> int:
+        return len(self.members)
+
+    @property
+    def label(self) -> str:
+        if self.problem.signature.shaped(self.estimate.support):
+            return f"{self.size} shaped terms"
+        return "; ".join(self.members) or "the physics alone"
+
+    @property
+    def score(self) -> Score:
+        return score_of(self.problem, self.estimate)
+
+    @property
+    def rmse(self) -> float:
+        if self.estimate.cost == math.inf:
+            return math.inf
+        return float(np.sqrt(np.nanmean((self.score.predicted - self.problem.y) ** 2)))
+
+
+def term_structure(problem: Problem, estimate: Estimate) -> Structure:
+    terms, states = problem.signature.terms, problem.signature.all_states
+    members = tuple(
+        f"{terms[j].label} in {states[problem.equations.term_states[j]]}" for j in estimate.support
+    )
+    unknowns = sum(1 + len(terms[j].inner) for j in estimate.support)
+    return Structure(problem, estimate, members, unknowns, len(members) * math.log(len(terms) or 1))
+
+
+def effective_samples(fit: Structure, optimism: float = 1.0) -> list[float]:
+    """For each group of outputs, as if the autocorrelation were `optimism` times shorter."""
+    share, length = 1.0, fit.estimate.cut.length
+    if length:  # Each segment's first state uses some up.
+        share = max(0.1, 1 - fit.problem.equations.n_states / (length * fit.problem.y.shape[1]))
+    return [
+        min(
+            optimism * max(share * group.effective_samples, _FEWEST_SAMPLES),
+            max(share * group.counts.sum(), _FEWEST_SAMPLES),
+        )
+        for group in fit.score.groups
+    ]
+
+
+class Criterion:
+    """The deviance from a reference fit, at its effective sample size, and the penalty."""
+
+    def __init__(self, reference: Structure, optimism: float = 1.0) -> None:
+        self._groups, self._counts = reference.score.groups, effective_samples(reference, optimism)
+
+    def __call__(self, fit: Structure) -> float:
+        if fit.estimate.cost == math.inf:
+            return math.inf
+        ratios = [log_ratio(*pair) for pair in zip(fit.score.groups, self._groups, strict=True)]
+        penalty = fit.unknowns * math.log(sum(self._counts)) + 2 * fit.log_choices
+        return float(np.dot(self._counts, ratios)) + penalty
+
+
+def criteria(fits: Sequence[Structure], optimism: float = 1.0) -> list[float]:
+    """Of each fit, with the closest as the reference."""
+    closest = min(fits, key=lambda fit: fit.estimate.misfit)
+    if closest.estimate.cost == math.inf:
+        return [math.inf] * len(fits)
+    return list(map(Criterion(closest, optimism), fits))
 
 
 class PathPoint(NamedTuple):
@@ -23,37 +97,14 @@ class PathPoint(NamedTuple):
     sparsity_weight: float | None = None
 
 
-def worth(problem: Problem, closest: Estimate, correlated: bool = True) -> float:
-    """Simulation errors are correlated in time, so they count as fewer independent samples."""
-    errors = errors_of(problem, closest)
-    count = independent_samples(errors) if correlated else np.count_nonzero(~np.isnan(errors))
-    if closest.cut.length:
-        count *= max(0.1, 1 - problem.equations.n_states / (closest.cut.length * errors.shape[1]))
-    return max(float(count), 4.0)
+def path_points(fits: Sequence[Structure], optimism: float = 1.0) -> list[PathPoint]:
+    """The fits as the user sees them."""
+    return [
+        PathPoint(fit.size, fit.rmse, value, fit.estimate.sparsity.weight or None)
+        for fit, value in zip(fits, criteria(fits, optimism), strict=True)
+    ]
 
 
-def criterion(problem: Problem, misfit: float, count: float, unknowns: int, choice: float) -> float:
-    """The extended Bayesian one. `choice` is the logarithm of the number of ways to choose."""
-    floor = _FLOOR * float(problem.weights @ problem.variance)
-    return count * math.log(misfit + floor) + unknowns * math.log(count) + 2 * choice
-
-
-def criteria(problem: Problem, estimates: Sequence[Estimate], count: float = 0) -> list[float]:
-    """Unless `count` is given, the samples are worth what the closest fit's errors say."""
-    closest, terms = min(estimates, key=lambda e: e.misfit), problem.signature.terms
-    count, values = count or worth(problem, closest), []
-    for estimate in estimates:
-        unknowns = sum(1 + len(terms[j].inner) for j in estimate.support)
-        choice = len(estimate.support) * math.log(len(terms))
-        values.append(criterion(problem, estimate.misfit, count, unknowns, choice))
-    return values
-
-
-def path_points(problem: Problem, estimates: Sequence[Estimate]) -> list[PathPoint]:
-    """The estimates as the user sees them. Each one's RMSE costs a rollout."""
-    points = []
-    for estimate, value in zip(estimates, criteria(problem, estimates), strict=True):
-        rmse = problem.rmse(errors_of(problem, estimate)) if estimate.cost < math.inf else math.inf
-        weight = estimate.sparsity.weight or None
-        points.append(PathPoint(len(estimate.support), rmse, value, weight))
-    return points
+def least(points: Sequence[PathPoint]) -> int:
+    """The place of the criterion's choice."""
+    return int(np.argmin([point.criterion for point in points]))

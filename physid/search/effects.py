@@ -1,89 +1,63 @@
-"""Naming what the physics missed: a beam search over effects, each refitted with all unknowns."""
+"""The moves of the stepwise search over effects, each of which is refitted with all unknowns."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from physid.analysis.effects import title
 from physid.model.effects import GENERIC, KINDS, LAGS, Constant, Effect, Wanted
-from physid.search.criterion import criterion, worth
-from physid.search.jobs import Job, side_by_side, solve, within
+from physid.search.criterion import Structure
+from physid.search.jobs import Job, side_by_side, solve
 from physid.search.omissions import omissions
+from physid.search.policy import POLICY, Patience
 from physid.search.screen import Screen
 from physid.search.settings import Settings
 from physid.solve.affected import Affected
 from physid.solve.solver import Effort
 
-_BEAM, _MOST_EFFECTS = 2, 7
-# Of the screened shapes: so many of the best are refitted, and then the best of each other kind
-# that promises this share of their gain.
-_BEST, _SHORTLIST, _PROMISING = 3, 9, 0.2
-_REFIT = Effort(30, 1e-4, 1e-3)
-# The search goes on while an effect would pay if the errors' memory were this much shorter.
-_DOUBT = 10
-# As the logarithm of the ways to choose one.
-_NAMED_CHOICE, _GENERIC_CHOICE = math.log(20), math.log(200)
 
-
-def score(fit: Affected, count: float) -> float:
-    """The criterion, for errors that are worth `count` samples."""
+def effect_structure(fit: Affected) -> Structure:
+    signature = fit.base.signature
     lags = fit.problem.signature.lags * (len(fit.problem.drive.bounds) - 1)
     unknowns = lags + sum(len(effect.constants) for effect in fit.effects)
-    choice = sum(_GENERIC_CHOICE if e.kind in GENERIC else _NAMED_CHOICE for e in fit.effects)
-    return criterion(fit.problem, fit.estimate.misfit, count, unknowns, choice)
+    choices = [
+        POLICY.generic_choices if effect.kind in GENERIC else POLICY.named_choices
+        for effect in fit.effects
+    ]
+    members = tuple(title(signature, effect) for effect in fit.effects)
+    return Structure(fit.problem, fit.estimate, members, unknowns, sum(map(math.log, choices)))
 
 
 def refitted(
-    name: str, fit: Affected, settings: Settings, effort: Effort = _REFIT
+    name: str, fit: Affected, settings: Settings, effort: Effort = POLICY.one_effect_more
 ) -> Job[Affected]:
     found = yield from solve(name, fit.problem, settings, fit.estimate, fit.estimate.cut, effort)
     return replace(fit, estimate=found)
 
 
-def beam_search(none: Affected, settings: Settings, wanted: Wanted) -> Job[list[Affected]]:
-    """The best fit with each number of effects, from none up."""
-    path, beam = [none], [none]
-    most = _MOST_EFFECTS if settings.max_terms is None else settings.max_terms
-    for turn in range(2 * most):
-        best, children, tried = path[-1], [], set()  # type: ignore[var-annotated]
-        if len(best.effects) >= most:
-            break
-        for i, parent in enumerate(beam):
-            job = grown(parent, settings, wanted, tried)
-            children += yield from within(f"turn {turn}, beam {i}", job)
-        if not children:
-            break
-        count = hopeful(min(children, key=lambda fit: fit.estimate.misfit))
-        children.sort(key=lambda fit: score(fit, count))
-        if score(children[0], count) >= score(best, count):
-            break
-        first = yield from within(f"turn {turn}", _without_idle(children[0], settings, count))
-        path = [fit for fit in path if len(fit.effects) < len(first.effects)] + [first]
-        # Effects that the data cannot tell apart would only repeat each other's search.
-        others = [
-            f for f in children if abs(f.estimate.misfit / children[0].estimate.misfit - 1) > 0.01
-        ]
-        finished = worth(first.problem, first.estimate) > hopeful(first) / 2
-        beam = [first, *others[: 0 if finished or first is not children[0] else _BEAM - 1]]
-    return path
+@dataclass(frozen=True)
+class Effects:
+    """The moves of the stepwise search."""
 
+    settings: Settings
+    wanted: Wanted
+    patience: ClassVar[Patience] = POLICY.effect_patience
 
-def hopeful(fit: Affected, factor: float = _DOUBT) -> float:
-    own = fit.problem, fit.estimate
-    return min(factor * worth(*own), worth(*own, correlated=False))
+    @property
+    def most(self) -> int:
+        return POLICY.most_effects if self.settings.max_terms is None else self.settings.max_terms
 
+    def structure(self, fit: Affected) -> Structure:
+        return effect_structure(fit)
 
-def _without_idle(fit: Affected, settings: Settings, count: float) -> Job[Affected]:
-    """An early choice may have stood in for effects that were found later."""
-    while len(fit.effects) > 1:
-        fewer = yield from without_each(fit, settings)
-        best = min(fewer, key=lambda each: score(each, count))
-        if score(best, count) > score(fit, count):
-            break
-        fit = best
-    return fit
+    def larger(self, fit: Affected, tried: set[Hashable]) -> Job[list[Affected]]:
+        return grown(fit, self.settings, self.wanted, tried)
+
+    def smaller(self, fit: Affected) -> Job[list[Affected]]:
+        return without_each(fit, self.settings)
 
 
 def without_each(fit: Affected, settings: Settings) -> Job[list[Affected]]:
@@ -106,7 +80,7 @@ def grown(
     parent: Affected,
     settings: Settings,
     wanted: Wanted,
-    tried: set[tuple[str, ...]],
+    tried: set[Hashable],
     gain: float = 0.0,
 ) -> Job[list[Affected]]:
     """The finite fits with one promising effect more, except the choices `tried`, which grow.
@@ -170,14 +144,19 @@ def _shortlist(parent: Affected, wanted: Wanted, gain: float) -> list[list[Effec
         rough = shape[0].constants[0].neutral is None and shape[0].kind not in LAGS
         found.append(_Screened(gains[order[0]], [shape[i] for i in order[: 1 + rough]]))
     found = sorted((each for each in found if each.gain > gain / 2), key=lambda each: -each.gain)
-    chosen, places = found[:_BEST], set()
+    chosen, places = found[: POLICY.best_effects], set()
     for i, each in enumerate(found):
         effect = each.starts[0]
         place = effect.kind, effect.at, effect.other, effect.second
-        if i >= _BEST and place not in places and each.gain > _PROMISING * found[0].gain:
+        if (
+            i >= POLICY.best_effects
+            and place not in places
+            and each.gain > POLICY.promising * found[0].gain
+        ):
             chosen.append(each)
         places.add(place)
     # Of equals, the first kind of the list wins.
     return sorted(
-        (each.starts for each in chosen[:_SHORTLIST]), key=lambda s: KINDS.index(s[0].kind)
+        (each.starts for each in chosen[: POLICY.effects_refitted]),
+        key=lambda s: KINDS.index(s[0].kind),
     )

@@ -1,4 +1,4 @@
-"""The likeliest fit with process noise."""
+"""The prediction-error method (Ljung 1999): the likeliest fit under an extended Kalman filter."""
 
 import math
 from dataclasses import replace
@@ -7,39 +7,40 @@ import numpy as np
 
 from physid.model.noise import Noise
 from physid.search.horizons import is_good, search
-from physid.search.jobs import ROUGH, Job, side_by_side, solve, within
+from physid.search.jobs import Job, side_by_side, solve, within
 from physid.search.levels import with_levels
+from physid.search.policy import POLICY
 from physid.search.restarts import scattered
 from physid.search.settings import Settings
 from physid.solve.disturbed import process_sizes
-from physid.solve.measures import keep_errors
+from physid.solve.measures import keep_run
 from physid.solve.objective import Objective
 from physid.solve.problem import WHOLE, Estimate, Problem
-from physid.solve.solver import NEARLY_THERE, Effort
+from physid.solve.solver import NEARLY_THERE
 
-_SEARCH_SAMPLES, _RESTARTS = 4000, 4
-# Of the process noise that would explain the outputs' whole spread.
-_SHARES = (0.3, 0.03, 3e-3, 3e-4, 3e-5)
-_EFFORT = Effort(60, 1e-6)
-_ALIKE = 1.0  # of twice the log-likelihood
+_ALIKE = 1.0  # of twice the log-likelihood, which is one standard error
 
 
 def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Job[Estimate]:
     """From the guess under strong disturbances, which keep any model near the data, and from the
     best free run under the likeliest.
     """
-    part, rows = problem.excerpt(_SEARCH_SAMPLES)
+    part, rows = problem.excerpt(POLICY.filter_samples)
     first = _from_the_data(part, guess.moved(states=guess.states[rows]))
-    strong = _levelled(part, first, _SHARES[:1])
+    strong = _levelled(part, first, POLICY.process_shares[:1])
     noise = with_levels(part, strong).noise if strong.cost < math.inf else strong.noise
 
     def levelled(plain: Estimate) -> Estimate:
-        return _levelled(part, plain.moved(cut=WHOLE, history=(), accuracy=first.accuracy), _SHARES)
+        return _levelled(
+            part, plain.moved(cut=WHOLE, history=(), accuracy=first.accuracy), POLICY.process_shares
+        )
 
     starts, searches = [strong], settings.horizon != "full" and part.equations.traced
     if searches:
         free = part.undisturbed()
-        starts.append(levelled((yield from solve("plain", free, settings, first, effort=ROUGH))))
+        starts.append(
+            levelled((yield from solve("plain", free, settings, first, effort=POLICY.rough)))
+        )
     found = yield from _solved("first starts", part, settings, starts, noise)
     best = min(found, key=lambda each: each.cost)
     # Two ways to one fit that leaves only noise: no search for the best free run would add to that.
@@ -50,14 +51,14 @@ def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Jo
         found += yield from _solved("best free run", part, settings, [start], noise)
         best = min(found, key=lambda each: each.cost)
     if searches and not settled and not is_good(part, best):
-        others = [scattered(part, first, settings.seed, i) for i in range(_RESTARTS)]
-        others = [_levelled(part, other, _SHARES[1:2]) for other in others]
+        others = [scattered(part, first, settings.seed, i) for i in range(POLICY.filter_restarts)]
+        others = [_levelled(part, other, POLICY.process_shares[1:2]) for other in others]
         found += yield from _solved("restarts", part, settings, others, noise)
         best = min(found, key=lambda each: each.cost)
     if best.cost == math.inf:
         return best if part is problem else guess
     start = problem.restored(with_levels(part, best), rows, guess.states)
-    effort = _EFFORT._replace(damping=NEARLY_THERE) if part is problem else _EFFORT
+    effort = POLICY.filtered._replace(damping=NEARLY_THERE) if part is problem else POLICY.filtered
     return (yield from solve("finish", problem, settings, start, effort=effort))
 
 
@@ -70,7 +71,7 @@ def _solved(
 ) -> Job[list[Estimate]]:
     """Costs can be compared only under the same `noise`, which sets their constant."""
     jobs = [
-        solve("filtered", problem, settings, start.moved(noise=noise), effort=_EFFORT)
+        solve("filtered", problem, settings, start.moved(noise=noise), effort=POLICY.filtered)
         for start in starts
     ]
     return (yield from side_by_side(name, jobs))
@@ -107,7 +108,7 @@ def _tried(problem: Problem, estimate: Estimate) -> tuple[Estimate, float]:
     if at.cost == math.inf:
         return estimate, 1.0
     estimate = replace(estimate, cost=at.cost, accuracy=at.run.drive.accuracy)
-    keep_errors(problem, estimate, outputs := at.run.outputs)
+    keep_run(problem, estimate, outputs := at.run.outputs)
     shares = np.abs(outputs[:, :count] - problem.y) / np.sqrt(outputs[:, -count:])
     # A median, since a hidden state that starts wrong makes a few errors huge.
     return estimate, float(np.nanmedian(shares)) / 0.6745 or 1.0

@@ -6,20 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from physid.analysis.integration import FinerSteps
+from physid.arrays import Array
 from physid.model.escape import escape
 from physid.search.jobs import Job, side_by_side, solve
+from physid.search.policy import POLICY
 from physid.search.settings import Settings
+from physid.search.trace import FINER_STEPS
 from physid.solve import refinement
-from physid.solve.measures import errors_of
+from physid.solve.measures import errors_of, score_of
 from physid.solve.objective import Objective
 from physid.solve.problem import Cut, Estimate, Problem
-from physid.solve.solver import Effort
 
 _ACCURACY = refinement.COARSEST._replace(tolerance=1e-6, longest=0.5)
-_EFFORT, _EAGER_EFFORT = Effort(20, 1e-6, 1e-6, checked=True), Effort(3, 1e-4, 1e-6)
-# An integration error up to this many times what error control allows moves no parameter by half
-# of its error bar.
-_HARMLESS = 3
 
 
 def finer_steps(problem: Problem, settings: Settings, estimate: Estimate) -> Job[FinerSteps]:
@@ -30,17 +28,21 @@ def finer_steps(problem: Problem, settings: Settings, estimate: Estimate) -> Job
     run = run._replace(outputs=run.outputs[:, : problem.y.shape[1]])
     if failure := escape(run, problem.signature):
         return FinerSteps(failure)
-    errors = errors_of(problem, estimate)
+    errors, counted = errors_of(problem, estimate), score_of(problem, estimate).counts > 0
     change = (run.outputs - problem.y) / np.sqrt(problem.variance) - errors
-    found = FinerSteps("", problem.share(change), problem.share(errors))
-    harmless = refinement.excess(change, refinement.noise_of(errors)) < _HARMLESS
+    found = FinerSteps("", _size(change, counted), _size(errors, counted))
+    harmless = refinement.excess(change, refinement.noise_of(errors)) < POLICY.harmless_error
     if harmless or settings.optimizer.max_iterations == 0:
         return found
     # Both are refitted, since the estimate need not be at a minimum of this cost.
     settings = settings.with_optimizer(name="lm", max_iterations=None)
-    effort = _EFFORT if problem.equations.traced else _EAGER_EFFORT
+    effort = POLICY.finer_steps if problem.equations.traced else POLICY.finer_steps_eager
     jobs = [solve("refit", each, settings, start, start.cut, effort) for each in (problem, exact)]
-    fixed, finer = yield from side_by_side("finer steps", jobs)
+    fixed, finer = yield from side_by_side(FINER_STEPS, jobs)
     if max(fixed.cost, finer.cost) == math.inf:
         return found
     return found._replace(shifts=(finer.p - fixed.p)[problem.signature.physical])
+
+
+def _size(shares: Array, counted: Array) -> float:
+    return float(np.sqrt(np.nanmean(shares[:, counted] ** 2)))

@@ -5,21 +5,19 @@ import math
 import numpy as np
 from scipy.special import chdtri
 
-from physid.analysis.correlation import independent_samples
 from physid.arrays import Array
-from physid.search.jobs import Job, solve
+from physid.search.jobs import Job, record, solve
+from physid.search.policy import POLICY
 from physid.search.settings import Settings
-from physid.solve.measures import errors_of
+from physid.search.trace import Option
+from physid.solve.measures import score_of
 from physid.solve.objective import Objective
 from physid.solve.problem import Cut, Estimate, Problem, Tether
-
-# In widths of a state's usual range: how far out it has run off, and the holds that are tried.
-_FAR, _HOLDS, _LOOSENINGS = 3, (1, 10, 100), 5
-_FALSE_ALARMS, _POOR = 1e-3, 0.25
+from physid.solve.score import BREAK_EVEN
 
 
 def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
-    """With such states held near their usual values, as tightly as the data does not object to."""
+    """With a prior on such states about their usual values, as narrow as the data accepts."""
     n, firsts = len(problem.signature.states), problem.drive.bounds[:-1]
     if not (problem.x0_bounds[0] < problem.x0_bounds[1]).any():
         return estimate
@@ -28,38 +26,45 @@ def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Es
     free = (problem.x0_bounds[0] < problem.x0_bounds[1]) & (width > 0)
     free[:, n:] = False
     far = np.abs(x0 - centre) / np.where(width > 0, width, np.inf)
-    if not (free & (far > _FAR)).any() or not settings.gauss_newton or estimate.cut.length:
+    if (
+        not (free & (far > POLICY.run_off)).any()
+        or not settings.gauss_newton
+        or estimate.cut.length
+    ):
         return estimate
-    errors = errors_of(problem, estimate)
+    score, samples = score_of(problem, estimate), len(problem.y)
     # A fit that misses the data sees nothing well, whatever the reason.
-    if settings.optimizer.max_iterations == 0 or np.nanmean(errors**2) > _POOR:
+    if settings.optimizer.max_iterations == 0 or score.unexplained > BREAK_EVEN:
         return estimate
-    worth = independent_samples(errors)
+    count = score.effective_samples
     # The summed cost that one independent sample's noise makes.
-    unit = abs(estimate.misfit) * len(errors) / max(worth - free.sum(), worth / 2)
-    unseen = free & (_doubts(problem, estimate, np.where(free, width, 0), unit) > 1)
-    if not (unseen & (far > _FAR)).any():
+    unit = abs(estimate.misfit) * samples / max(count - free.sum(), count / 2)
+    unseen = free & (_std_errors(problem, estimate, np.where(free, width, 0), unit) > 1)
+    if not (unseen & (far > POLICY.run_off)).any():
         return estimate
     # A record that is seen to start far from the usual may do so in its hidden states too.
     width = width * max(1, far[free & ~unseen].max(initial=0))
     states = estimate.states.copy()
     states[firsts] = np.where(unseen, centre, x0)
-    for hold in _HOLDS:
-        tether = Tether(centre, np.where(unseen.any(axis=0), hold * width, np.inf), unit)
+    for widths in POLICY.prior_widths:
+        tether = Tether(centre, np.where(unseen.any(axis=0), widths * width, np.inf), unit)
         start = estimate.moved(states=states, tether=tether)
-        held = yield from solve(f"within {hold} widths", problem, settings, start)
-        if (held.misfit - estimate.misfit) * len(errors) < unit * chdtri(
-            unseen.sum(), _FALSE_ALARMS
-        ):
-            return held
+        name = f"within {widths} widths"
+        found = yield from solve(name, problem, settings, start)
+        ratio = (found.misfit - estimate.misfit) * samples / unit
+        kept = bool(ratio < chdtri(unseen.sum(), POLICY.prior_false_alarms))
+        reason = f"The data {'accepts' if kept else 'rejects'} this prior on the initial state."
+        yield from record(name, "likelihood ratio", [Option(name, ratio, kept, reason)])
+        if kept:
+            return found
     return estimate
 
 
 def loosened(
     problem: Problem, settings: Settings, estimate: Estimate, physics: Estimate
 ) -> Job[Estimate]:
-    """Terms have made the errors smaller, and the hold must not outweigh them."""
-    for i in range(_LOOSENINGS if physics.tether else 0):
+    """Terms have made the errors smaller, and the prior must not outweigh them."""
+    for i in range(POLICY.prior_rounds if physics.tether else 0):
         assert physics.tether is not None
         assert estimate.tether is not None
         unit = physics.tether.unit * abs(estimate.misfit / physics.misfit)
@@ -80,7 +85,7 @@ def _usual(problem: Problem, estimate: Estimate) -> Array:
     return np.quantile(states[:: 1 + len(states) // 5000], [0.02, 0.5, 0.98], axis=0)
 
 
-def _doubts(problem: Problem, estimate: Estimate, width: Array, unit: float) -> Array:
+def _std_errors(problem: Problem, estimate: Estimate, width: Array, unit: float) -> Array:
     """Each initial state's standard error in widths, if the parameters were known."""
     objective = Objective(problem, estimate, Cut(), logs=False)
     normal, n = objective.normal(objective.evaluate(objective.v0)), width.shape[1]

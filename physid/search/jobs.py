@@ -7,7 +7,9 @@ it from the solvers' stored states. A name must be unique within its job.
 from collections.abc import Generator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
+from physid.search.policy import POLICY
 from physid.search.settings import Settings
+from physid.search.trace import Option
 from physid.solve.first_order import Descent, Lbfgs
 from physid.solve.levenberg import LevenbergMarquardt
 from physid.solve.objective import Objective
@@ -16,7 +18,7 @@ from physid.solve.solver import Effort, Solver
 
 T = TypeVar("T")
 U = TypeVar("U")
-Job = Generator["Solve | SideBySide", Any, T]
+Job = Generator["Solve | SideBySide | Decision", Any, T]
 
 _SOLVERS: dict[str, type[Solver]] = {
     "lm": LevenbergMarquardt,
@@ -24,8 +26,6 @@ _SOLVERS: dict[str, type[Solver]] = {
     "adam": Descent,
     "descent": Descent,
 }
-# For a solve on the way, and for one that is an answer.
-ROUGH, FINE = Effort(30, 1e-4), Effort(300, 1e-10, checked=True)
 
 
 class Solve(NamedTuple):
@@ -46,13 +46,26 @@ class SideBySide(NamedTuple):
     long: bool
 
 
+class Decision(NamedTuple):
+    """Is only put on record."""
+
+    name: str
+    measure: str
+    options: Sequence[Option]
+
+
+def record(name: str, measure: str, options: Sequence[Option]) -> Job[None]:
+    """Put a decision in the trace. `measure` says what the options' scores are."""
+    yield Decision(name, measure, options)
+
+
 def solve(
     name: str,
     problem: Problem,
     settings: Settings,
     start: Estimate,
     cut: Cut = WHOLE,
-    effort: Effort = FINE,
+    effort: Effort = POLICY.final,
     states_only: bool = False,
 ) -> Job[Estimate]:
     objective = Objective(problem, start, cut, states_only)

@@ -5,21 +5,18 @@ import math
 import numpy as np
 
 from physid.cost.likelihood import likeliest
-from physid.search.horizons import best_of, search
+from physid.search.horizons import search
 from physid.search.jobs import Job, solve, within
+from physid.search.policy import POLICY
 from physid.search.settings import Settings
-from physid.solve.measures import errors_of
+from physid.search.shooting import best_of
+from physid.solve.measures import score_of
 from physid.solve.problem import Estimate, Problem
-from physid.solve.solver import NEARLY_THERE, Effort
-
-_ROUNDS, _SETTLED = 40, 1e-4
-_EFFORT = Effort(25, 1e-7, 1e-4)
 
 
 def with_levels(problem: Problem, estimate: Estimate) -> Estimate:
     """With the noise that is likeliest for its errors."""
-    errors = errors_of(problem, estimate) * np.sqrt(problem.variance)
-    outputs, sigma = problem.y + errors, problem.sigma
+    outputs, sigma = score_of(problem, estimate).predicted, problem.sigma
     noise = [
         likeliest(kind, outputs[:, i], problem.y[:, i], None if sigma is None else sigma[:, i])
         for i, kind in enumerate(problem.noise)
@@ -30,13 +27,14 @@ def with_levels(problem: Problem, estimate: Estimate) -> Estimate:
 def settle_levels(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
     if not problem.has_levels:
         return estimate
-    for i in range(_ROUNDS):
+    for i in range(POLICY.noise_rounds):
         start = with_levels(problem, estimate)
         pairs = zip(start.noise, estimate.noise, strict=True)
-        last = i == _ROUNDS - 1 or all(
-            a.kind == b.kind and np.allclose(a[1:3], b[1:3], _SETTLED, 0) for a, b in pairs
+        last = i == POLICY.noise_rounds - 1 or all(
+            a.kind == b.kind and np.allclose(a[1:3], b[1:3], POLICY.noise_tolerance, 0)
+            for a, b in pairs
         )
-        effort = Effort(100, 1e-10, NEARLY_THERE, checked=True) if last else _EFFORT
+        effort = POLICY.polish if last else POLICY.noise_round
         found = yield from solve(f"round {i}", problem, settings, start, start.cut, effort)
         if found.cost == math.inf:
             break
@@ -49,7 +47,7 @@ def settle_levels(problem: Problem, settings: Settings, estimate: Estimate) -> J
 def likeliest_fit(
     problem: Problem, settings: Settings, estimate: Estimate, guess: Estimate
 ) -> Job[Estimate]:
-    """From a least-squares fit, whose best valley need not be the likeliest."""
+    """From a least-squares fit, whose best minimum need not be the likeliest."""
     if not problem.has_levels:
         return estimate
     first = yield from within("levels", settle_levels(problem, settings, estimate))

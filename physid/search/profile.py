@@ -1,4 +1,4 @@
-"""Profile likelihoods: the best fit for each value of one parameter."""
+"""Profile likelihoods (Venzon and Moolgavkar 1988): the best fit at each value of a parameter."""
 
 import math
 from typing import NamedTuple
@@ -6,17 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array
+from physid.search.policy import POLICY
 from physid.solve.levenberg import LevenbergMarquardt
 from physid.solve.objective import Objective
 from physid.solve.optimizer import Optimizer
 from physid.solve.problem import Estimate, Problem
-from physid.solve.solver import Effort
 
 _STEPS, _REFINEMENTS, _CLOSE = 12, 10, 0.005
 # A side is open if the fit is still as good this many times further out.
 _FAR = 1e6
 _RUN_OFF = 100  # times the first guess
-_EFFORT = Effort(40, 1e-6, 1e-6)
 
 
 class Walk(NamedTuple):
@@ -104,7 +103,7 @@ class Profiler:
         objective = Objective(
             self._problem, start.moved(p=p, history=()), start.cut, held=self._index
         )
-        solver = LevenbergMarquardt(objective, Optimizer(), _EFFORT)
+        solver = LevenbergMarquardt(objective, Optimizer(), POLICY.profile)
         while not solver.stop_reason:
             solver.step()
         return solver.estimate()

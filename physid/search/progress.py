@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from physid.analysis.integration import FinerSteps
+from physid.findings import Finding
 from physid.search.criterion import PathPoint
 from physid.search.naming import Named
 from physid.solve.problem import Estimate
@@ -21,8 +22,9 @@ class Progress:
     members: list[Estimate] = field(default_factory=list)
     path: list[PathPoint] = field(default_factory=list)
     validation_rmse: float | None = None
+    validation_rmse_physics: float | None = None
     named: Named | None = None  # If there are effects, `best` is its fit without their entries.
-    notes: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     finer: FinerSteps = field(default_factory=FinerSteps)
 
     def reach(self, estimate: Estimate) -> Estimate:

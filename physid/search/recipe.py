@@ -12,11 +12,11 @@ from physid.search.hidden import loosened, tethered
 from physid.search.horizons import search
 from physid.search.jobs import Job, beside, within
 from physid.search.levels import likeliest_fit, settle_levels
-from physid.search.naming import name_effects, with_effects
+from physid.search.naming import name_effects
 from physid.search.progress import CHECKING, Progress
 from physid.search.residual import finish_narrowed, fit_residual
 from physid.search.settings import Settings
-from physid.search.validation import cross_validate, with_terms
+from physid.search.validation import Candidate, cross_validate, effect_candidate, term_candidate
 from physid.solve.problem import Problem
 
 
@@ -37,7 +37,7 @@ def recipe(
         return
     progress.best = progress.physics = estimate
     estimate = yield from within("noise", likeliest_fit(bare, settings, estimate, guess))
-    estimate = physics = yield from within("hidden states", tethered(bare, settings, estimate))
+    estimate = physics = yield from within("prior on x0", tethered(bare, settings, estimate))
     progress.best = progress.physics = estimate
     guess = replace(guess, noise=estimate.noise, tether=estimate.tether)
     if problem.signature.terms and settings.max_terms != 0:
@@ -46,16 +46,16 @@ def recipe(
     elif wanted and settings.max_terms != 0:
         progress.stage = "choosing effects"
         naming = yield from within("effects", name_effects(problem, settings, physics, wanted))
-        progress.named, progress.path, progress.notes = naming
+        progress.named, progress.path, progress.findings = naming
         if progress.named:
             problem, estimate = progress.named.fit.problem, progress.named.fit.estimate
             progress.reach(estimate)
     if estimate is not physics:
-        # A refit would undo the consensus of shaped terms.
+        # A refit would undo the distillation of shaped terms.
         shaped = problem.signature.shaped(estimate.support)
         if not shaped:
             job = loosened(problem, settings, estimate, physics)
-            estimate = progress.reach((yield from within("hold", job)))
+            estimate = progress.reach((yield from within("weaker prior on x0", job)))
         if problem.noise:
             still = settings.with_optimizer(max_iterations=0) if shaped else settings
             job = settle_levels(problem, still, estimate)
@@ -65,7 +65,8 @@ def recipe(
     if last_loss and not estimate.cut.length:
         progress.stage = "own loss"
         problem = replace(problem, cost=replace(problem.cost, loss=last_loss))
-        settings = settings.with_optimizer(name="lbfgs")
+        # The search has reached a free run, and L-BFGS takes no horizon in segments.
+        settings = replace(settings, horizon="full").with_optimizer(name="lbfgs")
         job = finish_narrowed(problem, settings, estimate)
         estimate = progress.reach((yield from within("own loss", job)))
 
@@ -78,7 +79,11 @@ def recipe(
         return (yield from check_steps())
     progress.stage = CHECKING
     if progress.named:
-        own = with_effects(progress.named.fit, searching)
+        check = cross_validate(effect_candidate(progress.named.fit), searching)
     else:
-        own = with_terms(problem, settings, physics, estimate)
-    progress.validation_rmse, _ = yield from beside(cross_validate(own, settings), check_steps())
+        check = cross_validate(term_candidate(problem, physics, estimate), settings)
+    progress.validation_rmse, _ = yield from beside(within("objective", check), check_steps())
+    progress.validation_rmse_physics = progress.validation_rmse
+    if progress.named or estimate.support:
+        check = cross_validate(Candidate(bare, physics), searching)
+        progress.validation_rmse_physics = yield from within("objective of the physics", check)

@@ -7,51 +7,49 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.cost.sparsity import NO_SPARSITY
-from physid.search.consensus import consensus
-from physid.search.criterion import PathPoint
+from physid.search.consensus import distil
+from physid.search.criterion import PathPoint, term_structure
 from physid.search.horizons import finish
 from physid.search.jobs import Job, beside, side_by_side, solve, within
+from physid.search.policy import POLICY
 from physid.search.progress import Progress
 from physid.search.selection import select_terms
 from physid.search.settings import Settings
-from physid.search.starts import DEFAULT_WEIGHT, choose_weight, prune, run_start, sparsity_of
-from physid.search.trial import FAR_BETTER, note_on, rungs, tried, untried
-from physid.search.validation import with_terms
+from physid.search.starts import choose_weight, prune, run_start, sparsity_of
+from physid.search.trial import accept
+from physid.search.validation import term_candidate
 from physid.solve.problem import Estimate, Problem
 from physid.solve.scaling import scaled
-from physid.solve.solver import Effort
-
-# The samples on which terms are chosen. The final fit uses all.
-_DICTIONARY_SAMPLES, _SHAPED_SAMPLES = 25_000, 4_000
-# Starts times samples that a default fit spends, and the limits on its starts.
-_START_BUDGET, _FEWEST_STARTS, _MOST_STARTS = 50_000, 12, 48
 
 
 def fit_residual(
     problem: Problem, settings: Settings, progress: Progress, physics: Estimate, guess: Estimate
 ) -> Job[Estimate]:
     terms, staged = problem.signature.terms, settings.staged
-    budget = _SHAPED_SAMPLES if problem.signature.inner else _DICTIONARY_SAMPLES
+    budget = POLICY.shaped_samples if problem.signature.inner else POLICY.dictionary_samples
     part, rows = problem.excerpt(budget if staged else len(problem.drive))
     base, guess = _on_excerpt(part, rows, physics, guess)
+    if settings.ahead:  # Also without stages, the fit is in the segments that were asked for.
+        guess = guess.moved(states=base.states, cut=base.cut)
     progress.stage = "choosing terms"
     asked = part.keeping([j for j, term in enumerate(terms) if not term.spare])
     if part is not problem:
-        base = yield from solve("excerpt", asked, settings, base, base.cut, Effort(10, 1e-4))
+        base = yield from solve("excerpt", asked, settings, base, base.cut, POLICY.on_an_excerpt)
     automatic = settings.chooses_terms
-    job = _under_a_price(asked, settings, progress, base, guess)
-    priced, (ladder, path) = yield from beside(job, _dictionary(part, settings, base, guess))
-    if priced and not staged:
-        return priced
+    job = _under_a_penalty(asked, settings, progress, base, guess)
+    penalised, (plain, path) = yield from beside(job, _dictionary(part, settings, base, guess))
+    if penalised and not staged:
+        return penalised
     progress.path = progress.path or path
-    contenders = [priced] if priced and priced.support else []
-    contenders += [ladder[i] for i in rungs(len(ladder))]
-    if not contenders:
+    candidates = [penalised, *plain] if penalised and penalised.support else plain
+    if not candidates:
         return physics
-    chosen: Estimate | None = contenders[0]
+    chosen: Estimate | None = candidates[0]
     if settings.gauss_newton:
-        progress.stage = "trying terms"
-        chosen = yield from within("trial", _proven(part, settings, progress, base, contenders))
+        progress.stage = "validating terms"
+        chosen = yield from within(
+            "validation", _accepted(part, settings, progress, base, candidates)
+        )
     if chosen is None:
         return physics
     shaped = problem.signature.shaped(chosen.support)
@@ -60,7 +58,7 @@ def fit_residual(
     if shaped and part is problem:
         return chosen
     progress.stage = "final fit"
-    # The ℓ1 price has chosen a dictionary's terms; it need not shrink them too.
+    # The ℓ1 penalty has chosen a dictionary's terms; it need not shrink them too.
     start = problem.restored(chosen, rows, physics.states)
     start = start if shaped else start.moved(sparsity=NO_SPARSITY)
     return (yield from within("final", _final_fit(problem, settings, start, physics)))
@@ -69,37 +67,30 @@ def fit_residual(
 def _dictionary(
     problem: Problem, settings: Settings, base: Estimate, guess: Estimate
 ) -> Job[tuple[list[Estimate], list[PathPoint]]]:
-    """`select_terms` among those of a fixed shape, where the choice is ours."""
+    """The fits to validate among the terms of a fixed shape, where the choice is ours."""
     terms = problem.signature.terms
     plain = [j for j, term in enumerate(terms) if not term.inner]
     spare = any(term.spare for term in terms) and problem.equations.traced
     if not settings.chooses_terms or (problem.signature.inner and not spare):
         return [], []
-    ladder, path = yield from select_terms(problem.keeping(plain), settings, base, guess)
-    ladder = [replace(e, support=tuple(plain[j] for j in e.support)) for e in ladder if e.support]
-    return ladder, path
+    fits, points = yield from select_terms(problem.keeping(plain), settings, base, guess)
+    return [replace(fit, support=tuple(plain[j] for j in fit.support)) for fit in fits], points
 
 
-def _proven(
+def _accepted(
     problem: Problem,
     settings: Settings,
     progress: Progress,
     physics: Estimate,
     fits: list[Estimate],
 ) -> Job[Estimate | None]:
-    """The first that passes the trial, unless a later one does far better there."""
-    bare = replace(physics, cut=fits[0].cut)
-    own = [with_terms(problem, settings, physics, fit) for fit in (bare, *fits)]
-    scores = yield from tried(settings, own[0], own[1:])
-    passed = [
-        (score.ratio, fit) for score, fit in zip(scores, fits, strict=True) if score.margin < 1
-    ]
-    if not passed:
-        progress.notes.append(note_on("residual terms", scores, not settings.chooses_terms))
-        return None if settings.chooses_terms else fits[0]
-    progress.notes += untried("residual terms", scores)
-    least = min(ratio for ratio, _ in passed)
-    return next(fit for ratio, fit in passed if ratio < FAR_BETTER * least)
+    bare = term_candidate(problem, physics, replace(physics, cut=fits[0].cut))
+    candidates = {
+        term_structure(problem, fit).label: term_candidate(problem, physics, fit) for fit in fits
+    }
+    chosen, findings = yield from accept(settings, bare, candidates, not settings.chooses_terms)
+    progress.findings += findings
+    return None if chosen is None else fits[chosen]
 
 
 def _on_excerpt(
@@ -112,14 +103,16 @@ def _on_excerpt(
     return base, guess.moved(p=first, states=guess.states[rows])
 
 
-def _under_a_price(
+def _under_a_penalty(
     problem: Problem, settings: Settings, progress: Progress, base: Estimate, guess: Estimate
 ) -> Job[Estimate | None]:
-    """All terms under an ℓ1 price, from many starts, then pruned. None if no term pays."""
+    """All terms under an ℓ1 penalty, from many starts, then pruned. None if no term pays."""
     if settings.chooses_terms and not problem.signature.inner:
         return None
     weight = settings.sparsity_weight
-    sparsity = sparsity_of(settings, DEFAULT_WEIGHT * base.misfit if weight is None else weight)
+    sparsity = sparsity_of(
+        settings, POLICY.default_sparsity_share * base.misfit if weight is None else weight
+    )
     members: list[Estimate] = []
     if weight is None and settings.gauss_newton:
         found, progress.path, members = yield from choose_weight(problem, settings, base)
@@ -138,13 +131,15 @@ def _under_a_price(
     members = [member for member in members if member.cost < math.inf] or [base]
     progress.members = members if len(members) > 1 else []
     progress.stage = "pruning"
-    return (yield from consensus(problem, settings, members))
+    return (yield from distil(problem, settings, members))
 
 
 def _starts(problem: Problem, settings: Settings) -> int:
     if not (problem.signature.inner and settings.gauss_newton and problem.equations.traced):
         return 1
-    return int(np.clip(_START_BUDGET // len(problem.drive), _FEWEST_STARTS, _MOST_STARTS))
+    return int(
+        np.clip(POLICY.start_budget // len(problem.drive), POLICY.fewest_starts, POLICY.most_starts)
+    )
 
 
 def _final_fit(

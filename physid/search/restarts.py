@@ -1,4 +1,4 @@
-"""Other first guesses, for a fit that the user's own has not brought home."""
+"""Other first guesses, for a fit that the user's own has not led to the global minimum."""
 
 import math
 
@@ -6,37 +6,44 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from physid.arrays import Array
+from physid.search.policy import POLICY
 from physid.solve.objective import Objective
 from physid.solve.problem import Estimate, Problem
 
-_DECADES = 4  # each way, for a log-scale parameter with no bound there
-_SCREENED, _BEST, _FIRST, _HOPS = 64, 8, 4, 16
-_EVEN_DELAYS, _LONGER_DELAYS, _VALLEYS = 160, 48, 3
-
 
 def scattered(problem: Problem, start: Estimate, seed: int, index: int) -> Estimate:
-    """With each physical parameter up to three times larger or smaller."""
+    """With each physical parameter a few times larger or smaller."""
     p, physical = start.p.copy(), problem.signature.physical
-    p[physical] *= 3 ** np.random.default_rng([seed, index]).uniform(-1, 1, len(physical))
+    p[physical] *= POLICY.restart_factor ** np.random.default_rng([seed, index]).uniform(
+        -1, 1, len(physical)
+    )
     return start.moved(p=np.clip(p, *problem.signature.bounds(len(p))))
 
 
 def spread(problem: Problem, start: Estimate, seed: int) -> list[Estimate]:
     """Guesses all over the bounds, and over the decades of parameters on a log scale."""
     starts = [start.moved(p=p) for p in _points(problem, start, seed)]
-    order = np.argsort([_promise(problem, each) for each in starts], kind="stable").tolist()
+    order = np.argsort([_predicted_cost(problem, each) for each in starts], kind="stable").tolist()
     # A screen can mislead, so a few are taken unseen.
-    return [starts[i] for i in dict.fromkeys([*order[:_BEST], *range(len(starts))[:_FIRST]])]
+    return [
+        starts[i]
+        for i in dict.fromkeys(
+            [*order[: POLICY.best_points], *range(len(starts))[: POLICY.unscreened_points]]
+        )
+    ]
 
 
-def hops(problem: Problem, start: Estimate, best: Estimate, seed: int) -> list[Estimate]:
-    """The best fit with some log-scale parameters moved. Often a few lie where they do nothing."""
+def basin_hops(problem: Problem, start: Estimate, best: Estimate, seed: int) -> list[Estimate]:
+    """The best fit with some log-scale parameters moved. Often a few lie where they do nothing.
+
+    This is one round of basin hopping (Wales and Doye 1997).
+    """
     logs, rng = (
         sorted({*problem.signature.logs} & {*problem.signature.physical}),
         np.random.default_rng([seed, 2**29]),
     )
     starts = []
-    for point in _points(problem, start, seed + 1)[: _HOPS * bool(logs)]:
+    for point in _points(problem, start, seed + 1)[: POLICY.basin_hops if logs else 0]:
         p, chosen = best.p.copy(), rng.permutation(logs)[: rng.integers(1, len(logs) // 2 + 2)]
         # Where nothing is known, a value near the others is likelier to matter than a far one.
         p[chosen] = np.sqrt(point[chosen] * np.median(best.p[logs]))
@@ -52,22 +59,26 @@ def _points(problem: Problem, start: Estimate, seed: int) -> Array:
     if not wide:
         return np.zeros((0, len(lower)))
     guess, logs, lower, upper = start.p[wide], logs[wide], lower[wide], upper[wide]
-    lower = np.where(logs & (lower == 0), guess / 10**_DECADES, lower)
-    upper = np.where(upper == math.inf, guess * 10**_DECADES, upper)
+    lower = np.where(logs & (lower == 0), guess / 10**POLICY.decades, lower)
+    upper = np.where(upper == math.inf, guess * 10**POLICY.decades, upper)
     logs |= (lower > 0) & (upper > 100 * lower)
     ends = np.array([lower, upper])
     np.log(ends, out=ends, where=logs)
-    # A Latin hypercube: each parameter visits every part of its range once.
-    parts = np.random.default_rng([seed, 2**30]).random((_SCREENED, len(wide))).argsort(axis=0)
-    shares = (parts + 0.5) / _SCREENED
-    points = np.tile(start.p, (_SCREENED, 1))
+    # A Latin hypercube (McKay et al. 1979): each parameter visits every part of its range once.
+    parts = (
+        np.random.default_rng([seed, 2**30])
+        .random((POLICY.screened_points, len(wide)))
+        .argsort(axis=0)
+    )
+    shares = (parts + 0.5) / POLICY.screened_points
+    points = np.tile(start.p, (POLICY.screened_points, 1))
     values = ends[0] + shares * (ends[1] - ends[0])
     points[:, wide] = np.exp(values, out=values, where=logs).clip(lower, upper)
     return points
 
 
 def other_delays(problem: Problem, start: Estimate, scale: int) -> list[Estimate]:
-    """Guesses in the deepest valleys along each dead time. `scale` is the outputs' in samples."""
+    """Guesses in the deepest minima along each dead time. `scale` is the outputs' in samples."""
     signature, drive = problem.signature, problem.drive
     starts: list[Estimate] = []
     lower, upper = signature.bounds(len(start.p))
@@ -75,20 +86,24 @@ def other_delays(problem: Problem, start: Estimate, scale: int) -> list[Estimate
     gap = longest / problem.longest * scale / 2
     for index in sorted({i for _, i in signature.delays} & set(signature.physical)):
         reach = min(upper[index] - lower[index], max(longest / 2, start.p[index]))
-        even = min(reach, gap * _EVEN_DELAYS)
-        grid = np.linspace(0, even, int(np.clip(even / gap, _LONGER_DELAYS, _EVEN_DELAYS)) + 1)
-        grid = np.append(grid, np.geomspace(even, reach, _LONGER_DELAYS * (reach > even))[1:])
+        even = min(reach, gap * POLICY.even_delays)
+        grid = np.linspace(
+            0, even, int(np.clip(even / gap, POLICY.longer_delays, POLICY.even_delays)) + 1
+        )
+        grid = np.append(
+            grid, np.geomspace(even, reach, POLICY.longer_delays if reach > even else 0)[1:]
+        )
         grid[0] = grid[1] / 10  # Zero is no value on a log scale.
         points = np.tile(start.p, (len(grid), 1))
         points[:, index] = lower[index] + grid
-        costs = np.array([_promise(problem, start.moved(p=p), index) for p in points])
-        found = [start.moved(p=p) for p in points[_valleys(costs)[:_VALLEYS]]]
+        costs = np.array([_predicted_cost(problem, start.moved(p=p), index) for p in points])
+        found = [start.moved(p=p) for p in points[_minima(costs)[: POLICY.delay_minima]]]
         # The next dead time is scanned with this one at its best.
         starts, start = starts + found, found[0] if found else start
     return starts
 
 
-def _valleys(costs: Array) -> Array:
+def _minima(costs: Array) -> Array:
     """The places of the local minima, the deepest first."""
     walls = np.pad(costs, 1, constant_values=np.inf)
     places = np.flatnonzero((costs < walls[:-2]) & (costs <= walls[2:]))
@@ -96,7 +111,7 @@ def _valleys(costs: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def _promise(problem: Problem, start: Estimate, held: int = -1) -> float:
+def _predicted_cost(problem: Problem, start: Estimate, fixed: int = -1) -> float:
     """The cost that one damped step expects to reach, so that a wrong gain hides no good point."""
     objective = Objective(problem, start)
     at = objective.evaluate(objective.v0)
@@ -105,7 +120,7 @@ def _promise(problem: Problem, start: Estimate, held: int = -1) -> float:
     normal = objective.normal(at)
     diagonal = normal.diagonal()
     movable = (objective.lower < objective.upper) & (diagonal > 0)
-    movable[: objective.n_free] &= objective.free != held
+    movable[: objective.n_free] &= objective.free != fixed
     damping = 1e-4 * np.maximum(diagonal, 100 * at.cost / objective.coordinates.sizes_at(at.v) ** 2)
     try:
         step = normal.solve(-normal.gradient, damping, movable)

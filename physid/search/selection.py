@@ -1,136 +1,155 @@
-"""Choosing terms from a fixed dictionary: add the most promising, drop the idle, and refit."""
+"""Choosing terms from a fixed dictionary."""
 
 import math
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import LinAlgError
 
 from physid.search.ahead import cut_ahead, in_segments
-from physid.search.criterion import PathPoint, criteria, path_points, worth
-from physid.search.horizons import best_of, first_shot, is_good, lengthen, time_scale, usual_length
+from physid.search.criterion import (
+    PathPoint,
+    Structure,
+    criteria,
+    effective_samples,
+    term_structure,
+)
+from physid.search.horizons import is_good
 from physid.search.jobs import Job, side_by_side, solve, within
+from physid.search.policy import POLICY, Patience
 from physid.search.settings import Settings
-from physid.search.trial import CLEAR_GAIN
+from physid.search.shooting import best_of, first_shot, lengthen, time_scale, usual_length
+from physid.search.stepwise import shortlist, stepwise
 from physid.solve.measures import unexplained
 from physid.solve.objective import Objective
-from physid.solve.problem import WHOLE, Cut, Estimate, Problem
-from physid.solve.solver import Effort
+from physid.solve.problem import WHOLE, Estimate, Problem
 
-_TRIED_AT_ONCE = 3
-_PATIENCE = 2
-_SAMPLES_A_TERM = 5  # independent ones, without which a free run cannot fit it
-_REFIT = Effort(25, 1e-4, damping=1e-6)
-_DEFAULT_MOST_TERMS = 30
-# Terms × samples × states, beyond which refits get code of their own without the idle terms.
-_WORTH_COMPILING = 500_000
+Support = tuple[int, ...]
 
 
 def select_terms(
     problem: Problem, settings: Settings, physics: Estimate, guess: Estimate
 ) -> Job[tuple[list[Estimate], list[PathPoint]]]:
-    """The best estimate by the criterion and then the smaller ones, and the path of all sizes."""
-    base = yield from solve("no terms", problem, settings, physics, physics.cut, _REFIT)
+    """The fits to validate, the preferred one first, and the path of all sizes."""
+    effort = POLICY.one_term_more
+    base = yield from solve("no terms", problem, settings, physics, physics.cut, effort)
     others = []
     if (
         isinstance(settings.horizon, str)
         and settings.horizon != "full"
-        and unexplained(problem, base) > 0.01
+        and not problem.signature.levels
+        and unexplained(problem, base) > POLICY.lost_phase
         and not is_good(problem, base)
     ):
         # A free run that has lost its phase says little about what is missing. Short segments do.
         length = usual_length(time_scale(problem))
-        jobs = [_scout(problem, settings, start, length) for start in (guess, base)]
-        found = yield from side_by_side("scouts", jobs)
-        scout = best_of(problem, found)
-        if scout.support and best_of(problem, [base, scout]) is scout:
-            others = [scout]
-            if scout.cut != base.cut:
-                bare = scout.moved(support=())
-                base = yield from solve("as the scout", problem, settings, bare, scout.cut, _REFIT)
-    ladder, path = yield from _path(problem, settings, [base, *others])
-    promising = min(point.rmse for point in path) < CLEAR_GAIN * path[0].rmse
-    if not ladder[0].support and promising and settings.horizon == "auto" and not base.cut.length:
-        ladder = (yield from within("drifting", _despite_drift(problem, settings, base))) + ladder
-    return ladder, path
+        jobs = [_by_shooting(problem, settings, start, length) for start in (guess, base)]
+        shot = best_of(problem, (yield from side_by_side("in segments", jobs)))
+        if shot.support and best_of(problem, [base, shot]) is shot:
+            others = [shot]
+            if shot.cut != base.cut:
+                bare = shot.moved(support=())
+                base = yield from solve("segments alone", problem, settings, bare, shot.cut, effort)
+    moves = _Dictionary(problem, settings)
+    path = yield from stepwise([base, *others], moves)
+    places, points = yield from shortlist([moves.structure(fit) for fit in path], moves.patience)
+    promising = min(point.rmse for point in points) < POLICY.clear_gain * points[0].rmse
+    if not places and promising and settings.horizon == "auto" and not base.cut.length:
+        return (yield from within("drifting", _despite_drift(moves, base))), points
+    return [path[i] for i in places], points
 
 
-def _despite_drift(problem: Problem, settings: Settings, base: Estimate) -> Job[list[Estimate]]:
-    """Errors that drift are worth too few samples to pay for a term. Those of segments are not."""
+def _despite_drift(moves: "_Dictionary", base: Estimate) -> Job[list[Estimate]]:
+    """Errors that drift have too few effective samples to pay for a term. Those of segments do."""
+    problem = moves.problem
     cut = cut_ahead(problem, time_scale(problem) // 2)
     if not cut.length or problem.signature.levels:
         return []
-    short = yield from in_segments(problem, settings, base, cut)
+    short = yield from in_segments(problem, moves.settings, base, cut)
     if short.cost == math.inf:
         return []
-    (chosen, *_), _ = yield from _path(problem, settings, [short])
-    if not 0 < _SAMPLES_A_TERM * len(chosen.support) <= worth(problem, base):
+    support = (yield from moves.chosen_from(short)).support
+    if (
+        not 0
+        < POLICY.samples_a_term * len(support)
+        <= sum(effective_samples(moves.structure(base)))
+    ):
         return []
-    free = yield from within("free", _refits(problem, settings, base, [chosen.support], base.cut))
+    free = yield from within("free", moves.refits(base, [support]))
     return [each for each in free if each.misfit < base.misfit]
 
 
-def _scout(problem: Problem, settings: Settings, start: Estimate, length: int) -> Job[Estimate]:
+def _by_shooting(
+    problem: Problem, settings: Settings, start: Estimate, length: int
+) -> Job[Estimate]:
+    """With the terms that short segments choose, on segments as long as the model then bears."""
     short = yield from first_shot(problem, settings, start, length)
     if short.cost == math.inf:
         return short.moved(cut=WHOLE)
-    (chosen, *_), _ = yield from _path(problem, settings, [short])
+    chosen = yield from _Dictionary(problem, settings).chosen_from(short)
     return (yield from lengthen(problem, settings, chosen))
 
 
-def _path(
-    problem: Problem, settings: Settings, known: list[Estimate]
-) -> Job[tuple[list[Estimate], list[PathPoint]]]:
-    """Floating search: the best estimate of each size, until larger ones stop paying."""
-    most = _DEFAULT_MOST_TERMS if settings.max_terms is None else settings.max_terms
-    best = {len(estimate.support): estimate for estimate in known}
-    cut, tried = known[-1].cut, {estimate.support for estimate in known}
-    grown: set[tuple[int, ...]] = set()
-    while True:
-        sizes = sorted(best)
-        path = [best[size] for size in sizes]
-        chosen = sizes[int(np.argmin(criteria(problem, path)))]
-        open_sizes = [s for s in sizes if s <= chosen + _PATIENCE and best[s].support not in grown]
-        if not open_sizes:
-            return path[sizes.index(chosen) :: -1], path_points(problem, path)
-        parent = best[open_sizes[0]]
-        grown.add(parent.support)
-        additions, drops = _neighbours(problem, parent, cut)
-        size = len(parent.support)
-        supports = additions[:_TRIED_AT_ONCE] if size < min(most, chosen + _PATIENCE) else []
-        supports = [s for s in supports + drops[:1] * (size > 1) if s not in tried]
+@dataclass(frozen=True)
+class _Dictionary:
+    """The moves of the stepwise search. The cost's quadratic model says which are worth a refit."""
+
+    problem: Problem
+    settings: Settings
+    patience: ClassVar[Patience] = POLICY.term_patience
+
+    @property
+    def most(self) -> int:
+        return POLICY.most_terms if self.settings.max_terms is None else self.settings.max_terms
+
+    def structure(self, fit: Estimate) -> Structure:
+        return term_structure(self.problem, fit)
+
+    def larger(self, fit: Estimate, tried: set[Hashable]) -> Job[list[Estimate]]:
+        supports = _neighbours(self.problem, fit)[0][: POLICY.terms_refitted]
+        supports = [support for support in supports if support not in tried]
         tried.update(supports)
-        for estimate in (yield from _refits(problem, settings, parent, supports, cut)):
-            rival = best.get(len(estimate.support))
-            if estimate.misfit < (0.9999 * rival.misfit if rival else math.inf):
-                best[len(estimate.support)] = estimate
+        return self.refits(fit, supports)
+
+    def smaller(self, fit: Estimate) -> Job[list[Estimate]]:
+        return self.refits(fit, _neighbours(self.problem, fit)[1][:1])
+
+    def chosen_from(self, start: Estimate) -> Job[Estimate]:
+        """The criterion's choice, with no validation."""
+        path = yield from stepwise([start], self)
+        return path[int(np.argmin(criteria([self.structure(fit) for fit in path])))]
+
+    def refits(self, parent: Estimate, supports: list[Support]) -> Job[list[Estimate]]:
+        problem, pool = self.problem, list(range(len(self.problem.signature.terms)))
+        if len(pool) * len(problem.drive) * problem.equations.n_states > POLICY.worth_compiling:
+            pool = sorted({j for support in supports for j in support})
+            problem = problem.keeping(pool)
+        jobs = {
+            f"terms {list(support)}": solve(
+                "refit",
+                problem,
+                self.settings,
+                parent.moved(support=tuple(map(pool.index, support))),
+                parent.cut,
+                POLICY.one_term_more,
+            )
+            for support in supports
+        }
+        found = yield from side_by_side(f"from terms {list(parent.support)}", jobs)
+        pairs = zip(found, supports, strict=True)
+        return [_renumbered(fit, support) for fit, support in pairs if fit.cost < math.inf]
 
 
-def _refits(
-    problem: Problem,
-    settings: Settings,
-    parent: Estimate,
-    supports: list[tuple[int, ...]],
-    cut: Cut,
-) -> Job[list[Estimate]]:
-    pool = list(range(len(problem.signature.terms)))
-    if len(pool) * len(problem.drive) * problem.equations.n_states > _WORTH_COMPILING:
-        pool = sorted({j for support in supports for j in support})
-        problem = problem.keeping(pool)
-    starts = {s: parent.moved(support=tuple(map(pool.index, s))) for s in supports}
-    jobs = {
-        f"terms {list(s)}": solve("refit", problem, settings, start, cut, _REFIT)
-        for s, start in starts.items()
-    }
-    found = yield from side_by_side(f"from terms {list(parent.support)}", jobs)
-    return [replace(each, support=s) for each, s in zip(found, supports, strict=True)]
+def _renumbered(fit: Estimate, support: Support) -> Estimate:
+    """The same estimate keeps its run, which then need not be made again."""
+    return fit if fit.support == support else replace(fit, support=support)
 
 
-def _neighbours(
-    problem: Problem, estimate: Estimate, cut: Cut
-) -> tuple[list[tuple[int, ...]], list[tuple[int, ...]]]:
-    """Supports with one term more and one fewer, best first by the cost's quadratic model."""
-    objective = Objective(problem, estimate, cut)
+def _neighbours(problem: Problem, estimate: Estimate) -> tuple[list[Support], list[Support]]:
+    """Supports with one term more, best first by the score test, and one fewer, by Wald's."""
+    objective = Objective(problem, estimate, estimate.cut)
     objective.weigh_links()
     at = objective.evaluate(objective.v0)
     normal = objective.normal(at)

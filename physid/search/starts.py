@@ -1,4 +1,4 @@
-"""The residual under an ℓ1 price, from many random starts: choosing the price, and pruning."""
+"""The residual under an ℓ1 penalty (Tibshirani 1996), from random starts, and its pruning."""
 
 import math
 from dataclasses import replace
@@ -6,26 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from physid.cost.sparsity import Sparsity
-from physid.search.criterion import PathPoint, criteria, path_points, worth
-from physid.search.horizons import is_good, shoot, time_scale, usual_length
-from physid.search.jobs import Job, side_by_side, solve, within
+from physid.search.criterion import (
+    Criterion,
+    PathPoint,
+    effective_samples,
+    path_points,
+    term_structure,
+)
+from physid.search.horizons import is_good
+from physid.search.jobs import Job, record, side_by_side, solve, within
+from physid.search.policy import POLICY
 from physid.search.settings import Settings
+from physid.search.shooting import shoot, time_scale, usual_length
+from physid.search.trace import Option
 from physid.solve.measures import unexplained
 from physid.solve.problem import Estimate, Problem
-from physid.solve.solver import Effort
-
-# Sparsity weights, as shares of what the physics alone misses.
-_WEIGHTS = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
-DEFAULT_WEIGHT = _WEIGHTS[1]
-_DECAY_SHARE = 0.01
-_PATH_STARTS = 4
-# Of a start's Ω. Where even small terms tip the rollout over, it starts closer to the physics.
-SPREADS = 1e-2, 1e-4, 1e-8
-_EFFORT, _NEXT_WEIGHT_EFFORT = Effort(100, 1e-4), Effort(30, 1e-3)
 
 
 def sparsity_of(settings: Settings, weight: float) -> Sparsity:
-    decay = _DECAY_SHARE * weight if settings.weight_decay is None else settings.weight_decay
+    decay = POLICY.decay_share * weight if settings.weight_decay is None else settings.weight_decay
     return Sparsity(weight, decay, settings.optimizer.sharpness)
 
 
@@ -50,15 +49,17 @@ def run_start(
 ) -> Job[Estimate]:
     """Fit all terms from start number `index`."""
     lost = (
-        settings.horizon == "auto" and settings.gauss_newton and unexplained(problem, base) > 0.25
+        settings.horizon == "auto"
+        and settings.gauss_newton
+        and unexplained(problem, base) > POLICY.shooting_starts
     )
-    for spread in SPREADS:
+    for spread in POLICY.start_sizes:
         estimate = start = random_start(problem, settings, base, sparsity, index, spread)
         if (lost or settings.horizon == "shooting") and not base.cut.length:
             shots = shoot(problem, settings, start, usual_length(time_scale(problem)))
             estimate = yield from within(f"shooting from {spread:g}", shots)
         estimate = yield from solve(
-            f"from {spread:g}", problem, settings, estimate, estimate.cut, _EFFORT
+            f"from {spread:g}", problem, settings, estimate, estimate.cut, POLICY.random_start
         )
         if estimate.cost < math.inf:
             break
@@ -68,46 +69,55 @@ def run_start(
 def choose_weight(
     problem: Problem, settings: Settings, physics: Estimate
 ) -> Job[tuple[Sparsity | None, list[PathPoint], list[Estimate]]]:
-    """The price whose typical start does best by the criterion; None if no term pays.
-    With it come the path, and the first starts at that price if they have been run.
+    """The penalty whose typical start does best by the criterion; None if no term pays.
+    With it come the path, and the first starts under it if they have been run.
 
     While even the lowest leaves more than noise, the criterion would hang on how long one start's
-    errors last, which varies several-fold. The lowest is then taken, and put to the trial.
+    errors last, which varies several-fold. The lowest is then taken, and validated.
     """
-    prices = [sparsity_of(settings, share * physics.misfit) for share in _WEIGHTS]
-    count = min(_PATH_STARTS, settings.starts or _PATH_STARTS)
-    jobs = [_walk(problem, settings, physics, prices, i) for i in range(count)]
+    penalties = [sparsity_of(settings, share * physics.misfit) for share in POLICY.sparsity_shares]
+    count = min(POLICY.path_starts, settings.starts or POLICY.path_starts)
+    jobs = [_walk(problem, settings, physics, penalties, i) for i in range(count)]
     walks = yield from side_by_side("weights", jobs, long=True)
     typical = [
         sorted(level, key=lambda e: e.cost)[(count - 1) // 2] for level in zip(*walks, strict=True)
     ]
     typical = [replace(each, support=surviving(problem, settings, each)) for each in typical]
-    points = path_points(problem, [physics, *typical])
+    fits = [term_structure(problem, each) for each in (physics, *typical)]
+    points = path_points(fits)
     allowed = [
-        i for i, point in enumerate(points) if settings.allows(point.terms) or i == len(prices)
+        i for i, point in enumerate(points) if settings.allows(point.terms) or i == len(penalties)
     ]
     chosen = min(allowed, key=lambda i: points[i].criterion)
     if not any(is_good(problem, each) for each in (physics, *typical)):
-        most = max(worth(problem, each) for each in (physics, *typical) if each.cost < math.inf)
-        if chosen or np.argmin(criteria(problem, [physics, *typical], most)):
+        finite = [fit for fit in fits if fit.estimate.cost < math.inf]
+        whitest = max(finite, key=lambda fit: sum(effective_samples(fit)))
+        if chosen or np.argmin(list(map(Criterion(whitest), fits))):
             chosen = allowed[1]
-    price = prices[chosen - 1] if chosen and points[chosen].terms else None
-    return price, points, [walk[0] for walk in walks if chosen == 1]
+    penalty = penalties[chosen - 1] if chosen and points[chosen].terms else None
+    reason = "The starts are run under this weight." if penalty else "No term pays."
+    options = [
+        Option(
+            f"{point.terms} terms at a weight of {point.sparsity_weight or math.inf:.3g}",
+            point.criterion,
+            i == chosen,
+            reason if i == chosen else "Another weight is preferred.",
+        )
+        for i, point in enumerate(points)
+    ]
+    yield from record("sparsity weight", "criterion", options)
+    return penalty, points, [walk[0] for walk in walks if chosen == 1]
 
 
 def _walk(
-    problem: Problem, settings: Settings, physics: Estimate, prices: list[Sparsity], index: int
+    problem: Problem, settings: Settings, physics: Estimate, penalties: list[Sparsity], index: int
 ) -> Job[list[Estimate]]:
-    """One start at each price in turn, every solve going on from the one before."""
-    estimates = [(yield from run_start(problem, settings, physics, prices[0], index))]
-    for i, price in enumerate(prices[1:], 1):
-        last = estimates[-1].moved(sparsity=price)
+    """One start under each penalty in turn, every solve going on from the one before."""
+    estimates = [(yield from run_start(problem, settings, physics, penalties[0], index))]
+    for i, penalty in enumerate(penalties[1:], 1):
+        last = estimates[-1].moved(sparsity=penalty)
         estimates.append(
-            (
-                yield from solve(
-                    f"weight {i}", problem, settings, last, last.cut, _NEXT_WEIGHT_EFFORT
-                )
-            )
+            (yield from solve(f"weight {i}", problem, settings, last, last.cut, POLICY.next_weight))
         )
     return estimates
 
@@ -129,7 +139,7 @@ def prune(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estim
             trials = [estimate.moved(support=support)]
         else:
             return estimate
-        effort = _NEXT_WEIGHT_EFFORT if len(trials) == 1 else Effort(5, 1e-3)
+        effort = POLICY.next_weight if len(trials) == 1 else POLICY.ranking
         jobs = [solve("refit", problem, settings, trial, trial.cut, effort) for trial in trials]
         refits = yield from side_by_side(f"pruning {len(estimate.support)} terms", jobs)
         best = min(refits, key=lambda refit: refit.cost)

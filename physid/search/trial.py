@@ -1,117 +1,157 @@
-"""Terms and effects are kept only if they beat the physics alone on data their fit has not seen."""
+"""The one rule for accepting terms or effects: they must beat the physics on held-out samples."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
-from physid.analysis.after_fit import POOR
 from physid.arrays import Array
-from physid.search.horizons import is_good
-from physid.search.jobs import Job, beside, side_by_side, within
+from physid.findings import Finding
+from physid.search.folds import by_record, forward, interleaved
+from physid.search.jobs import Job, beside, record, within
+from physid.search.policy import POLICY
 from physid.search.settings import Settings
-from physid.search.validation import Contender, on_folds
-from physid.solve.measures import unexplained
+from physid.search.trace import Option
+from physid.search.validation import Candidate, held_out_scores
+from physid.solve.correlation import FALSE_ALARMS
+from physid.solve.measures import score_of
+from physid.solve.score import Score, log_ratio
 
-_FOLDS, _RUNGS = 2, 5
-# As shares of the physics' error. Where more than noise is left, a small gain does not carry over
-# to new data: it must be this clear in training, and on the unseen data.
-CLEAR_GAIN, _CLEAR_UNSEEN = 0.85, 0.9
-_WORST_FOLD = 1.3
-FAR_BETTER = 1.4  # Unseen errors scatter, so a smaller lead over a rival means little.
-# Random starts are added in batches, until the margin has left these limits. A few poor starts
-# say little, since the median of many is far better than most of them.
-_BATCHES = ((4, 0.8, 2.0), (8, 0.87, 1.4), (20, 1.0, 1.0))
+_HUGE = math.log(1e12)
 
 
-class Score(NamedTuple):
-    ratio: float  # of the unseen errors to the physics', as the geometric mean over the folds
-    worst: float  # the same in the worst fold
-    margin: float  # under 1 if it passes
-    noise: bool = True  # whether the fit leaves nothing else
+class HeldOut(NamedTuple):
+    """A candidate's score on each fold."""
+
+    within: list[Score]  # on other records, and on blocks between samples that the refit saw
+    later: list[Score]  # on what follows the samples that the refit saw
+    own: Score  # of the fit itself
 
 
-_UNTRIED = Score(0.5, 0.5, 0.0)
+class Comparison(NamedTuple):
+    gain: float  # in twice the log-likelihood, for each held-out sample
+    objection: str  # empty if the candidate wins
+
+    @property
+    def error_ratio(self) -> float:
+        return math.exp(-self.gain / 2)
 
 
-def rungs(count: int) -> list[int]:
-    """A few of so many places, closer together towards the last."""
-    if count <= _RUNGS:
-        return list(range(count))
-    return list(
-        dict.fromkeys((count - np.geomspace(count, 1, _RUNGS).round().astype(int)).tolist())
-    )
+class Acceptance(NamedTuple):
+    chosen: int | None  # among the candidates
+    findings: list[Finding]
 
 
-def tried(
-    settings: Settings, physics: Contender, contenders: Sequence[Contender]
-) -> Job[list[Score]]:
-    before = _sizes(physics, (yield from within("physics", on_folds(physics, settings, _FOLDS))))
-    jobs = [
-        within(f"contender {i}", _scored(settings, physics, before, own))
-        for i, own in enumerate(contenders)
-    ]
+def compare(candidate: HeldOut, other: HeldOut) -> Comparison:
+    """A paired test of the two losses, block by block (Diebold and Mariano 1995).
+
+    Where only noise is left the criterion was a valid test, and held-out samples need only agree.
+    Otherwise the model is wrong somewhere, so its gain must be significant, and must carry over to
+    later samples.
+    """
+    gains = _gains(candidate.within, other.within)
+    gain = float(gains.mean())
+    if not gain > 0:
+        return Comparison(gain, "It is no better on held-out samples.")
+    if candidate.own.only_noise:
+        return Comparison(gain, "")
+    error = gains.std(ddof=1) / math.sqrt(len(gains)) if len(gains) > 1 else math.inf
+    if not gain > stdtrit(max(len(gains) - 1, 1), 1 - FALSE_ALARMS) * error:
+        return Comparison(gain, f"Its gain is within chance: its standard error is {error:.2g}.")
+    if candidate.later and not _gains(candidate.later, other.later).mean() > 0:
+        return Comparison(gain, "It is worse on samples that follow those of its refit.")
+    folds = candidate.within + candidate.later
+    if max(score.plain_loss for score in folds) > candidate.own.null_loss:
+        return Comparison(gain, "On one fold it is worse than the outputs' means.")
+    return Comparison(gain, "")
+
+
+def _gains(scores: Sequence[Score], others: Sequence[Score]) -> Array:
+    """Of each block of each fold. A run that diverges loses as much as one that is merely huge."""
+    gains = []
+    for score, other in zip(scores, others, strict=True):
+        rows = np.flatnonzero(score.weights.any(axis=1))
+        for block in np.array_split(rows, min(POLICY.acceptance_blocks, len(rows))):
+            counted = np.isin(np.arange(len(score.y)), block)[:, None]
+            pairs = list(zip(other.only(counted).groups, score.only(counted).groups, strict=True))
+            counts = [own.counts.sum() for _, own in pairs]
+            ratios = np.clip([log_ratio(*pair) for pair in pairs], -_HUGE, _HUGE)
+            gains.append(np.average(ratios, weights=counts))
+    return np.array(gains)
+
+
+def accept(
+    settings: Settings, physics: Candidate, candidates: dict[str, Candidate], forced: bool = False
+) -> Job[Acceptance]:
+    """The first of the named candidates that beats the physics, and that no later one beats.
+
+    They are in the order of preference. If `forced`, the first is kept even if it fails.
+    """
+    problem, count = physics.problem, POLICY.acceptance_folds
+    inside = by_record(problem, count) + interleaved(problem, count, POLICY.acceptance_blocks)
+    later = forward(problem, POLICY.forward_folds)
+    if not inside:
+        return Acceptance(0, [_NOT_VALIDATED])
+
+    def held_out(own: Candidate, starts: int) -> Job[HeldOut]:
+        scores = yield from held_out_scores(own, settings, inside + later, starts)
+        whole = score_of(own.problem, own.estimate)
+        return HeldOut(scores[: len(inside)], scores[len(inside) :], whole)
+
+    def validated(members: Sequence[tuple[int, Candidate]]) -> Job[list[HeldOut]]:
+        found = []
+        for i, own in members:
+            for starts in POLICY.acceptance_starts if own.random else (1,):
+                name = f"candidate {i}" + (f", {starts} starts" if own.random else "")
+                scores = yield from within(name, held_out(own, starts))
+                if not compare(scores, bare).objection or (settings.starts or math.inf) <= starts:
+                    break
+            found.append(scores)
+        return found
+
+    bare = yield from within("physics", held_out(physics, 1))
     # Only the first can have random starts, and these must be free to ask for the workers.
-    first, others = yield from beside(_in_turn(jobs[:1]), _in_turn(jobs[1:]))
-    return first + others
+    numbered = list(enumerate(candidates.values()))
+    first, others = yield from beside(validated(numbered[:1]), validated(numbered[1:]))
+    scores = first + others
+    verdicts = [compare(each, bare) for each in scores]
+    names, reasons = list(candidates), [verdict.objection for verdict in verdicts]
+    passed = [i for i, reason in enumerate(reasons) if not reason]
+    for i in passed:
+        if rivals := [j for j in passed if j > i and not compare(scores[j], scores[i]).objection]:
+            reasons[i] = f"It beats the physics, but is beaten by {names[rivals[0]]}."
+    chosen = next((i for i in passed if not reasons[i]), 0 if forced else None)
+    options = [
+        Option(name, verdict.gain, i == chosen, reason or _PASSED[i == chosen])
+        for i, (name, verdict, reason) in enumerate(zip(names, verdicts, reasons, strict=True))
+    ]
+    yield from record("acceptance", "held-out gain over the physics", options)
+    if not passed:
+        return Acceptance(chosen, [_rejected(max(verdicts), forced)])
+    whole_records = len(problem.drive.bounds) > 2
+    return Acceptance(chosen, [] if later or whole_records else [_NOT_VALIDATED])
 
 
-def _in_turn(jobs: list[Job[Score]]) -> Job[list[Score]]:
-    scores = []
-    for job in jobs:
-        scores += [(yield from job)]
-    return scores
+_PASSED = {
+    True: "It beats the physics on held-out samples.",
+    False: "It beats the physics too, but not the chosen one.",
+}
+_NOT_VALIDATED = Finding(
+    "terms_not_validated",
+    "The residual could not be tried on unseen data that follows its own: with that part left "
+    "out, too few samples of some output remain. It may fit only noise.",
+    "Check the model on another record.",
+)
 
 
-def _scored(settings: Settings, physics: Contender, before: Array, own: Contender) -> Job[Score]:
-    if not len(before):  # Too few samples to leave any out.
-        return _UNTRIED
-    noise = is_good(own.problem, own.estimate)
-    missed = [unexplained(each.problem, each.estimate) for each in (own, physics)]
-    comparable = own.estimate.cut == physics.estimate.cut
-    seen = math.sqrt(missed[0] / missed[1]) / CLEAR_GAIN if comparable and not noise else 0.0
-    runs: list[list[Array]] = []
-    for count, low, high in _BATCHES if own.random else ((1, 1.0, 1.0),):
-        starts = range(len(runs), len(runs) + min(count, settings.starts or count))
-        jobs = [on_folds(own, settings, _FOLDS, start) for start in starts]
-        runs += yield from side_by_side(f"from start {starts[0]}", jobs, long=own.random)
-        # The model behaves like the median of its starts.
-        after = _sizes(own, [np.median(fold, axis=0) for fold in zip(*runs, strict=True)])
-        ratios = after / before
-        ratio = float(np.exp(np.log(ratios).mean()))
-        margins = [ratio]
-        if not noise:
-            margins += [
-                ratio / _CLEAR_UNSEEN,
-                ratios.max() / _WORST_FOLD,
-                np.exp(np.log(after).mean()) / POOR,
-            ]
-        if seen > 1 or not low < max(margins) < high:
-            break
-    return Score(ratio, float(ratios.max()), max(*margins, seen), noise)
-
-
-def _sizes(own: Contender, errors: list[Array]) -> Array:
-    """Of each fold, kept between the integration's error and a run that diverges."""
-    return np.clip([own.problem.share(each) for each in errors], 1e-6, 1e6)
-
-
-def note_on(what: str, scores: Sequence[Score], kept: bool) -> str:
-    """For `what` that failed the trial."""
-    ratio = min(score.ratio for score in scores)
-    fate = "They are kept, since sparsity_weight was given" if kept else "They are left out"
-    return (
-        f"The {what} that fit the training data did not clearly beat the physics alone on parts of "
-        f"it that their fit had not seen (at best {ratio:.2g} times its error). {fate}. Record "
-        "more data, or narrow the residual."
+def _rejected(best: Comparison, kept: bool) -> Finding:
+    fate = "They are kept, since sparsity_weight was given." if kept else "They are left out."
+    return Finding(
+        "terms_rejected",
+        "The terms or effects that fit the training data did not clearly beat the physics alone on "
+        f"parts of it that their fit had not seen. The best had {best.error_ratio:.2g} times the "
+        f"physics' error there. {best.objection} {fate}",
+        "Record more data, or narrow the residual.",
     )
-
-
-def untried(what: str, scores: Sequence[Score]) -> list[str]:
-    """A note for `what` that passed only because there could be no trial."""
-    note = (
-        f"The {what} could not be tried on unseen data: with any part left out, too few samples of "
-        "some output remain. They may fit only noise. Check them on another record."
-    )
-    return [note] if scores[0] is _UNTRIED else []

@@ -1,144 +1,111 @@
-"""Errors on training data that a fit has not seen: later in time, or in other records."""
+"""Cross-validation: a fit's run on training samples that were held out of its refit."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from physid.arrays import Array
 from physid.cost.sparsity import NO_SPARSITY
-from physid.search.horizons import is_good
-from physid.search.jobs import ROUGH, Job, side_by_side, solve
+from physid.search.folds import Fold, by_record, interleaved
+from physid.search.jobs import Job, side_by_side, solve
+from physid.search.policy import POLICY
 from physid.search.settings import Settings
 from physid.search.starts import run_start
+from physid.search.trace import FOLDS
+from physid.solve.affected import Affected
 from physid.solve.held import Hold, held, range_of, widened
-from physid.solve.measures import errors_of
+from physid.solve.measures import score_of
 from physid.solve.problem import Estimate, Problem
-from physid.solve.solver import Effort
-
-_SAMPLES = 25_000
-_FEWEST_RECORDS = 3  # for whole records alone to be left out
-_FIRST_SHARE = 0.5  # of each record, which every fold sees
-_REFIT, _DIVERGED, _DEEPER = Effort(40, 1e-5), 1e100, 1.5
-
-Windows = list[tuple[int, int]]
+from physid.solve.score import Score
 
 
-class Fold(NamedTuple):
-    seen: Windows
-    run: Windows  # that is simulated for the score; what of it was not seen counts
-
-
-def folds_of(problem: Problem, count: int) -> list[Fold]:
-    """Those whose fit has enough measured samples, and which leave some out."""
-    records, folds = list(pairwise(problem.drive.bounds.tolist())), []
-    if len(records) > 1:
-        groups = min(max(count, _FEWEST_RECORDS), len(records))
-        out = [records[i::groups] for i in range(groups)]
-        folds += [Fold([each for each in records if each not in own], own) for own in out]
-    if len(records) < _FEWEST_RECORDS:
-        heads = [
-            [(start, start + math.ceil(share * (stop - start))) for start, stop in records]
-            for share in np.linspace(_FIRST_SHARE, 1, count + 1)
-        ]
-        folds += [Fold(*pair) for pair in pairwise(heads) if pair[0] != pair[1]]
-    measured = ~np.isnan(problem.y)
-
-    def counts(windows: Windows) -> Array:
-        return np.sum([measured[slice(*each)].sum(axis=0) for each in windows], axis=0)
-
-    def usable(fold: Fold) -> bool:
-        seen, later = counts(fold.seen), fold.seen[0][0] == fold.run[0][0]
-        enough = seen.all() and seen.sum() > len(problem.signature.physical)
-        return bool(enough and (counts(fold.run) - later * seen).any())
-
-    return list(filter(usable, folds))
-
-
-class Contender(NamedTuple):
-    """A fit, and the way to make one like it from fewer samples."""
+class Candidate(NamedTuple):
+    """A fit whose structure is to be validated."""
 
     problem: Problem
     estimate: Estimate
-    # From those samples, the estimate on them and a start's number.
-    refit: Callable[[Problem, Estimate, int], Job[Estimate]]
-    hold: Hold | None = None
-    random: bool = False  # whether the start matters
+    clamp: Hold | None = None  # which keeps its terms within the range that a refit has seen
+    # For terms under a penalty, which each refit chooses anew: the fit that they set out from.
+    physics: Estimate | None = None
+
+    @property
+    def random(self) -> bool:
+        """Whether a refit depends on its random start."""
+        return self.physics is not None and bool(self.problem.signature.inner)
 
 
-def with_terms(problem: Problem, settings: Settings, physics: Estimate, own: Estimate) -> Contender:
-    """Its refits have the same terms or, under a price, choose among all. They start from none."""
-    terms = problem.signature.terms
-    priced = bool(own.sparsity.weight) or problem.signature.shaped(own.support)
-    if priced:
-        problem = problem.keeping([j for j, term in enumerate(terms) if not term.spare])
-    else:
-        problem, narrow = problem.narrowed(own)
-        own = replace(own, support=narrow.support)
-
-    def refit(head: Problem, begin: Estimate, start: int) -> Job[Estimate]:
-        p, physical = begin.p.copy(), head.signature.physical
-        p[physical], p[head.signature.coefficients] = physics.p[physical], 0.0
-        nothing = begin.moved(p=p, support=(), sparsity=NO_SPARSITY)
-        first = (
-            settings if settings.staged or not priced else settings.with_optimizer(max_iterations=0)
-        )
-        bare = yield from solve("physics", head, first, nothing, own.cut, _REFIT)
-        if priced:
-            return (yield from run_start(head, settings, bare, own.sparsity, start))
-        if not own.support:
-            return bare
-        return (yield from afresh(head, settings, bare.moved(support=own.support), begin))
-
-    return Contender(
-        problem, own, refit, held if own.support else None, bool(problem.signature.inner)
-    )
+def term_candidate(problem: Problem, physics: Estimate, own: Estimate) -> Candidate:
+    if own.sparsity.weight or problem.signature.shaped(own.support):
+        asked = [j for j, term in enumerate(problem.signature.terms) if not term.spare]
+        return Candidate(problem.keeping(asked), own, held if own.support else None, physics)
+    problem, narrow = problem.narrowed(own)
+    return Candidate(problem, replace(own, support=narrow.support), held if own.support else None)
 
 
-def afresh(head: Problem, settings: Settings, start: Estimate, known: Estimate) -> Job[Estimate]:
-    """From `start`. If that ends in a poor valley, from the `known` fit, provided that it leaves
-    only noise: any other would bring along what it has learnt from the unseen samples.
-    """
-    found = yield from solve("afresh", head, settings, start, known.cut, _REFIT)
-    still = settings.with_optimizer(max_iterations=0)
-    known = yield from solve("known", head, still, known, known.cut)
-    if found.misfit < _DEEPER * known.misfit or not is_good(head, known):
-        return found
-    return (yield from solve("from the known", head, settings, known, known.cut, _REFIT))
+def effect_candidate(fit: Affected) -> Candidate:
+    return Candidate(fit.problem, fit.estimate, fit.held if fit.problem.signature.watched else None)
 
 
-def on_folds(own: Contender, settings: Settings, count: int, start: int = 0) -> Job[list[Array]]:
-    jobs = [_unseen_errors(own, settings, fold, start) for fold in folds_of(own.problem, count)]
-    return (yield from side_by_side("folds", jobs, long=own.random))
+def held_out_scores(
+    own: Candidate, settings: Settings, folds: Sequence[Fold], starts: int
+) -> Job[list[Score]]:
+    """One for each fold. Random starts are scored by the median of their runs."""
+    starts = min(starts, settings.starts or starts) if own.random else 1
+    jobs = [_held_out(own, settings, fold, start) for fold in folds for start in range(starts)]
+    runs = yield from side_by_side(FOLDS, jobs, long=own.random)
+    return [_median(runs[i : i + starts]) for i in range(0, len(runs), starts)]
 
 
-def _unseen_errors(own: Contender, settings: Settings, fold: Fold, start: int) -> Job[Array]:
-    """As shares of the outputs' spread; infinite if the refit or its run fails."""
-    problem, states = own.problem, own.estimate.states
-    head, rows = problem.part(fold.seen)
-    found = yield from own.refit(head, own.estimate.moved(states=states[rows], history=()), start)
-    part, scored = problem.part(fold.run)
-    unseen, scale = ~np.isin(scored, rows), np.sqrt(part.variance / problem.variance)
-    lost = np.where(np.isnan(part.y[unseen]), np.nan, np.inf)
+def _median(scores: Sequence[Score]) -> Score:
+    outputs = np.array([score.outputs for score in scores])
+    return replace(scores[0], outputs=np.median(np.where(np.isnan(outputs), np.inf, outputs), 0))
+
+
+def _held_out(own: Candidate, settings: Settings, fold: Fold, start: int) -> Job[Score]:
+    """Its outputs are infinite if the refit fails."""
+    problem, estimate, held_out = own.problem, own.estimate, fold.mask(own.problem)
+    seen, rows = problem.part(fold.fitted)
+    seen = replace(seen, y=np.where(held_out[rows, None], np.nan, seen.y))
+    # Hidden samples lower the mean loss, and the penalty must keep its share of the cost.
+    share, (weight, decay, _) = 1 - held_out[rows].mean(), estimate.sparsity
+    sparsity = estimate.sparsity._replace(weight=share * weight, decay=share * decay)
+    begin = estimate.moved(states=estimate.states[rows], history=(), sparsity=sparsity)
+    found = yield from _refit(own, seen, settings, begin, start)
+    part, scored = problem.part(fold.scored)
     if found.cost == math.inf:
-        return lost
-    later = found.moved(states=problem.restored(found, rows, states).states[scored])
-    if own.hold:
-        part, later = own.hold(part, later, widened(head, range_of(head, found)))
-    if unseen.all() or later.cut.length:
-        later = yield from solve(
-            "states", part, settings, later, later.cut, ROUGH, states_only=True
-        )
-    errors = errors_of(part, later)[unseen] * scale
-    return errors if (np.abs(errors) < _DIVERGED).sum() == np.isinf(lost).sum() else lost
+        lost = score_of(part, estimate.moved(states=estimate.states[scored]))
+        return replace(lost.only(held_out[scored, None]), outputs=lost.outputs + np.inf)
+    run = found.moved(states=problem.restored(found, rows, estimate.states).states[scored])
+    if own.clamp:
+        part, run = own.clamp(part, run, widened(seen, range_of(seen, found)))
+    if held_out[scored].all() or run.cut.length:
+        run = yield from solve("states", part, settings, run, run.cut, POLICY.rough, True)
+    return score_of(part, run).only(held_out[scored, None])
 
 
-def cross_validate(own: Contender, settings: Settings) -> Job[float | None]:
-    part, rows = own.problem.excerpt(_SAMPLES)
+def _refit(
+    own: Candidate, seen: Problem, settings: Settings, begin: Estimate, start: int
+) -> Job[Estimate]:
+    """A fixed structure sets out from its own fit, as the physics' may be ruined without it."""
+    if own.physics is None:
+        return (yield from solve("refit", seen, settings, begin, begin.cut, POLICY.refit))
+    p, physical = begin.p.copy(), seen.signature.physical
+    p[physical], p[seen.signature.coefficients] = own.physics.p[physical], 0.0
+    nothing = begin.moved(p=p, support=(), sparsity=NO_SPARSITY)
+    first = settings if settings.staged else settings.with_optimizer(max_iterations=0)
+    bare = yield from solve("physics", seen, first, nothing, begin.cut, POLICY.refit)
+    return (yield from run_start(seen, settings, bare, begin.sparsity, start))
+
+
+def cross_validate(own: Candidate, settings: Settings) -> Job[float | None]:
+    """The RMSE over all held-out samples; None if there are none, or a refit fails."""
+    part, rows = own.problem.excerpt(POLICY.dictionary_samples)
     own = own._replace(problem=part, estimate=own.estimate.moved(states=own.estimate.states[rows]))
-    errors = yield from on_folds(own, settings, settings.folds)
-    rmse = part.rmse(np.concatenate(errors)) if errors else math.inf
-    return rmse if rmse < math.inf else None
+    count = settings.folds
+    folds = by_record(part, count) + interleaved(part, count, POLICY.objective_blocks)
+    scores = yield from held_out_scores(own, settings, folds, POLICY.objective_starts)
+    if not scores or not all(score.finite for score in scores):
+        return None
+    return float(np.sqrt(np.nanmean(np.concatenate([score.errors for score in scores]) ** 2)))

@@ -134,7 +134,7 @@ def _refuse_edge(problem: Problem, first: Array, u: Array, later: Array, free: A
     """A start on the very edge of the domain has finite slopes, but the data goes on beyond it."""
     rows, names = np.vstack([first, later]), problem.signature.all_states
     values = evaluate(problem.equations.dynamics, rows, np.tile(u, (len(rows), 1)), problem.guess)
-    defined = np.isfinite(values).all(axis=1)
+    defined = np.asarray(np.isfinite(values).all(axis=1))
     if not defined[0] or defined[1:].mean() >= _INSIDE:
         return
     for i in np.flatnonzero(free):

@@ -1,48 +1,59 @@
 """How an estimate fares."""
 
 import math
-from typing import Any
+from dataclasses import replace
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
 from physid.arrays import Array
+from physid.cost.losses import UserLoss, squared
 from physid.solve.objective import Objective
 from physid.solve.problem import Cut, Estimate, Problem
+from physid.solve.score import Score, null_of
 
 # A search asks many questions of one estimate.
-_ERRORS: WeakKeyDictionary[Estimate, tuple[Any, Any]] = WeakKeyDictionary()
+_RUNS: WeakKeyDictionary[Estimate, tuple[ref[Problem], Array | Score]] = WeakKeyDictionary()
 
 
-def outputs_of(problem: Problem, estimate: Estimate) -> Array:
-    """Simulated under the estimate's cut."""
+def score_of(problem: Problem, estimate: Estimate) -> Score:
+    """Of the estimate's run, in its own segments."""
+    asked, known = _RUNS.get(estimate, (None, None))
+    known = known if asked and asked() is problem else None
+    if isinstance(known, Score):
+        return known
     objective = Objective(problem, estimate, Cut(length=estimate.cut.length))
-    return objective.run(objective.v0, objective.drive)[1].outputs[:, : problem.y.shape[1]]
+    if known is None:
+        known = objective.run(objective.v0, objective.drive)[1].outputs
+    cost = objective.cost
+    if isinstance(cost.loss, UserLoss):  # Its zero and its scale are unknown.
+        cost = replace(cost, loss=squared)
+    weights = np.broadcast_to(objective.weights, problem.y.shape)
+    score = Score(
+        cost, known, objective.y, weights, null_of(problem.y), problem.drive.bounds, estimate.noise
+    )
+    _RUNS[estimate] = ref(problem), score
+    return score
+
+
+def keep_run(problem: Problem, estimate: Estimate, outputs: Array) -> None:
+    """For `score_of`, from a run that has been made already."""
+    _RUNS[estimate] = ref(problem), outputs
 
 
 def errors_of(problem: Problem, estimate: Estimate) -> Array:
-    """Simulated less measured outputs, as shares of their spread. They are read-only."""
-    asked, errors = _ERRORS.get(estimate, (None, None))
-    if asked and asked() is problem:
-        return errors
-    return keep_errors(problem, estimate, outputs_of(problem, estimate))
-
-
-def keep_errors(problem: Problem, estimate: Estimate, outputs: Array) -> Array:
-    """For `errors_of`, from a run that has been made already."""
-    errors = (outputs[:, : problem.y.shape[1]] - problem.y) / np.sqrt(problem.variance)
-    errors.flags.writeable = False
-    _ERRORS[estimate] = ref(problem), errors
-    return errors
+    """Simulated less measured outputs, as shares of their spread."""
+    return (score_of(problem, estimate).predicted - problem.y) / np.sqrt(problem.variance)
 
 
 def unexplained(problem: Problem, estimate: Estimate) -> float:
-    """The share of the outputs' variance that the estimate misses."""
-    return (
-        float(np.nanmean(errors_of(problem, estimate) ** 2))
-        if estimate.cost < math.inf
-        else math.inf
-    )
+    """`Score.unexplained`, which is infinite for a solve that has failed."""
+    return score_of(problem, estimate).unexplained if estimate.cost < math.inf else math.inf
+
+
+def only_noise(problem: Problem, estimate: Estimate) -> bool:
+    """`Score.only_noise`, which is false for a solve that has failed."""
+    return estimate.cost < math.inf and score_of(problem, estimate).only_noise
 
 
 def growth_of(problem: Problem, estimate: Estimate, share: float = 0.75) -> float:

@@ -18,7 +18,6 @@ from physid.model.start import filled, matching_states
 from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
-from physid.rollout.evaluation import slopes
 from physid.rollout.filtered import FilteredEngine
 from physid.solve.refinement import COARSEST
 
@@ -81,6 +80,7 @@ class Estimate:
     accuracy: Accuracy = COARSEST  # of the integration, as far as the noise has called for it
     noise: tuple[Noise, ...] = ()  # of each output, if the cost is a likelihood
     tether: "Tether | None" = None
+    lineage: tuple[str, ...] = ()  # the names of the solves that led here
 
     def moved(self, **changes: object) -> "Estimate":
         return replace(self, cost=np.inf, misfit=np.inf, **changes)  # type: ignore[arg-type]
@@ -141,16 +141,6 @@ class Problem:
             return self.weights
         return 1 / np.nanmean(variances(noise, self.y, self.sigma) + 0 * self.y, axis=0)
 
-    def rmse(self, errors: Array) -> float:
-        """In the data's units, of errors that are shares of the outputs' spread."""
-        return float(np.sqrt(np.nanmean(errors**2 * self.variance)))
-
-    def share(self, errors: Array) -> float:
-        """The same over all outputs as the fit weighs them: 1 for the errors of their means."""
-        weights = self.weights * self.variance
-        used = ~np.isnan(errors).all(axis=0) & (weights > 0)
-        return float(np.sqrt(mean_squares(errors)[used] @ weights[used] / weights[used].sum()))
-
     def under_control(self) -> "Problem":
         """With error control in place of a fixed scheme."""
         equations = replace(self.equations, scheme=self.equations.scheme.under_control())
@@ -161,18 +151,6 @@ class Problem:
     def undisturbed(self) -> "Problem":
         """As a free run, with no process noise; p keeps its layout."""
         return replace(self, signature=replace(self.signature, levels=None))
-
-    def absorbed(self, estimate: Estimate, firsts: Array) -> tuple[Array, ...]:
-        """The samples among `firsts`, and their outputs, that free initial states can match."""
-        starts, count = self.drive.bounds[:-1], self.y.shape[1]
-        u = self.equations.inputs_at(self.drive, estimate.p, starts)
-        effects = slopes(self.equations.outputs, estimate.states[starts], u, estimate.p)
-        free = (self.x0_bounds[0] < self.x0_bounds[1]) & (self.x0_priors[1] == np.inf)
-        moved = (effects[:, :count, : free.shape[1]] != 0) & free[:, None]
-        matched = moved.any(axis=2) & ~np.isnan(self.y[starts])
-        matched &= matched.cumsum(axis=1) <= moved.any(axis=1).sum(axis=1, keepdims=True)
-        records, outputs = np.nonzero(matched)
-        return firsts[records], outputs
 
     def states_at(self, samples: Array, estimate: Estimate) -> Array:
         """Guesses from the measured outputs, with hidden states from the physics or estimate."""

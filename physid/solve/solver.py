@@ -3,13 +3,14 @@
 import math
 import zlib
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from physid.arrays import Array
 from physid.rollout.drive import Accuracy
-from physid.solve.measures import keep_errors
+from physid.solve.measures import keep_run
 from physid.solve.objective import Evaluation, Objective
 from physid.solve.optimizer import Optimizer
 from physid.solve.problem import Estimate
@@ -102,14 +103,16 @@ class Solver(ABC):
     def _history(self) -> Array:
         return np.array(self.history).reshape(len(self.history), 2 + self.objective.n_physical)
 
-    def estimate(self) -> Estimate:
+    def estimate(self, name: str = "") -> Estimate:
+        """`name` is this solve's, for the estimate's lineage."""
         objective, at = self.objective, self.best
         estimate = objective.estimate(at, self.stop_reason, self._history())
+        estimate = replace(estimate, lineage=(*estimate.lineage, name))
         # A run may follow the data only on its own steps, unless finer ones have confirmed it.
         confirmed = self._checked and self.stop_reason == CONVERGED and refined(estimate.accuracy)
         whole = objective.cut.head is None and at.cost < math.inf
         if whole and (confirmed or not objective.engine.scheme.controlled):
-            keep_errors(objective.problem, estimate, at.run.outputs)
+            keep_run(objective.problem, estimate, at.run.outputs)
         return estimate
 
     def state(self) -> dict[str, Any]:

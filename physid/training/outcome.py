@@ -1,6 +1,7 @@
 """What a fit found, before any analysis."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +13,14 @@ from physid.arrays import Array
 from physid.cost.losses import squared
 from physid.data.record import Record
 from physid.errors import warn
+from physid.findings import Finding
 from physid.model.fitted import Fitted
 from physid.search.criterion import PathPoint
 from physid.search.finer import finer_steps
 from physid.search.naming import Named
 from physid.search.progress import Progress
 from physid.search.settings import Settings
+from physid.search.trace import Row, with_fates
 from physid.solve.answer import fitted_from, member_of
 from physid.solve.problem import WHOLE, Estimate, Problem
 from physid.training.posed import Posed
@@ -33,10 +36,12 @@ class Outcome:
     path: list[PathPoint]
     sparsity_weight: float | None
     validation_rmse: float | None
+    validation_rmse_physics: float | None
     finer: FinerSteps
     history: Array  # see Solver.history
     stop_reason: str
-    notes: list[str]
+    findings: list[Finding]
+    trace: list[Row]
     seconds: float
     overhead_seconds: float  # of those, in Lightning, logging and checkpoints
     # With the model's own terms alone. None unless the cost is a plain likelihood.
@@ -61,7 +66,12 @@ def with_finer_steps(posed: Posed, best: Estimate, reached: Progress) -> Progres
 
 
 def outcome_of(
-    posed: Posed, best: Estimate, reached: Progress, seconds: float, own_seconds: float
+    posed: Posed,
+    best: Estimate,
+    reached: Progress,
+    seconds: float,
+    own_seconds: float,
+    rows: Sequence[Row] = (),
 ) -> Outcome:
     (problem, last_loss), settings = posed.searched, posed.settings
     if best.cost == math.inf and best.stop_reason != INTERRUPTED:
@@ -75,20 +85,12 @@ def outcome_of(
             .having(named.fit.fitted)
             .estimate
         )
-    reason, notes = judged(problem, guess, best)
+    reason, findings = judged(problem, guess, best)
     if reason == FAILED:
-        warn(notes[0])
-    notes += reached.notes
-    if last_loss and best.cut.length:
-        notes.append("A fit in segments cannot use your own loss, so it is on squared errors.")
+        warn(findings[0])
+    findings += [*reached.findings, *_departures(settings, best, last_loss is not None)]
 
-    if settings.ahead and best.cut.length != settings.ahead:
-        notes.append(
-            f"Segments of {settings.ahead} samples are too short to show their own first state, so "
-            f"the fit took {best.cut.length}. For one step ahead, fit with process_noise=."
-            if best.cut.length
-            else f"No record is much longer than horizon={settings.ahead}, so this is a free run."
-        )
+    verdict = _verdict(best, reason, findings)
 
     def model_of(estimate: Estimate) -> Fitted:
         return fitted_from(posed.binding, problem, posed.records, estimate, named and named.fit)
@@ -113,10 +115,12 @@ def outcome_of(
         reached.path,
         best.sparsity.weight or None,
         reached.validation_rmse,
+        reached.validation_rmse_physics,
         reached.finer,
         np.concatenate([np.zeros((0, 2 + len(problem.signature.physical))), *best.history]),
         reason,
-        notes + posed.notes if reason == FAILED else posed.notes + notes,
+        findings + posed.findings if reason == FAILED else posed.findings + findings,
+        [*with_fates(rows, best), verdict],
         seconds,
         seconds - own_seconds,
         replace(narrow, suggest=None) if plain else None,
@@ -124,3 +128,33 @@ def outcome_of(
         settings,
         named,
     )
+
+
+def _verdict(best: Estimate, reason: str, findings: Sequence[Finding]) -> Row:
+    """The trace's last row."""
+    faults = [each.message for each in findings if each.code in ("fit_failed", "poor_fit")]
+    text = " ".join(faults) or f"Stopped: {reason}."
+    return Row("decision", "result", "the model", "cost", best.cost, reason != FAILED, text)
+
+
+def _departures(settings: Settings, best: Estimate, own_loss: bool) -> Iterator[Finding]:
+    """Where the fit could not do what was asked."""
+    if own_loss and best.cut.length:
+        yield Finding(
+            "own_loss_unused",
+            "A fit in segments cannot use your own loss, so it is on squared errors.",
+            'Use loss="huber" or a noise model, which work in segments.',
+        )
+    if settings.ahead and not best.cut.length:
+        yield Finding(
+            "horizon_changed",
+            f"No record is much longer than horizon={settings.ahead}, so this is a free run.",
+            "Give a shorter horizon, or leave it out.",
+        )
+    elif settings.ahead and best.cut.length != settings.ahead:
+        yield Finding(
+            "horizon_changed",
+            f"Segments of {settings.ahead} samples are too short to show their own first state, so "
+            f"the fit took {best.cut.length}.",
+            "For one step ahead, fit with process_noise=.",
+        )

@@ -13,6 +13,7 @@ from physid.analysis.pitfalls import pitfalls
 from physid.cost.losses import Loss, squared
 from physid.data.record import Record
 from physid.errors import PhysidError, notices, warn
+from physid.findings import Finding, as_finding
 from physid.model.binding import Binding
 from physid.model.effects import Wanted
 from physid.rollout.program import Program
@@ -29,7 +30,7 @@ class Posed:
     problem: Problem
     guess: Estimate
     own_loss: bool  # whether the loss is a function of the user's
-    notes: list[str]
+    findings: list[Finding]
     wanted: Wanted | None  # the effects to search
 
     @property
@@ -71,11 +72,11 @@ def posed(
             "effects() rewrites the equations, so the physics, x0 and any penalty must compile. "
             "Mend the line that the warning names."
         )
-    notes += pairing_notes(problem.signature, records)
+    findings = [*map(as_finding, notes), *pairing_notes(problem.signature, records)]
     check_physics(problem.keeping(()), guess)
-    notes += pitfalls(binding, problem, records)
+    findings += pitfalls(binding, problem, records)
     return Posed(
-        binding, records, settings, problem, guess, callable(objective["loss"]), notes, wanted
+        binding, records, settings, problem, guess, callable(objective["loss"]), findings, wanted
     )
 
 

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physid.search.jobs import Job, SideBySide, T
+from physid.search.jobs import Decision, Job, SideBySide, T
+from physid.search.trace import Row, decision_rows, solve_row
 from physid.solve.solver import Solver
 from physid.training.workers import CAN_FORK, Workers
 
@@ -40,6 +41,11 @@ class _Task:
     long: bool = False
     done: bool = False
     result: Any = None
+    rows: list[Row] = field(default_factory=list)
+
+    def trace(self) -> list[Row]:
+        """Jobs side by side stand one after another, whichever ran first."""
+        return self.rows + [row for child in self.children or () for row in child.trace()]
 
     def runnable(self) -> Iterator["_Task"]:
         waiting = [child for child in self.children or () if not child.done]
@@ -71,6 +77,9 @@ class Scheduler:
     @property
     def result(self) -> Any:
         return self._root.result
+
+    def trace(self) -> list[Row]:
+        return self._root.trace()
 
     def rest(self) -> None:
         """End all threads and processes. The jobs can go on afterwards."""
@@ -174,12 +183,16 @@ class Scheduler:
         """Hand a job what it waited for, and take its next request."""
         answer: Any = None
         if task.solver:
-            self._states[task.key], answer = task.solver.state(), task.solver.estimate()
+            self._states[task.key], answer = task.solver.state(), task.solver.estimate(task.key)
+            task.rows.append(solve_row(task.key, answer))
         elif task.children is not None:
-            answer = [child.result for child in task.children]
+            answer, task.rows = [child.result for child in task.children], task.trace()
         task.solver, task.children = None, None
         try:
             request = task.job.send(answer)
+            while isinstance(request, Decision):
+                task.rows += decision_rows(task.path + request.name, *request[1:])
+                request = next(task.job)
         except StopIteration as end:
             task.done, task.result = True, end.value
             return

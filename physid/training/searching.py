@@ -128,7 +128,8 @@ class Search:
             best, reached = self.best(), self.progress
             if not self.over:  # After a signal, nobody will wait for this.
                 reached = with_finer_steps(self._posed, best, reached)
-            return outcome_of(self._posed, best, reached, seconds, min(self._seconds, seconds))
+            own, rows = min(self._seconds, seconds), self.scheduler.trace()
+            return outcome_of(self._posed, best, reached, seconds, own, rows)
 
     def best(self) -> Estimate:
         """The answer if the recipe is done; before that, the closest free run of any solver."""

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from physid.arrays import Array
-from physid.search.criterion import criteria
+from physid.findings import Finding
+from physid.search.criterion import criteria, term_structure
 from physid.search.jobs import Job, solve, within
 from physid.search.levels import settle_levels
 from physid.search.progress import Progress
@@ -32,6 +33,7 @@ _EARLIER, _OWN = "earlier search/", "stored fit"
 # The excerpts on which checkpoints of versions 1 and 2 scaled shaped terms, and the others.
 _SHAPED_SAMPLES, _DICTIONARY_SAMPLES = 4_000, 25_000
 _TIE = 1e-7  # a relative gain that only shows where two solves happened to stop
+_REMEDY = "To have the result of this search alone, fit in a new folder."
 _SAME_COST = 1e-3  # A history ends a step before its solve does.
 
 
@@ -55,7 +57,8 @@ def compete(posed: Posed, progress: Progress, states: Sequence[State]) -> Job[No
     best = _best(problem, answer, [fit for fit in fits if settings.allows(len(fit.support))])
     note = "The checkpoint is of a search that went another way, so some solves were done again. "
     if best is answer:
-        progress.notes.append(note + "No fit that could be read from it beats this one.")
+        message = note + "No fit that could be read from it beats this one."
+        progress.findings.append(Finding("resumed", message, _REMEDY))
         return
     # With no penalty to hold them, shaped terms would go on to fit the noise.
     held = best.sparsity.weight or not problem.signature.shaped(best.support)
@@ -68,14 +71,13 @@ def compete(posed: Posed, progress: Progress, states: Sequence[State]) -> Job[No
         best = yield from within(f"{_OWN}/noise", settle_levels(problem, still, best))
     if progress.named or best.support != answer.support:
         # These speak of terms or effects that the model no longer has.
-        progress.named, progress.validation_rmse, progress.path, progress.notes = None, None, [], []
+        progress.named, progress.path, progress.findings = None, [], []
+        progress.validation_rmse = progress.validation_rmse_physics = None
     progress.best, progress.finer = best, with_finer_steps(posed, best, progress).finer
     if not best.support:
         progress.physics = best
-    progress.notes.append(
-        note + "This model goes on from the best fit in it, which beat the new search's on the "
-        "training data. To have the search's own, fit in a new folder."
-    )
+    note += "This model goes on from its best fit, which beat the new search's in training."
+    progress.findings.append(Finding("resumed", note, _REMEDY))
 
 
 def _best(problem: Problem, answer: Estimate, fits: list[Estimate]) -> Estimate:
@@ -87,7 +89,7 @@ def _best(problem: Problem, answer: Estimate, fits: list[Estimate]) -> Estimate:
     if answer.sparsity.weight or not problem.signature.terms:
         scores = [fit.cost for fit in fits]
     else:
-        scores = criteria(problem, fits)
+        scores = criteria([term_structure(problem, fit) for fit in fits])
     i = int(np.argmin(scores))
     return fits[i] if scores[i] < scores[0] - _TIE * abs(scores[0]) else fits[0]
 

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from physid.arrays import Array
 from physid.rollout.drive import Accuracy
-from physid.search.starts import DEFAULT_WEIGHT, SPREADS, random_start, sparsity_of, surviving
+from physid.search.policy import POLICY
+from physid.search.starts import random_start, sparsity_of, surviving
 from physid.solve.objective import Evaluation, Objective
 from physid.solve.problem import Estimate
 from physid.solve.scaling import scaled
@@ -102,8 +103,10 @@ class Unknowns:
         base = scaled(problem, replace(base, states=at.run.states) if at.cost < math.inf else base)
         missed = min(abs(at.misfit), _MISSED * float(problem.weights @ problem.variance))
         weight = settings.sparsity_weight
-        sparsity = sparsity_of(settings, DEFAULT_WEIGHT * missed if weight is None else weight)
-        for spread in SPREADS:
+        sparsity = sparsity_of(
+            settings, POLICY.default_sparsity_share * missed if weight is None else weight
+        )
+        for spread in POLICY.start_sizes:
             start = random_start(problem, settings, base, sparsity, 0, spread)
             if _evaluated(Objective(problem, start)).cost < math.inf:
                 break

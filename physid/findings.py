@@ -1,0 +1,92 @@
+"""What a user should know about a fit, as values that a program can act on."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+# The gravest come first, and "Try next" answers the gravest. A cause stands before its symptom.
+Code = Literal[
+    "fit_failed",
+    "wrapped_output",
+    "drifting_errors",
+    "poor_fit",
+    "interrupted",
+    "no_gradient",
+    "undetermined",
+    "no_error_bars",
+    "test_diverges",
+    "worse_on_test",
+    "not_converged",
+    "columns_by_order",
+    "time_as_input",
+    "late_first_sample",
+    "x0_is_a_guess",
+    "fitted_in_segments",
+    "penalty_bias",
+    "x0_at_bound",
+    "steps_rejected",
+    "own_loss_unused",
+    "horizon_changed",
+    "coarse_steps",
+    "chattering",
+    "pulse_unresolved",
+    "stray_parameter",
+    "start_contradicted",
+    "outside_training_range",
+    "borrowed_parameter",
+    "outliers",
+    "terms_rejected",
+    "terms_not_validated",
+    "residual_overlaps_physics",
+    "parameters_moved",
+    "noise_grows",
+    "excess_noise",
+    "notice",
+    "not_compiled",
+    "resumed",
+    "x0_undetermined",
+    "first_guess_diverged",
+    "simulated_data",
+]
+CODES: tuple[Code, ...] = get_args(Code)
+# These cast no doubt on the parameters or the predictions, and ask for nothing.
+HARMLESS: tuple[Code, ...] = (
+    "resumed",
+    "x0_undetermined",
+    "first_guess_diverged",
+    "simulated_data",
+)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing to know before relying on a model. `str(finding)` is its warning.
+
+    Attributes:
+        code: Its kind, such as "poor_fit", which stays the same from release to release.
+            docs/trust.md lists them.
+        message: What was found, in whole sentences.
+        remedy: What to do about it.
+    """
+
+    code: Code
+    message: str
+    remedy: str
+
+    def __str__(self) -> str:
+        # These messages come from elsewhere, with their own remedies within.
+        alone = self.code in (
+            *HARMLESS,
+            "undetermined",
+            "no_error_bars",
+            "not_compiled",
+            "test_diverges",
+            "notice",
+        )
+        return self.message if alone else f"{self.message} {self.remedy}"
+
+
+def as_finding(notice: str | Finding) -> Finding:
+    """Of anything that was given to `warn`."""
+    if isinstance(notice, Finding):
+        return notice
+    return Finding("notice", notice, "See the warnings.")

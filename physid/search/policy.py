@@ -1,0 +1,202 @@
+"""Every threshold and budget of the search, each with its reason. None of them is public.
+
+The statistical tests take their one level from `FALSE_ALARMS`, and have no further setting.
+"""
+
+from typing import NamedTuple
+
+from physid.solve.solver import NEARLY_THERE, Effort
+
+
+class Patience(NamedTuple):
+    """How far a stepwise search looks beyond the size that the criterion prefers.
+
+    What is still missing colours the residuals, and so lowers the effective sample size. With
+    optimism, the autocorrelation is taken to be so many times shorter. Validation comes after.
+    """
+
+    sizes: int  # beyond the preferred one, that still grow
+    optimism: float = 1.0  # during the search
+    final_optimism: float = 1.0  # in the choice of the size
+
+
+class Policy(NamedTuple):
+    # How far a solve goes: its iterations, and the relative gain of a step at which it stops.
+    # An answer converges to far below its standard errors, and has its integration checked.
+    final: Effort = Effort(300, 1e-10, checked=True)
+    # A start needs only to show which minimum it leads to.
+    rough: Effort = Effort(30, 1e-4)
+    # A solve beside a known minimum needs no damping to speak of.
+    polish: Effort = Effort(100, 1e-10, NEARLY_THERE, checked=True)
+    one_term_more: Effort = Effort(25, 1e-4, damping=1e-6)
+    # An effect's constants enter nonlinearly, so its first step is more careful.
+    one_effect_more: Effort = Effort(30, 1e-4, 1e-3)
+    # Shaped terms have many flat directions, along which a longer solve only fits noise.
+    random_start: Effort = Effort(100, 1e-4)
+    next_weight: Effort = Effort(30, 1e-3)
+    distillation: Effort = Effort(60, 1e-4)
+    # A few steps that rank many fits, or settle the states of segments before the rest moves.
+    ranking: Effort = Effort(5, 1e-3)
+    states_first: Effort = Effort(3, 1e-2)
+    on_an_excerpt: Effort = Effort(10, 1e-4)
+    # A refit must forget the held-out samples, which its start has seen.
+    refit: Effort = Effort(40, 1e-5)
+    # A likelihood is compared by differences, so it needs more digits than a sum of squares.
+    filtered: Effort = Effort(60, 1e-6)
+    noise_round: Effort = Effort(25, 1e-7, 1e-4)
+    # The shift that finer steps cause is small, and must not be lost in the tolerance.
+    finer_steps: Effort = Effort(20, 1e-6, 1e-6, checked=True)
+    finer_steps_eager: Effort = Effort(3, 1e-4, 1e-6)
+    profile: Effort = Effort(40, 1e-6, 1e-6)
+
+    # The samples that a stage works on, so that its time does not grow with the data. A stage
+    # whose fits cost more gets fewer. The final fit uses all.
+    search_samples: int = 6000
+    filter_samples: int = 4000
+    dictionary_samples: int = 25_000
+    shaped_samples: int = 4000
+    effect_samples: int = 8000
+
+    # The global search.
+    # Under this many samples the whiteness test often misses a wrong minimum.
+    few_samples: int = 200
+    # Beyond this many states, or on the eager back end, a search takes minutes. It is then made
+    # only for coloured residuals that leave this share of the null model's loss.
+    many_states: int = 64
+    worth_a_slow_search: float = 0.1
+    # Each segment's own state takes its square in memory, and this many entries fit.
+    segment_entries: int = 5_000_000
+    # A start must gain this share of the loss to beat an earlier one, or rounding would choose.
+    tie: float = 1e-3
+    # Guesses are rarely off by more than this factor. A quarter of these starts use shooting.
+    restarts: int = 8
+    restart_factor: float = 3.0
+    # A Latin hypercube of so many points is screened. The best start, and a few more unseen,
+    # since the screen can mislead. A log scale with no bound reaches so many decades each way.
+    screened_points: int = 64
+    best_points: int = 8
+    unscreened_points: int = 4
+    decades: int = 4
+    basin_hops: int = 16
+    # A dead time has a local minimum about every time scale of the outputs. Its grid is even for
+    # so many points, then thins out, and the deepest minima become starts.
+    even_delays: int = 160
+    longer_delays: int = 48
+    delay_minima: int = 3
+
+    # Multiple shooting.
+    # Beyond this growth of a state's error within a segment, the cost is too rugged to descend.
+    most_growth: float = 1e3
+    # A longer run has lost the data if it leaves this share of the null model's loss, and this
+    # many times what shorter segments leave.
+    lost_share: float = 0.02
+    lost_factor: float = 4.0
+    # Longer segments that leave this many times more, and over this share, are in another minimum.
+    slip_factor: float = 100.0
+    slip_share: float = 1e-4
+    # The states of segments absorb some noise, so a free run that leaves only noise may leave more.
+    noise_allowance: float = 1.25
+    # Parameters within this share of each other are in one minimum.
+    same_minimum: float = 0.05
+    # A segment with a free first state needs this many measurements for each state.
+    measurements_a_state: int = 3
+    # The check for drift needs segments of some length, and several of them.
+    drift_length: int = 10
+    drift_segments: int = 4
+
+    # Process noise. Its first guesses span these shares of the level that would explain the
+    # outputs' whole spread. Each filtered solve is dear, so there are fewer restarts.
+    process_shares: tuple[float, ...] = (0.3, 0.03, 3e-3, 3e-4, 3e-5)
+    filter_restarts: int = 4
+    # Noise levels and the other unknowns are fitted in turn, until the levels move this little.
+    noise_rounds: int = 40
+    noise_tolerance: float = 1e-4
+
+    # An initial state has run off if it lies this many widths outside its usual range. It then
+    # gets the narrowest of these priors, in widths, that a likelihood-ratio test accepts. That
+    # test is lenient, because the state is barely seen.
+    run_off: float = 3.0
+    prior_widths: tuple[int, ...] = (1, 10, 100)
+    prior_false_alarms: float = 1e-3
+    prior_rounds: int = 5
+
+    # Stepwise selection. A second path survives a first choice that only stood in for others.
+    beam_width: int = 2
+    # Fits whose losses are within this share are one explanation, and one of them is enough.
+    same_fit: float = 0.01
+    # Two terms may pay only together. Effects are dearer to fit, and bend to what is missing.
+    term_patience: Patience = Patience(sizes=1)
+    effect_patience: Patience = Patience(sizes=0, optimism=10, final_optimism=2)
+    # Steps forward, for each member that a fit may have. It ends a search that keeps swapping.
+    turns_a_member: int = 2
+    # More than these are no longer readable.
+    most_terms: int = 30
+    most_effects: int = 7
+    # The quadratic model ranks terms well, so few are refitted.
+    terms_refitted: int = 3
+    # A free run that leaves this share may have lost its phase, and then hides what is missing.
+    lost_phase: float = 0.01
+    # Terms that leave this share of the RMSE are worth a second look where the errors drift, if
+    # the free run has this many effective samples for each.
+    clear_gain: float = 0.85
+    samples_a_term: int = 5
+    # Terms × samples × states, beyond which refits are quicker with code of their own.
+    worth_compiling: int = 500_000
+    # The linear response ranks effects roughly. The best few are refitted, and then the best in
+    # each other place that promises this share of their gain.
+    best_effects: int = 3
+    effects_refitted: int = 9
+    promising: float = 0.2
+    # There are about so many named effects to choose from, and so many hinges and powers.
+    named_choices: int = 20
+    generic_choices: int = 200
+    # A rival within this of the criterion cannot be told from an effect, at about the 5% level.
+    rival_margin: float = 4.0
+
+    # Shaped terms. The sparsity weights span from nearly all terms to nearly none, as shares of
+    # the physics' loss, and a few starts show a typical one. Weight decay is a share of that.
+    sparsity_shares: tuple[float, ...] = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+    default_sparsity_share: float = 1e-3
+    path_starts: int = 4
+    decay_share: float = 0.01
+    # Of a start's coefficients. Where even small ones tip the run over, they start smaller.
+    start_sizes: tuple[float, ...] = (1e-2, 1e-4, 1e-8)
+    # Starts use shooting where the physics leaves this share, since its phase is then lost.
+    shooting_starts: float = 0.25
+    # Starts times samples that take a few seconds. The median settles between these counts.
+    start_budget: int = 50_000
+    fewest_starts: int = 12
+    most_starts: int = 48
+    # Distillation needs a median, and so a few starts. It runs them on so many surrogate inputs,
+    # and refits so many. One that leaves this many times a typical start's loss has gone wrong.
+    fewest_members: int = 4
+    surrogates: int = 4
+    distilled: int = 2
+    distillation_limit: float = 4.0
+    # A run further from the middle of the measured range than this share of it teaches nothing.
+    surrogate_reach: float = 0.6
+
+    # Validation. From this many records on, only whole records are held out.
+    fewest_records: int = 3
+    # Forward folds all see this share of each record, and two more than cover the rest.
+    first_share: float = 0.5
+    forward_folds: int = 2
+    # Acceptance hides few and long blocks, so that terms cannot just bridge the gaps.
+    acceptance_folds: int = 4
+    acceptance_blocks: int = 4
+    # The sweeps' objective hides short ones. A long one may hide a whole event, such as an
+    # overflow, and its error then hangs on the seed.
+    objective_blocks: int = 10
+    # A model from random starts behaves like their median. A few poor ones say little, so shaped
+    # terms get the larger number before they are rejected.
+    objective_starts: int = 4
+    acceptance_starts: tuple[int, ...] = (3, 11)
+    # The criterion's choice and smaller ones are validated, this many in all.
+    sizes_validated: int = 5
+
+    # An integration error up to this many times what error control allows moves no parameter by
+    # half of its standard error.
+    harmless_error: float = 3.0
+
+
+POLICY = Policy()

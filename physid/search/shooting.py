@@ -1,0 +1,106 @@
+"""Multiple shooting (Bock 1981): from short segments, whose cost is smooth, up to a free run."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from physid.rollout.drive import Accuracy
+from physid.search.jobs import Job, solve
+from physid.search.policy import POLICY
+from physid.search.settings import Settings
+from physid.solve.correlation import correlation
+from physid.solve.measures import growth_of, unexplained
+from physid.solve.objective import Objective
+from physid.solve.problem import WHOLE, Cut, Estimate, Problem
+
+
+def time_scale(problem: Problem) -> int:
+    """The samples over which the fastest output loses half of its correlation with itself."""
+    lags = max(1, problem.longest // 16)
+    scales = [lags]
+    for column in problem.y.T:
+        values = correlation(column, column, lags)
+        # From lag 1, so that white noise on the output does not shorten the scale.
+        scales += np.flatnonzero(values <= max(values[1], 0) / 2)[:1].tolist()
+    return max(1, min(scales))
+
+
+def usual_length(scale: int) -> int:
+    """The segment length to try first on outputs of this time scale."""
+    return max(4, 2 * scale)
+
+
+def best_of(problem: Problem, estimates: Iterable[Estimate]) -> Estimate:
+    """The free run of least misfit, unless all are poor and a fit in segments is far better.
+
+    Earlier ones win near-ties.
+    """
+    best: dict[bool, Estimate] = {}
+    for estimate in estimates:
+        whole = estimate.cut.length is None
+        if whole not in best or estimate.misfit < (1 - POLICY.tie) * best[whole].misfit:
+            best[whole] = estimate
+    if len(best) == 1:
+        return next(iter(best.values()))
+    return best[not lost(problem, best[True], best[False])]
+
+
+def lost(problem: Problem, longer: Estimate, shorter: Estimate) -> bool:
+    """Whether the longer run no longer follows the data that shorter segments do."""
+    missed = unexplained(problem, longer)
+    return missed > POLICY.lost_share and missed > POLICY.lost_factor * unexplained(
+        problem, shorter
+    )
+
+
+def shoot(problem: Problem, settings: Settings, start: Estimate, length: int) -> Job[Estimate]:
+    """Multiple shooting, from segments of `length` samples to as long as the model bears."""
+    first = yield from first_shot(problem, settings, start, length)
+    return (yield from lengthen(problem, settings, first))
+
+
+def lengthen(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
+    """Up to a free run. Failing that, the longest segments that have not slipped."""
+    controlled, sound = problem.equations.scheme.controlled, estimate
+    while estimate.cut.length and estimate.cost < math.inf:
+        length, growth = estimate.cut.length, growth_of(problem, estimate)
+        factor = 3 if growth**3 < POLICY.most_growth else 2
+        # A run that magnifies errors may follow the data only on the very steps that it took.
+        effort = POLICY.rough._replace(checked=growth > 2)
+        cut = Cut(length=factor * length) if 1.5 * factor * length < problem.longest else WHOLE
+        if growth**2 > POLICY.most_growth and (2 * length < problem.longest or controlled):
+            free = yield from solve("let free", problem, settings, estimate, effort=effort)
+            return best_of(problem, [free, sound]) if _reproduces(problem, free) else sound
+        longer = yield from solve(f"longer than {length}", problem, settings, estimate, cut, effort)
+        if longer.cost == math.inf:
+            return sound if growth > 2 else longer
+        # A record may be chaotic in a part alone, which no typical segment shows.
+        if lost(problem, longer, sound) and growth_of(problem, longer, 1.0) > POLICY.most_growth:
+            return sound
+        if unexplained(problem, longer) < max(
+            POLICY.slip_factor * unexplained(problem, sound), POLICY.slip_share
+        ):
+            sound = longer
+        estimate = longer
+    return estimate
+
+
+def _reproduces(problem: Problem, estimate: Estimate) -> bool:
+    """Whether the fit is as close on the steps that `simulate` will take."""
+    if not problem.equations.scheme.controlled:
+        return True
+    simulated = unexplained(problem, replace(estimate, accuracy=Accuracy()))
+    return simulated <= 1.01 * unexplained(problem, estimate) + 1e-10
+
+
+def first_shot(problem: Problem, settings: Settings, start: Estimate, length: int) -> Job[Estimate]:
+    """Start each segment from the measured outputs, let the states settle, then free the rest."""
+    cut = Cut(length=length) if 1.5 * length < problem.longest else WHOLE
+    firsts = Objective(problem, start, cut).drive.bounds[:-1]
+    states = start.states.copy()
+    states[firsts] = problem.states_at(firsts, start)
+    start, effort = start.moved(states=states), POLICY.states_first
+    settled = yield from solve("states", problem, settings, start, cut, effort, states_only=True)
+    return (yield from solve("first shot", problem, settings, settled, cut, POLICY.rough))
