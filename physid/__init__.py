@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from physid.errors import PhysidError, PhysidWarning
     from physid.identification import Identification
     from physid.model.cell import PhysicsCell
-    from physid.model.ensemble import Ensemble
-    from physid.model.model import Model, load
+    from physid.model.fitted.ensemble import Ensemble
+    from physid.model.fitted.model import Model, load
     from physid.model.physics import Param, Physics
-    from physid.model.residual import SparseResidual
+    from physid.model.residual.dictionary import SparseResidual
     from physid.report.result import FitResult
-    from physid.rollout.tables import interp
-    from physid.solve.optimizer import Optimizer
+    from physid.solve.optimizers.options import Optimizer
+    from physid.symbolic.tables import interp
 
 __version__ = "0.1.0"
 
@@ -57,16 +57,16 @@ _HOMES = {
     "data.read": ("read",),
     "data.record": ("Record",),
     "errors": ("PhysidError", "PhysidWarning"),
-    "rollout.tables": ("interp",),
+    "symbolic.tables": ("interp",),
     "model.cell": ("PhysicsCell",),
-    "model.ensemble": ("Ensemble",),
-    "model.model": ("Model", "load"),
+    "model.fitted.ensemble": ("Ensemble",),
+    "model.fitted.model": ("Model", "load"),
     "model.physics": ("Param", "Physics"),
-    "model.residual": ("SparseResidual",),
+    "model.residual.dictionary": ("SparseResidual",),
     "identification": ("Identification",),
     "api": ("fit",),
     "report.result": ("FitResult",),
-    "solve.optimizer": ("Optimizer",),
+    "solve.optimizers.options": ("Optimizer",),
 }
 
 

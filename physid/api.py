@@ -6,9 +6,9 @@ from typing import Any
 from physid.data.record import Record
 from physid.files import StrPath
 from physid.model.physics import Physics
-from physid.model.residual import SparseResidual
+from physid.model.residual.dictionary import SparseResidual
 from physid.report.result import FitResult
-from physid.solve.optimizer import Optimizer
+from physid.solve.optimizers.options import Optimizer
 
 
 def fit(

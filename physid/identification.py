@@ -11,14 +11,14 @@ import torch
 from physid.data.record import Record
 from physid.files import StrPath
 from physid.model.physics import Physics
-from physid.model.residual import SparseResidual
+from physid.model.residual.dictionary import SparseResidual
 from physid.report.result import FitResult
-from physid.solve.optimizer import Optimizer
+from physid.solve.optimizers.options import Optimizer
+from physid.training.arguments import Prepared, as_callbacks, prepared
 from physid.training.callbacks import try_checkpoint
 from physid.training.folder import CHECKPOINT, MODEL, locked
 from physid.training.loop import Signals, run_trainer
 from physid.training.module import Training
-from physid.training.prepared import Prepared, as_callbacks, prepared
 
 
 class Identification(Training):

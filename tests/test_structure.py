@@ -9,7 +9,7 @@ import physid
 
 PACKAGE = Path(physid.__file__).parent
 # A part may import only those before it.
-ORDER = """findings errors arrays files data rollout export model cost solve analysis search
+ORDER = """findings errors arrays files data symbolic rollout export model cost solve analysis search
     training report identification api systems cli""".split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -66,7 +66,9 @@ def test_no_files_import_each_other_in_a_circle():
 
 @pytest.mark.parametrize("part", ["solve", "analysis", "search", "export"])
 def test_the_numerics_know_nothing_of_lightning_or_processes(part):
-    used = {name.split(".")[0] for path in PACKAGE.glob(f"{part}/*.py") for name in imports(path)}
+    used = {
+        name.split(".")[0] for path in PACKAGE.glob(f"{part}/**/*.py") for name in imports(path)
+    }
     assert used.isdisjoint({"lightning", "multiprocessing", "concurrent", "threading", "signal"})
 
 
@@ -84,6 +86,11 @@ def test_no_file_reaches_into_anothers_private_members():
         private = {each for each in used if each.startswith("_") and not each.endswith("__")}
         reaches += [f"{name}: {each}" for each in private - own - FOREIGN]
     assert reaches == []
+
+
+def test_the_tests_import_nothing_from_the_scripts():
+    files = Path(__file__).parent.rglob("*.py")
+    assert [path for path in files if any(n.startswith("scripts") for n in imports(path))] == []
 
 
 def test_the_module_takes_the_arguments_of_fit():

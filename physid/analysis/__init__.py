@@ -3,13 +3,13 @@
 Each check returns figures and a `verdict` in plain words. docs/trust.md says what they mean.
 """
 
-from physid.analysis.certificate import certify_sparsity, check_support
 from physid.analysis.hessian import hessian_test
 from physid.analysis.parameter_error import error_bound
 from physid.analysis.residuals import residual_tests
-from physid.analysis.sparse_recovery import recover_sparse
+from physid.analysis.sparsity.certificate import certify_sparsity, check_support
+from physid.analysis.sparsity.sparse_recovery import recover_sparse
+from physid.analysis.sparsity.terms import certify_terms
 from physid.analysis.stability import gradient_stability
-from physid.analysis.terms import certify_terms
 from physid.analysis.uncertainty import identifiability
 
 __all__ = [

@@ -9,8 +9,8 @@ import numpy as np
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.arrays import Array
 from physid.errors import PhysidError, listed
-from physid.model.fitted import steps_of
-from physid.model.model import Model
+from physid.model.fitted.core import steps_of
+from physid.model.fitted.model import Model
 from physid.rollout.drive import Drive, interpolate_transposed
 
 _STEP = 1e-5

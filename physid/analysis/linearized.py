@@ -8,16 +8,16 @@ from typing import Any, Literal
 import numpy as np
 from scipy.linalg import orth
 
-from physid.analysis.along import Along
+from physid.analysis.shared_run import Along
 from physid.arrays import Array
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError
-from physid.model.escape import escape
-from physid.model.fitted import Fitted
-from physid.model.model import Model, fitted_of
-from physid.model.noise import variances
+from physid.model.divergence import escape
+from physid.model.fitted.core import Fitted
+from physid.model.fitted.model import Model, fitted_of
+from physid.model.initial_state import Start
+from physid.model.noise.models import variances
 from physid.model.signature import as_records
-from physid.model.start import Start
 from physid.rollout.drive import Accuracy, Drive
 from physid.solve.correlation import independent_samples
 

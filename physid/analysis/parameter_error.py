@@ -11,8 +11,8 @@ from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.uncertainty import NULL, identifiability
 from physid.arrays import Array
 from physid.errors import PhysidError, require_number
-from physid.model.fitted import steps_of
-from physid.model.model import Model
+from physid.model.fitted.core import steps_of
+from physid.model.fitted.model import Model
 from physid.rollout.drive import Drive, interpolate
 
 

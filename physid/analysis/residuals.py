@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
 from physid.errors import PhysidError, listed, require_number
-from physid.model.model import Model
+from physid.model.fitted.model import Model
 from physid.solve.correlation import (
     FALSE_ALARMS,
     FEWEST_SAMPLES,

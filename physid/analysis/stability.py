@@ -7,11 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from physid.analysis.integration import MEND
+from physid.analysis.findings.discretisation import MEND
 from physid.analysis.linearized import Check, Linearized, Records
 from physid.arrays import Array
-from physid.model.fitted import ranges_of, spread_of
-from physid.model.model import Model
+from physid.model.fitted.core import ranges_of, spread_of
+from physid.model.fitted.model import Model
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
 

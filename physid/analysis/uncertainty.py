@@ -11,12 +11,12 @@ from scipy.sparse.csgraph import connected_components
 
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.products import product_name, products
-from physid.analysis.scatter import scatter_of
+from physid.analysis.residual_covariance import scatter_of
 from physid.arrays import Array
 from physid.errors import listed
-from physid.model.fitted import Doubt
-from physid.model.model import Model
-from physid.model.noise import quantile_of
+from physid.model.fitted.core import Doubt
+from physid.model.fitted.model import Model
+from physid.model.noise.models import quantile_of
 
 # Of the column-scaled Jacobian. An exact symmetry lies far below this, near rounding.
 NULL = 1e-8

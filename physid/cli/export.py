@@ -25,7 +25,7 @@ def main(arguments: Sequence[str]) -> None:
     target = Path(options.output or f"{source.stem}.{options.to}")
     if target.resolve() == source.resolve():
         raise PhysidError(f"Writing {target} would overwrite the model. Choose another --output.")
-    from physid.model.model import load  # Only now, so that --help answers at once.
+    from physid.model.fitted.model import load  # Only now, so that --help answers at once.
 
     with warnings.catch_warnings(record=True) as notices:
         warnings.simplefilter("always", PhysidWarning)

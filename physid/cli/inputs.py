@@ -20,9 +20,9 @@ from physid.data.benchmarks import DataUnavailable
 from physid.data.read import read
 from physid.data.record import Record
 from physid.errors import PhysidError, require_number, unknown_name
-from physid.model.fitted import usual_warmup
+from physid.model.fitted.core import usual_warmup
 from physid.model.physics import Param, Physics
-from physid.model.residual import SparseResidual
+from physid.model.residual.dictionary import SparseResidual
 
 _SOURCES = ("auto", "measured", "simulated")
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from physid.data.excel import SeveralSheets
-from physid.data.formats import open_table
+from physid.data.formats.detection import open_table
+from physid.data.formats.excel import SeveralSheets
 from physid.data.options import Options, as_keys, as_rows, as_words, from_text
-from physid.data.sampling import even_step
 from physid.data.survey import Signal, Survey, survey
+from physid.data.time.sampling import even_step
 from physid.errors import PhysidError, notices, unknown_name
 from physid.report.summary import as_text, number
 

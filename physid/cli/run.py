@@ -29,12 +29,12 @@ from physid.cli.objects import physics_of
 from physid.errors import PhysidError, PhysidWarning, notices
 from physid.files import write_atomically
 from physid.model.declaration import signature_of
-from physid.model.file import write_model
-from physid.model.model import fitted_of
+from physid.model.fitted.file import write_model
+from physid.model.fitted.model import fitted_of
 from physid.report.metrics import sheet
 from physid.report.result import FitResult, findings_of, named_tests
 from physid.report.summary import summary
-from physid.solve.optimizer import Optimizer
+from physid.solve.optimizers.options import Optimizer
 from physid.training.folder import CHECKPOINT, MODEL
 
 REPORT, CONFIG = "report.html", "config.yaml"

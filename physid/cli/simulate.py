@@ -17,13 +17,13 @@ from physid.data.options import as_list, from_text
 from physid.data.read import read
 from physid.data.record import Record
 from physid.data.table import NoSuchColumn
-from physid.data.timing import sampling_of, sampling_text
+from physid.data.time.description import sampling_of, sampling_text
 from physid.errors import PhysidError, require_number
 from physid.files import write_atomically
-from physid.model.fitted import Fitted, root_mean_square, scores_by_output
-from physid.model.model import Model, fitted_of, load
-from physid.model.simulation import simulation
-from physid.model.start import REST
+from physid.model.fitted.core import Fitted, root_mean_square, scores_by_output
+from physid.model.fitted.model import Model, fitted_of, load
+from physid.model.fitted.simulation import simulation
+from physid.model.initial_state import REST
 from physid.report.summary import number
 
 

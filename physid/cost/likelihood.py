@@ -11,7 +11,7 @@ from scipy.special import xlogy
 from physid.arrays import Array
 from physid.cost.losses import Loss, Part, squared
 from physid.errors import PhysidError, unknown_name
-from physid.model.noise import CONSTANT, KNOWN, LEAST_COUNT, POISSON, PROPORTIONAL, Noise
+from physid.model.noise.models import CONSTANT, KNOWN, LEAST_COUNT, POISSON, PROPORTIONAL, Noise
 
 AUTO = "auto"
 _CHOICES = CONSTANT, PROPORTIONAL, POISSON, AUTO

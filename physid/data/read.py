@@ -104,8 +104,8 @@ def read(
         time_format=time_format,
     )
     # These import Arrow, which `import physid` should not.
-    from physid.data.clock import question_repeats
     from physid.data.signals import Signals
+    from physid.data.time.timestamps import question_repeats
 
     file = Path(path).expanduser()
     signals = Signals(file, options)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from physid.arrays import Array, as_floats
-from physid.data.sampling import as_seconds, even_step
+from physid.data.time.sampling import as_seconds, even_step
 from physid.errors import PhysidError, unknown_name
 
 _MOST_ADDED = 100_000

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from physid.arrays import Array
-from physid.data import clock
-from physid.data.cells import as_numbers, decimal_mark, undressed
-from physid.data.formats import open_table
-from physid.data.long import widened
+from physid.data.formats.detection import open_table
+from physid.data.long_format import widened
 from physid.data.names import matches
-from physid.data.numbered import seconds_from_numbers, step_in_seconds
 from physid.data.options import Key, Options
 from physid.data.table import Column, Table, readable
+from physid.data.text.cells import as_numbers, decimal_mark, undressed
+from physid.data.time import timestamps as clock
+from physid.data.time.numeric import seconds_from_numbers, step_in_seconds
 from physid.errors import PhysidError
 
 

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from physid.arrays import Array
-from physid.data.cells import first_true, is_text, undressed, without_missing
-from physid.data.clock import require_order
-from physid.data.long import signals_in, widened
+from physid.data.long_format import signals_in, widened
 from physid.data.names import fold, split_unit, words
 from physid.data.options import Key, Options
 from physid.data.signals import numbers_of, seconds_of
 from physid.data.table import Column, Table
-from physid.data.timeunits import given_unit
+from physid.data.text.cells import first_true, is_text, undressed, without_missing
+from physid.data.time.timestamps import require_order
+from physid.data.time.units import given_unit
 from physid.errors import PhysidError
 
 _TIME = re.compile(r".*time(stamp|ms|us|s)?|ts|date|datum|zeit|temps|elapsed|millis|micros|时间")

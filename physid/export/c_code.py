@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from physid.rollout.program import Program
+from physid.symbolic.program import Program
 
 _FORMS = {
     "neg": "-{0}",

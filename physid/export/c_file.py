@@ -12,8 +12,8 @@ from physid.export.c_step import POINT, Code, shared_solver, stepping, written
 from physid.export.filter import Filter
 from physid.export.step import Step
 from physid.files import StrPath, write_atomically
-from physid.rollout.derivatives import jacobian_program
-from physid.rollout.program import Program
+from physid.symbolic.derivatives import jacobian_program
+from physid.symbolic.program import Program
 
 _HEAD = """\
 /* Exported by physid. C99; link with -lm.

@@ -8,11 +8,11 @@ import numpy as np
 from physid.arrays import Array
 from physid.export.c_code import braced, function, number
 from physid.export.step import Step
-from physid.rollout.derivatives import sparse_jacobian
 from physid.rollout.elimination import elimination
 from physid.rollout.methods import ROSENBROCK_DIAGONAL, rosenbrock_step
-from physid.rollout.operations import LEAVES
-from physid.rollout.program import Graph, Program
+from physid.symbolic.derivatives import sparse_jacobian
+from physid.symbolic.operations import LEAVES
+from physid.symbolic.program import Graph, Program
 
 POINT = "const double *x, const double *u"
 # As arm-none-eabi-gcc 12 -Os gives them for a Cortex-M4, where each operation on doubles is a call.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.rollout.program import Graph, Program
+from physid.symbolic.program import Graph, Program
 
 # As a share of a step: rounding of the time that error control would take for a jump.
 _NOTICEABLE = 1e-9

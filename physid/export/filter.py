@@ -10,8 +10,8 @@ from physid.export.plain import Line, plain
 from physid.export.step import Step, exported_step, programs_of
 from physid.export.substeps import with_values
 from physid.rollout.equations import Equations
-from physid.rollout.filter import Places, kalman
-from physid.rollout.program import Graph, Program
+from physid.rollout.kalman import Places, kalman
+from physid.symbolic.program import Graph, Program
 
 # Of a state's spread: the deviation at which a covariance is tried, if no noise reaches the state.
 _UNREACHED = 1e-3

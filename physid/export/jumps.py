@@ -10,9 +10,9 @@ error is then of second order, and the step's derivatives see the switch move.
 import math
 from typing import NamedTuple
 
-from physid.rollout.derivatives import sparse_jacobian
-from physid.rollout.operations import LEAVES
-from physid.rollout.program import Graph, Program
+from physid.symbolic.derivatives import sparse_jacobian
+from physid.symbolic.operations import LEAVES
+from physid.symbolic.program import Graph, Program
 
 # In place of a share: the switch is not held, and each stage looks at it.
 _FREE = -1.0

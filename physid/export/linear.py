@@ -10,8 +10,8 @@ from physid.errors import PhysidError
 from physid.export.plain import Line
 from physid.rollout.drive import Accuracy
 from physid.rollout.equations import Equations
-from physid.rollout.evaluation import slopes
-from physid.rollout.rewire import Function
+from physid.symbolic.evaluation import slopes
+from physid.symbolic.rewire import Function
 
 # At rest no step shows an error, yet the derivatives still need short ones.
 _ACCURACY, _EAGER_ACCURACY = Accuracy(longest=2.0**-10), Accuracy(longest=2.0**-5)

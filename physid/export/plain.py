@@ -8,8 +8,8 @@ import numpy as np
 from physid.arrays import Array
 from physid.errors import PhysidError
 from physid.rollout.equations import Equations
-from physid.rollout.program import Graph, Program
-from physid.rollout.rewire import rewired
+from physid.symbolic.program import Graph, Program
+from physid.symbolic.rewire import rewired
 
 _LONGEST_LINE, _CLOSE = 10_000, 1e-9
 

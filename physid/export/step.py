@@ -11,9 +11,9 @@ from physid.export.clock import split_time, tick
 from physid.export.plain import Line
 from physid.export.substeps import Stages, stages_of, substep, with_values
 from physid.export.trials import Choice, Trials
-from physid.rollout.derivatives import pull_back
 from physid.rollout.equations import Equations
-from physid.rollout.program import Graph, Program
+from physid.symbolic.derivatives import pull_back
+from physid.symbolic.program import Graph, Program
 
 
 class Clock(NamedTuple):

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from physid.arrays import Array
 from physid.errors import PhysidError
-from physid.rollout.derivatives import jacobian
 from physid.rollout.elimination import elimination
 from physid.rollout.methods import RK4, ROSENBROCK_DIAGONAL, explicit_step, rosenbrock_step
-from physid.rollout.program import Graph, Program
 from physid.rollout.scheme import Scheme
+from physid.symbolic.derivatives import jacobian
+from physid.symbolic.program import Graph, Program
 
 Stages = tuple[tuple[float, float], ...]
 

@@ -13,10 +13,10 @@ from physid.export.substeps import Stages, substep
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
-from physid.rollout.evaluation import slopes
 from physid.rollout.methods import RK4
-from physid.rollout.program import Graph, Program
 from physid.rollout.scheme import Scheme
+from physid.symbolic.evaluation import slopes
+from physid.symbolic.program import Graph, Program
 
 _POINTS = 200
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)

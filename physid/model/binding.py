@@ -16,14 +16,14 @@ from physid.findings import Finding
 from physid.model.code import UserCode, places_of, tensors_of
 from physid.model.declaration import scheme_of, signature_of, takes_time
 from physid.model.physics import Physics
+from physid.model.residual.terms import ResidualTerms
 from physid.model.signature import Signature
-from physid.model.terms import ResidualTerms
 from physid.rollout.drive import Drive, interpolate
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
 from physid.rollout.function import flatten
-from physid.rollout.program import Graph, Program
-from physid.rollout.switches import ramped
+from physid.symbolic.program import Graph, Program
+from physid.symbolic.switches import ramped
 
 MOST_STATES = 2000
 _REQUIRES_GRAD = attrgetter("requires_grad")

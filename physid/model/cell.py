@@ -13,10 +13,10 @@ from physid.errors import PhysidError, require_number, unknown_name, warn
 from physid.model.binding import Binding
 from physid.model.code import tensors_of
 from physid.model.declaration import signature_of
-from physid.model.escape import escape, integration_notices
+from physid.model.divergence import escape, integration_notices
 from physid.model.physics import Physics
-from physid.model.residual import SparseResidual, candidates_of
-from physid.model.terms import ResidualTerms
+from physid.model.residual.dictionary import SparseResidual, candidates_of
+from physid.model.residual.terms import ResidualTerms
 from physid.model.watch import Watch
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine, Rollout

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from physid.model.modes import Swap
-from physid.rollout.trace import TorchFunction, tree_leaves
+from physid.symbolic.trace import TorchFunction, tree_leaves
 
 _STEP = 6e-6  # Balances rounding against truncation in a central difference.
 # These hand a value on without its gradient.

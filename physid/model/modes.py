@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from physid.rollout.precision import DoublePrecision
-from physid.rollout.trace import tree_leaves, tree_map, users_line
+from physid.symbolic.precision import DoublePrecision
+from physid.symbolic.trace import tree_leaves, tree_map, users_line
 
 _PLAIN = {int, bool, str, NoneType, EllipsisType, torch.dtype, torch.device, torch.layout}
 

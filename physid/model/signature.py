@@ -9,7 +9,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
-from physid.rollout.filter import Places
+from physid.rollout.kalman import Places
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from itertools import product
 import numpy as np
 from matplotlib.figure import Figure
 
-from physid.analysis.effects import title
+from physid.analysis.findings.effect_sentences import title
 from physid.arrays import Array
-from physid.model.effects import LAGS, LIMITS, ON_SENSORS, ON_STATES, Effect, memoryless
-from physid.model.fitted import Fitted
+from physid.model.fitted.core import Fitted
+from physid.model.residual.effects import LAGS, LIMITS, ON_SENSORS, ON_STATES, Effect, memoryless
 from physid.model.signature import Signature
 from physid.report.style import MODEL, PHYSICS, WIDTH
-from physid.rollout.program import Graph
+from physid.symbolic.program import Graph
 
 _COLUMNS = 3
 

@@ -15,18 +15,18 @@ from physid.analysis.residuals import ResidualTests
 from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
-from physid.model.band import band_of
-from physid.model.estimator import Estimator
-from physid.model.fitted import Fitted, root_mean_square, spread_of
-from physid.model.simulation import Simulation, simulation
+from physid.model.fitted.band import band_of
+from physid.model.fitted.core import Fitted, root_mean_square, spread_of
+from physid.model.fitted.estimator import Estimator
+from physid.model.fitted.simulation import Simulation, simulation
+from physid.report.assessment import Findings
 from physid.report.drawing import Maker
 from physid.report.effects_figure import effects_figure, spans_of
-from physid.report.findings import Findings
 from physid.report.horizon_figure import horizon_figure
 from physid.report.profile_figure import profile_figure
 from physid.report.style import LIMITS, MEASURED, MODEL, PHYSICS, WIDTH
 from physid.rollout.engine import Rollout
-from physid.rollout.evaluation import evaluate
+from physid.symbolic.evaluation import evaluate
 
 _MOST_POINTS, _MOST_RECORDS, _MOST_PANELS = 2000, 4, 6
 _MOST_STATES = 30  # for predictions that nobody asked for

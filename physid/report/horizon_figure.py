@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from physid.arrays import Array, mean_squares
 from physid.data.record import Record
 from physid.errors import PhysidError
-from physid.model.estimator import Estimator
-from physid.model.fitted import Fitted
+from physid.model.fitted.core import Fitted
+from physid.model.fitted.estimator import Estimator
 from physid.report.style import MEASURED, MODEL, WIDTH
 
 _SAMPLES, _FARTHEST, _POINTS, _PANELS = 2000, 200, 12, 4

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from physid.analysis.advice import WARM_UP, advice, found_nothing, worse_on_test
+from physid.analysis.findings.advice import WARM_UP, advice, found_nothing, worse_on_test
 from physid.analysis.linearized import Check
 from physid.analysis.uncertainty import Identifiability
 from physid.arrays import as_json
 from physid.data.record import Record
-from physid.data.timing import sampling_of
+from physid.data.time.description import sampling_of
 from physid.errors import PhysidError, notices
 from physid.findings import Finding, as_finding
-from physid.model.fitted import root_mean_square, scores_by_output
-from physid.model.model import Model
-from physid.model.text import term_texts
-from physid.report.findings import Findings
+from physid.model.fitted.core import root_mean_square, scores_by_output
+from physid.model.fitted.model import Model
+from physid.model.fitted.text import term_texts
+from physid.report.assessment import Findings
 from physid.report.summary import Sheet
 from physid.solve.problem import variance_of
 

@@ -9,8 +9,8 @@ from physid.data.record import Record
 from physid.errors import PhysidError
 from physid.files import StrPath, printable, write_atomically
 from physid.findings import Finding
-from physid.model.model import Model
-from physid.report.findings import Findings, FittedParameter
+from physid.model.fitted.model import Model
+from physid.report.assessment import Findings, FittedParameter
 from physid.report.metrics import metrics, sheet
 from physid.report.profile import Profile
 from physid.report.summary import summary

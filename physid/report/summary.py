@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physid.data.timing import sampling_text
+from physid.data.time.description import sampling_text
 from physid.search.trace import Row
 
 # Rows of text, the first of which holds the headings.

@@ -13,10 +13,10 @@ from scipy.linalg import svd
 
 from physid.arrays import Array
 from physid.rollout.equations import Equations
-from physid.rollout.evaluation import evaluate, slopes
-from physid.rollout.program import Graph
-from physid.rollout.rewire import rewired
-from physid.rollout.ties import Tie
+from physid.rollout.x0_equations import Tie
+from physid.symbolic.evaluation import evaluate, slopes
+from physid.symbolic.program import Graph
+from physid.symbolic.rewire import rewired
 
 _ROUNDING = 1e-11
 _SPARE_PROBES = 24

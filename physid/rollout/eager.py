@@ -16,12 +16,12 @@ from physid.arrays import Array
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine, Rollout, Sweep
 from physid.rollout.native.planner import Planner
-from physid.rollout.program import Graph, Program
 from physid.rollout.scheme import Scheme
-from physid.rollout.steep import guarded
 from physid.rollout.stepper import advance, in_torch, linearised
-from physid.rollout.switches import Ramped, ramped
-from physid.rollout.trace import TorchFunction
+from physid.symbolic.program import Graph, Program
+from physid.symbolic.steep import guarded
+from physid.symbolic.switches import Ramped, ramped
+from physid.symbolic.trace import TorchFunction
 
 
 class EagerEngine(Engine):

@@ -9,7 +9,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.rollout.drive import Drive
 from physid.rollout.scheme import Scheme
-from physid.rollout.ties import Tied
+from physid.rollout.x0_equations import Tied
 
 # A block of the Jacobian should stay in the processor's cache while it is used.
 _BLOCK_ENTRIES = 1 << 17

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from physid.arrays import Array
-from physid.rollout.delays import Delay
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
-from physid.rollout.program import Graph, Program
-from physid.rollout.rewire import Function, rewired
 from physid.rollout.scheme import Scheme
-from physid.rollout.ties import Tie, Tied
-from physid.rollout.timed import TimedEngine, at_samples
+from physid.rollout.time.delays import Delay
+from physid.rollout.time.engine import TimedEngine, at_samples
+from physid.rollout.x0_equations import Tie, Tied
+from physid.symbolic.program import Graph, Program
+from physid.symbolic.rewire import Function, rewired
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from torch import Tensor
 from physid.arrays import Array
 from physid.rollout.drive import Drive, horner
 from physid.rollout.methods import Slope, explicit_step, implicit_step
-from physid.rollout.operations import ARITY
-from physid.rollout.program import Program
 from physid.rollout.scheme import Scheme
-from physid.rollout.tables import cell_of, entry_of
-from physid.rollout.trace import TorchFunction
+from physid.symbolic.operations import ARITY
+from physid.symbolic.program import Program
+from physid.symbolic.tables import cell_of, entry_of
+from physid.symbolic.trace import TorchFunction
 
 _ITERATIONS, _CONVERGED = 12, 1e-9
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 from physid.search.policy import POLICY
 from physid.search.settings import Settings
 from physid.search.trace import Option
-from physid.solve.first_order import Descent, Lbfgs
-from physid.solve.levenberg import LevenbergMarquardt
 from physid.solve.objective import Objective
+from physid.solve.optimizers.first_order import Descent, Lbfgs
+from physid.solve.optimizers.levenberg_marquardt import LevenbergMarquardt
+from physid.solve.optimizers.solver import Effort, Solver
 from physid.solve.problem import WHOLE, Cut, Estimate, Problem
-from physid.solve.solver import Effort, Solver
 
 T = TypeVar("T")
 U = TypeVar("U")

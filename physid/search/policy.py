@@ -5,7 +5,7 @@ The statistical tests take their one level from `FALSE_ALARMS`, and have no furt
 
 from typing import NamedTuple
 
-from physid.solve.solver import NEARLY_THERE, Effort
+from physid.solve.optimizers.solver import NEARLY_THERE, Effort
 
 
 class Patience(NamedTuple):

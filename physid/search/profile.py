@@ -7,9 +7,9 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.search.policy import POLICY
-from physid.solve.levenberg import LevenbergMarquardt
 from physid.solve.objective import Objective
-from physid.solve.optimizer import Optimizer
+from physid.solve.optimizers.levenberg_marquardt import LevenbergMarquardt
+from physid.solve.optimizers.options import Optimizer
 from physid.solve.problem import Estimate, Problem
 
 _STEPS, _REFINEMENTS, _CLOSE = 12, 10, 0.005

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field, replace
 
-from physid.analysis.integration import FinerSteps
+from physid.analysis.findings.discretisation import FinerSteps
 from physid.findings import Finding
-from physid.search.criterion import PathPoint
-from physid.search.naming import Named
+from physid.search.selection.criterion import PathPoint
+from physid.search.selection.effect_selection import Named
 from physid.solve.problem import Estimate
 
 # In this stage the answer is known, and the solves only check it.

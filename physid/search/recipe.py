@@ -4,19 +4,24 @@ import math
 from dataclasses import replace
 
 from physid.cost.losses import Loss
-from physid.model.effects import Wanted
-from physid.search.ahead import search_ahead
-from physid.search.filtering import search_filtered
-from physid.search.finer import finer_steps
-from physid.search.hidden import loosened, tethered
-from physid.search.horizons import search
+from physid.model.residual.effects import Wanted
+from physid.search.discretisation_check import finer_steps
+from physid.search.initialization.global_search import search
+from physid.search.initialization.k_step_fit import search_ahead
+from physid.search.initialization.prediction_error import search_filtered
 from physid.search.jobs import Job, beside, within
-from physid.search.levels import likeliest_fit, settle_levels
-from physid.search.naming import name_effects
+from physid.search.noise_estimation import likeliest_fit, settle_levels
 from physid.search.progress import CHECKING, Progress
-from physid.search.residual import finish_narrowed, fit_residual
+from physid.search.selection.effect_selection import name_effects
+from physid.search.selection.terms import finish_narrowed, fit_residual
 from physid.search.settings import Settings
-from physid.search.validation import Candidate, cross_validate, effect_candidate, term_candidate
+from physid.search.validation.cross_validation import (
+    Candidate,
+    cross_validate,
+    effect_candidate,
+    term_candidate,
+)
+from physid.search.x0_prior import loosened, tethered
 from physid.solve.problem import Problem
 
 

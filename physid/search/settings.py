@@ -5,7 +5,7 @@ from numbers import Integral
 from typing import Any
 
 from physid.errors import PhysidError, require_number, unknown_name
-from physid.solve.optimizer import Optimizer
+from physid.solve.optimizers.options import Optimizer
 
 HORIZONS = ("auto", "full", "growing", "shooting")
 _MOST_FITS = 10_000  # side by side, which are all in memory at once

@@ -13,14 +13,14 @@ from physid.cost.likelihood import loss_under
 from physid.cost.losses import Part
 from physid.cost.sparsity import smooth_l1, weight_decay
 from physid.cost.total import Innovations
-from physid.model.noise import variances
+from physid.model.noise.models import variances
 from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import MANY_STATES, Rollout
 from physid.rollout.function import MemoryMatrix, Unrolling
 from physid.solve import refinement
 from physid.solve.assembly import Assembly, Links, Point
 from physid.solve.coordinates import Coordinates
-from physid.solve.first_samples import matched_samples
+from physid.solve.initial_state.first_samples import matched_samples
 from physid.solve.normal import Normal
 from physid.solve.problem import WHOLE, Cut, Estimate, Problem
 

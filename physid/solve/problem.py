@@ -12,13 +12,13 @@ from physid.arrays import Array, mean_squares, means
 from physid.cost.likelihood import Prior
 from physid.cost.sparsity import NO_SPARSITY, Sparsity
 from physid.cost.total import Cost
-from physid.model.noise import KNOWN, Noise, variances
+from physid.model.initial_state import filled, matching_states
+from physid.model.noise.models import KNOWN, Noise, variances
 from physid.model.signature import Signature
-from physid.model.start import filled, matching_states
 from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
-from physid.rollout.filtered import FilteredEngine
+from physid.rollout.kalman_engine import FilteredEngine
 from physid.solve.refinement import COARSEST
 
 _WINDOWS, _SHORTEST_WINDOW, _GOLDEN = 4, 250, 0.618

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from physid.arrays import Array
-from physid.model.fitted import ranges_of, spread_of
-from physid.rollout.evaluation import evaluate
+from physid.model.fitted.core import ranges_of, spread_of
 from physid.solve.problem import Estimate, Problem
+from physid.symbolic.evaluation import evaluate
 
 _SAMPLES, _FAR = 2000, 5
 

@@ -9,7 +9,7 @@ from scipy.special import chdtri
 
 from physid.arrays import Array, mean_squares, means
 from physid.cost.total import Cost, Innovations
-from physid.model.noise import KNOWN, POISSON, Noise
+from physid.model.noise.models import KNOWN, POISSON, Noise
 from physid.solve.correlation import FALSE_ALARMS, autocorrelated, correlation_time
 from physid.solve.problem import variance_of
 

@@ -15,18 +15,18 @@ from physid.cost.total import Cost
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError
 from physid.model.binding import Binding
-from physid.model.fitted import drive_of
-from physid.model.noise import CONSTANT, KNOWN, Noise
+from physid.model.fitted.core import drive_of
+from physid.model.noise.models import CONSTANT, KNOWN, Noise
 from physid.model.physics import Physics
 from physid.model.signature import Signature
 from physid.rollout.drive import Drive
 from physid.rollout.equations import Equations
-from physid.rollout.evaluation import evaluate
-from physid.solve.disturbed import disturbed, driven_states
-from physid.solve.first_state import first_estimate
-from physid.solve.given_state import starts_of, with_free_totals
+from physid.solve.initial_state.given import starts_of, with_free_totals
+from physid.solve.initial_state.guess import first_estimate
 from physid.solve.problem import Estimate, Problem, variance_of
+from physid.solve.process_noise import disturbed, driven_states
 from physid.solve.refinement import COARSEST
+from physid.symbolic.evaluation import evaluate
 
 _LARGEST = 1e100  # Its square must not overflow.
 

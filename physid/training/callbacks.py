@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from physid.analysis.stability import stability_of
 from physid.errors import PhysidError, warn
 from physid.search.progress import CHECKING
-from physid.solve.solver import Solver
+from physid.solve.optimizers.solver import Solver
 from physid.training.searching import Search
 
 _CHECKPOINT_SECONDS = 2.0

@@ -14,12 +14,12 @@ import torch
 
 from physid.errors import PhysidError
 from physid.files import write_atomically
-from physid.rollout.evaluation import evaluate
-from physid.rollout.program import Program
-from physid.rollout.tables import unchecked
-from physid.rollout.trace import probe_points
 from physid.search.settings import Settings
 from physid.solve.problem import Estimate, Problem
+from physid.symbolic.evaluation import evaluate
+from physid.symbolic.program import Program
+from physid.symbolic.tables import unchecked
+from physid.symbolic.trace import probe_points
 
 FORMAT = "physid-checkpoint"
 VERSION = 2

@@ -10,25 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from physid.analysis.before_fit import failure
+from physid.analysis.findings.before_fit import failure
 from physid.arrays import as_json
 from physid.data.record import Record
 from physid.errors import PhysidError
-from physid.model.fitted import root_mean_square, usual_warmup
-from physid.model.simulation import simulation
+from physid.model.fitted.core import root_mean_square, usual_warmup
+from physid.model.fitted.simulation import simulation
 from physid.search.progress import Progress
-from physid.solve.answer import fitted_from
 from physid.solve.objective import Evaluation
-from physid.solve.optimizer import rates_of
+from physid.solve.optimizers.options import rates_of
+from physid.solve.optimizers.solver import DIVERGED, OUT_OF_ITERATIONS, stop_rule
 from physid.solve.problem import Estimate
-from physid.solve.solver import DIVERGED, OUT_OF_ITERATIONS, stop_rule
+from physid.solve.to_model import fitted_from
+from physid.training.arguments import Prepared
 from physid.training.by_value import ByValue
 from physid.training.callbacks import Checkpoints, ProgressBar, Scalars
+from physid.training.checked_problem import one_thread
 from physid.training.checkpoint import Checkpoint
 from physid.training.folder import CHECKPOINT
 from physid.training.outcome import Outcome, outcome_of, with_finer_steps
-from physid.training.posed import one_thread
-from physid.training.prepared import Prepared
 from physid.training.searching import SearchOptimizer
 from physid.training.unknowns import Unknowns
 

@@ -6,24 +6,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from physid.analysis.after_fit import FAILED, INTERRUPTED, judged
-from physid.analysis.before_fit import failure
-from physid.analysis.integration import FinerSteps
+from physid.analysis.findings.after_fit import FAILED, INTERRUPTED, judged
+from physid.analysis.findings.before_fit import failure
+from physid.analysis.findings.discretisation import FinerSteps
 from physid.arrays import Array
 from physid.cost.losses import squared
 from physid.data.record import Record
 from physid.errors import warn
 from physid.findings import Finding
-from physid.model.fitted import Fitted
-from physid.search.criterion import PathPoint
-from physid.search.finer import finer_steps
-from physid.search.naming import Named
+from physid.model.fitted.core import Fitted
+from physid.search.discretisation_check import finer_steps
 from physid.search.progress import Progress
+from physid.search.selection.criterion import PathPoint
+from physid.search.selection.effect_selection import Named
 from physid.search.settings import Settings
 from physid.search.trace import Row, with_fates
-from physid.solve.answer import fitted_from, member_of
 from physid.solve.problem import WHOLE, Estimate, Problem
-from physid.training.posed import Posed
+from physid.solve.to_model import fitted_from, member_of
+from physid.training.checked_problem import Posed
 from physid.training.scheduler import run_to_end
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from physid.search.jobs import Decision, Job, SideBySide, T
 from physid.search.trace import Row, decision_rows, solve_row
-from physid.solve.solver import Solver
+from physid.solve.optimizers.solver import Solver
 from physid.training.workers import CAN_FORK, Workers
 
 _SLICE_SECONDS = 0.05

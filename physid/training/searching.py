@@ -8,15 +8,15 @@ from typing import Any
 
 import joblib
 
-from physid.analysis.after_fit import INTERRUPTED
+from physid.analysis.findings.after_fit import INTERRUPTED
 from physid.search.jobs import Job
 from physid.search.progress import CHECKING, Progress
 from physid.search.recipe import recipe
+from physid.solve.optimizers.solver import Solver
 from physid.solve.problem import WHOLE, Estimate
-from physid.solve.solver import Solver
+from physid.training.checked_problem import Posed, one_thread
 from physid.training.checkpoint import VERSION, Checkpoint, fingerprint
 from physid.training.outcome import Outcome, outcome_of, with_finer_steps
-from physid.training.posed import Posed, one_thread
 from physid.training.scheduler import Scheduler, Worked
 from physid.training.stored_fits import compete, is_of_another_search, set_aside
 

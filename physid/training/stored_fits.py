@@ -14,17 +14,17 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.findings import Finding
-from physid.search.criterion import criteria, term_structure
 from physid.search.jobs import Job, solve, within
-from physid.search.levels import settle_levels
+from physid.search.noise_estimation import settle_levels
 from physid.search.progress import Progress
+from physid.search.selection.criterion import criteria, term_structure
 from physid.search.settings import Settings
 from physid.solve.objective import Objective
+from physid.solve.optimizers.solver import CONVERGED, OUT_OF_ITERATIONS, alike
 from physid.solve.problem import Estimate, Problem
 from physid.solve.scaling import scaled
-from physid.solve.solver import CONVERGED, OUT_OF_ITERATIONS, alike
+from physid.training.checked_problem import Posed
 from physid.training.outcome import with_finer_steps
-from physid.training.posed import Posed
 
 State = dict[str, Any]
 Terms = tuple[int, ...]

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from physid.arrays import Array
 from physid.rollout.drive import Accuracy
 from physid.search.policy import POLICY
-from physid.search.starts import random_start, sparsity_of, surviving
+from physid.search.selection.l1_path import random_start, sparsity_of, surviving
 from physid.solve.objective import Evaluation, Objective
 from physid.solve.problem import Estimate
 from physid.solve.scaling import scaled
-from physid.training.posed import Posed
+from physid.training.checked_problem import Posed
 
 # Of the outputs' variance, the share that the physics is taken to miss before it is fitted.
 _MISSED = 0.1

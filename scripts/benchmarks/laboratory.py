@@ -9,7 +9,7 @@ from scipy.linalg import expm
 from scipy.optimize import least_squares, minimize
 
 import physid
-from scripts.field_problems import GasOil, House, Methanol, Pinene, house_record
+from tests.support.field_problems import GasOil, House, Methanol, Pinene, house_record
 
 # Of odeint: the loosest power of ten at which all three fits reach the published six digits.
 _TOLERANCE = 1e-7

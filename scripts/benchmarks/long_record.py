@@ -31,7 +31,7 @@ def main(rows):
         csv.write_csv(pa.table(columns), Path(folder, "log.csv"))
         began = time.perf_counter()
         settings = [
-            "physics=scripts.simulated_systems:Spring",
+            "physics=tests.support.simulated_systems:Spring",
             f"data.train={folder}/log.csv",
             "data.time=t",
         ]

@@ -13,8 +13,8 @@ import torch
 
 import physid
 from scripts.benchmarks.timing import medians
-from scripts.field_problems import Boehm
-from scripts.hard_systems import SYSTEMS, robertson
+from tests.support.field_problems import Boehm
+from tests.support.hard_systems import SYSTEMS, robertson
 
 
 def boehm_equations(ca, k, x, t):

@@ -6,9 +6,9 @@ import pytest
 import torch
 from scipy.linalg import hadamard
 
-from physid.analysis.certificate import certify_sparsity, check_support
+from physid.analysis.sparsity.certificate import certify_sparsity, check_support
 from physid.errors import PhysidError
-from scripts.study_certificates import (
+from tests.support.certificates_study import (
     EXAMPLE_SUPPORT,
     KINDS,
     REQUIRED_SHARE,

@@ -6,8 +6,8 @@ from scipy.signal import lfilter
 import physid
 from physid import Param, SparseResidual, analysis
 from physid.systems import Logistic, simulate_logistic
-from scripts.study_intervals import Squashed, error_and_bound, outputs
-from tests.helpers import Lag, lag_outputs, lag_record
+from tests.support.helpers import Lag, lag_outputs, lag_record
+from tests.support.intervals_study import Squashed, error_and_bound, outputs
 
 STILL = {"optimizer": physid.Optimizer(max_iterations=0), "horizon": "full"}
 

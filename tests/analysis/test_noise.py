@@ -13,8 +13,8 @@ from scipy.signal import lfilter
 import physid
 from physid import Param, Record, analysis
 from physid.systems import Tanks
-from scripts.study_noise import KINDS, Decay, coverage
-from tests.helpers import Lag, lag_record, physics_of
+from tests.support.helpers import Lag, lag_record, physics_of
+from tests.support.noise_study import KINDS, Decay, coverage
 
 T = np.linspace(0, 15, 40)
 

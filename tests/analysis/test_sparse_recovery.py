@@ -5,9 +5,9 @@ import pytest
 from scipy.linalg import null_space
 from scipy.optimize import brentq, linprog
 
-from physid.analysis.sparse_recovery import recover_sparse
+from physid.analysis.sparsity.sparse_recovery import recover_sparse
 from physid.errors import PhysidError
-from scripts.study_certificates import example_problem, random_problem
+from tests.support.certificates_study import example_problem, random_problem
 
 
 def least_l1_by_enumeration(P, Q, y, bound):

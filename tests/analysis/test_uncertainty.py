@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 import physid
 from physid import Param, SparseResidual, analysis
 from physid.systems import Tanks
-from scripts.study_intervals import coverage
-from tests.helpers import Lag, lag_outputs, lag_record, physics_of
+from tests.support.helpers import Lag, lag_outputs, lag_record, physics_of
+from tests.support.intervals_study import coverage
 
 
 @pytest.mark.parametrize("source", ["rig", "measured_tanks"])

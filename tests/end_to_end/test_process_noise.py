@@ -6,7 +6,7 @@ from scipy import signal
 
 import physid
 from physid import Param, Record, SparseResidual
-from tests.helpers import Lag, physics_of
+from tests.support.helpers import Lag, physics_of
 
 
 def test_terms_are_sought_where_the_filter_leaves_coloured_errors():

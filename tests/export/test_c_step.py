@@ -13,8 +13,8 @@ from physid import Param, Record
 from physid.rollout import scheme
 from tests.export.test_fmu import Unit
 from tests.export.test_start_and_clock import guessed
-from tests.helpers import physics_of
 from tests.model.test_export import compiled_c, unfitted
+from tests.support.helpers import physics_of
 
 pytestmark = pytest.mark.filterwarnings("error:The export")
 

@@ -10,8 +10,8 @@ import torch
 
 import physid
 from physid import Param, Record
-from tests.helpers import Lag, lag_record
-from tests.training.test_disturbances import GIVEN, X0, Spring, kalman
+from tests.end_to_end.test_disturbances import GIVEN, X0, Spring, kalman
+from tests.support.helpers import Lag, lag_record
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler"),

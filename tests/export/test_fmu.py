@@ -13,10 +13,10 @@ from scipy.linalg import expm
 
 import physid
 from physid import Param, Record
-from scripts.hard_systems import SYSTEMS
-from tests.helpers import Lag, lag_outputs, physics_of
 from tests.model.test_export import unfitted
 from tests.model.test_vocabulary_files import VERSION_2, Vessel, model_of, records
+from tests.support.hard_systems import SYSTEMS
+from tests.support.helpers import Lag, lag_outputs, physics_of
 
 fmpy = pytest.importorskip("fmpy")
 from fmpy.fmi1 import FMICallException  # noqa: E402

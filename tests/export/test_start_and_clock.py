@@ -11,8 +11,8 @@ import torch
 import physid
 from physid import Param, Record
 from tests.export.test_fmu import Unit
-from tests.helpers import physics_of
 from tests.model.test_export import compiled_c
+from tests.support.helpers import physics_of
 
 casadi = pytest.importorskip("casadi")
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")

@@ -15,7 +15,7 @@ from torch.nn.utils import parametrize
 import physid
 from physid import Param
 from physid.systems import Satellite, Tanks
-from tests.helpers import Lag, lag_record, physics_of
+from tests.support.helpers import Lag, lag_record, physics_of
 
 ONE = torch.ones(1).double()
 

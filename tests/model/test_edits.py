@@ -12,8 +12,8 @@ import pytest
 import torch
 
 import physid
-from physid.model.file import checksum
-from tests.helpers import lag_record, physics_of
+from physid.model.fitted.file import checksum
+from tests.support.helpers import lag_record, physics_of
 
 
 @dataclass(slots=True)

@@ -12,11 +12,11 @@ from scipy.linalg import expm
 
 import physid
 from physid.export.substeps import substep
-from physid.rollout.program import Graph
-from scripts.hard_systems import SYSTEMS
-from scripts.simulated_systems import Spring
-from tests.helpers import physics_of
-from tests.operations import OPERATIONS
+from physid.symbolic.program import Graph
+from tests.support.hard_systems import SYSTEMS
+from tests.support.helpers import physics_of
+from tests.support.operations import OPERATIONS
+from tests.support.simulated_systems import Spring
 
 
 def unfitted(physics, n_inputs, n_outputs, x0, dt=0.1):

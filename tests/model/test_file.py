@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import physid
-from physid.model import file
-from scripts.simulated_systems import Heater
-from tests.helpers import Lag, lag_record
+from physid.model.fitted import file
+from tests.support.helpers import Lag, lag_record
+from tests.support.simulated_systems import Heater
 
 VERSION_1 = Path(__file__).parent / "version_1.json"
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import special
 
 import physid
-from physid.model.model import fitted_of
-from scripts.simulated_systems import HIDDEN_TERMS, Spring
-from tests.helpers import Lag, lag_outputs, lag_record
+from physid.model.fitted.model import fitted_of
+from tests.support.helpers import Lag, lag_outputs, lag_record
+from tests.support.simulated_systems import HIDDEN_TERMS, Spring
 
 FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "tanh", "sin", "cos", "exp")}
 FUNCTIONS |= {"sigmoid": special.expit, "softplus": lambda a: np.logaddexp(0, a)}

@@ -4,7 +4,7 @@ import torch
 import physid
 from physid import Param, PhysicsCell, SparseResidual
 from physid.systems import Tanks
-from tests.helpers import Lag, physics_of
+from tests.support.helpers import Lag, physics_of
 
 
 def test_instances_do_not_share_parameters_and_keep_declared_bounds():

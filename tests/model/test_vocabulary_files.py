@@ -9,7 +9,7 @@ import torch
 
 import physid
 from physid import Param, Record
-from physid.model import file
+from physid.model.fitted import file
 from tests.model.test_export import compiled_c
 
 VERSION_2 = Path(__file__).parent / "version_2.json"

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 
 import physid
 from physid.report.fonts import choose_fonts
-from tests.helpers import Lag, lag_record
+from tests.support.helpers import Lag, lag_record
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import physid
-from tests.helpers import Lag, lag_record, physics_of
+from tests.support.helpers import Lag, lag_record, physics_of
 
 
 class Page(HTMLParser):

@@ -13,9 +13,17 @@ from physid import Param
 from physid.model.declaration import scheme_of
 from physid.rollout.elimination import elimination
 from physid.rollout.native import planner
-from scripts.hard_systems import SYSTEMS, System, even, friction, friction_step, motor, robertson
-from scripts.study_integration import gradient_error, solution_error, unrolled
-from tests.helpers import physics_of, python_loop, relative_gap
+from tests.support.hard_systems import (
+    SYSTEMS,
+    System,
+    even,
+    friction,
+    friction_step,
+    motor,
+    robertson,
+)
+from tests.support.helpers import physics_of, python_loop, relative_gap
+from tests.support.integration_study import gradient_error, solution_error, unrolled
 
 SHORT = {
     "stiff": System(robertson, (0.04, 3e7, 1e4), (0.9664597, 3.074627e-5, 0.0335), even(2, 0.02)),

@@ -6,9 +6,9 @@ from scipy import special
 from physid.rollout.drive import Drive
 from physid.rollout.native import NativeEngine, control, jit, kernels
 from physid.rollout.native.memory_matrix import memory_matrix
-from physid.rollout.program import Graph
 from physid.rollout.scheme import Scheme
-from physid.rollout.switches import Ramped
+from physid.symbolic.program import Graph
+from physid.symbolic.switches import Ramped
 
 REFERENCES = {
     "exp": np.exp,

@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 import physid
 from physid import systems
 from physid.rollout.drive import interpolate
-from scripts.benchmarks.cases import Chain
-from tests.helpers import (
+from tests.support.chain import Chain
+from tests.support.helpers import (
     Lag,
     assert_matches_autograd,
     assert_passes_gradcheck,

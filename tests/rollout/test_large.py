@@ -9,10 +9,10 @@ import physid
 from physid import Param
 from physid.model.cell import binding_of
 from physid.rollout.engine import MANY_STATES
-from physid.rollout.filter import Places, kalman, with_measurements
-from physid.rollout.precision import DoublePrecision
-from tests.helpers import physics_of, relative_gap
-from tests.operations import OPERATIONS
+from physid.rollout.kalman import Places, kalman, with_measurements
+from physid.symbolic.precision import DoublePrecision
+from tests.support.helpers import physics_of, relative_gap
+from tests.support.operations import OPERATIONS
 
 pytestmark = pytest.mark.filterwarnings("error::physid.PhysidWarning")
 

@@ -10,9 +10,9 @@ from scipy.integrate import quad
 import physid
 from physid import Param
 from physid.model.cell import binding_of
-from physid.rollout import events
-from physid.rollout.enclosure import Interval, enclose
-from physid.rollout.operations import ARITY, NUMPY
+from physid.rollout.time import events
+from physid.symbolic.enclosure import Interval, enclose
+from physid.symbolic.operations import ARITY, NUMPY
 
 UNIX, PERIOD = 1.7e9, 2.5
 LATER = torch.arange(8).double() / 23

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import physid
-from tests.helpers import Lag, physics_of
+from tests.support.helpers import Lag, physics_of
 
 
 def short_fit(**options):

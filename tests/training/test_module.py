@@ -19,9 +19,9 @@ from scipy.optimize import least_squares
 
 import physid
 from physid import Identification, Optimizer, Param
-from physid.solve.solver import Solver
+from physid.solve.optimizers.solver import Solver
 from physid.systems import Tanks
-from tests.helpers import Lag, lag_outputs, lag_record
+from tests.support.helpers import Lag, lag_outputs, lag_record
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "tanks_lightning.py"
 NOISY = lag_record(noise=0.1)
@@ -205,7 +205,7 @@ def test_a_second_interrupt_breaks_the_step_off_and_keeps_the_result(monkeypatch
 def test_any_task_of_a_cluster_job_logs_and_ignores_a_stray_checkpoint(tmp_path):
     torch.save({"state_dict": {"w": torch.ones(1)}, "epoch": 3}, tmp_path / "hpc_ckpt_1.ckpt")
     program = (
-        "import physid\nfrom tests.helpers import *\n"
+        "import physid\nfrom tests.support.helpers import *\n"
         "physid.fit(Lag(), lag_record())\nphysid.fit(Lag(), lag_record(), folder='run', seed=7)"
     )
     slurm = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_PROCID": "1"}

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import physid
-from tests.helpers import Lag, lag_record, physics_of
+from tests.support.helpers import Lag, lag_record, physics_of
 
 
 def test_a_second_fit_follows_a_change_that_only_a_new_trace_can_show():

@@ -8,11 +8,11 @@ from filelock import FileLock
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import physid
-from physid.solve.solver import Solver
+from physid.solve.optimizers.solver import Solver
 from physid.systems import Logistic, Tanks, simulate_logistic
 from physid.training import scheduler
 from physid.training.checkpoint import Checkpoint
-from tests.helpers import Lag, lag_record, physics_of
+from tests.support.helpers import Lag, lag_record, physics_of
 from tests.training.stored_runs import fit_with_starts, late_fit, short_fit, starts_record
 
 OPTIMIZERS = {

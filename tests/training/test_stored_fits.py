@@ -9,11 +9,11 @@ import pytest
 import physid
 from physid.search.jobs import solve, within
 from physid.solve.objective import Objective
+from physid.solve.optimizers.solver import Solver
 from physid.solve.problem import Cut
-from physid.solve.solver import Solver
 from physid.training import searching
 from physid.training.checkpoint import Checkpoint
-from tests.helpers import Lag, lag_outputs, lag_record
+from tests.support.helpers import Lag, lag_outputs, lag_record
 from tests.training.stored_runs import STORED_RUNS, starts_record
 
 TAKEN = "goes on from the best fit"

@@ -10,7 +10,7 @@ import pytest
 import physid
 from physid import files
 from physid.training.checkpoint import Checkpoint
-from tests.helpers import Lag, lag_record
+from tests.support.helpers import Lag, lag_record
 
 
 def hold_open(monkeypatch, name, times):

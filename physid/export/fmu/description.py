@@ -8,7 +8,7 @@ from physid import __version__
 from physid.errors import warn
 from physid.export.fmu.unit import Unit, Variable
 from physid.export.step import programs_of
-from physid.rollout.program import Graph
+from physid.symbolic.program import Graph
 
 _SWITCH = "start_as_fitted"
 _DEFAULT_STEPS = 100

@@ -10,10 +10,10 @@ from physid.export.clock import split_time
 from physid.export.fmu.unit import Unit
 from physid.export.step import programs_of
 from physid.export.substeps import stages_of
-from physid.rollout.derivatives import jacobian
 from physid.rollout.methods import ESDIRK, ESDIRK_ERROR
-from physid.rollout.program import Graph, Program
-from physid.rollout.switches import WIDTH, ramped
+from physid.symbolic.derivatives import jacobian
+from physid.symbolic.program import Graph, Program
+from physid.symbolic.switches import WIDTH, ramped
 
 _HEAD = """\
 /* Exported by physid: the model's sizes, values and equations.

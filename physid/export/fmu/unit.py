@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from physid.arrays import Array
 from physid.rollout.equations import Equations
-from physid.rollout.ties import Tie
+from physid.rollout.x0_equations import Tie
 
 
 class Variable(NamedTuple):

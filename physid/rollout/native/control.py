@@ -14,7 +14,7 @@ from physid.rollout.native.field import Call, CalledField, call_back
 from physid.rollout.native.implicit import ERROR, STAGES, Implicit
 from physid.rollout.native.ir import Code, Value, read, write
 from physid.rollout.native.kernels import ITERATIONS, Kernel, Specification, Step
-from physid.rollout.switches import WIDTH, Ramped
+from physid.symbolic.switches import WIDTH, Ramped
 
 # RK4 is stable for steps of up to 2.78 time constants.
 _STABLE = 2.5

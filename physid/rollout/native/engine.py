@@ -7,16 +7,16 @@ import numpy as np
 from physid.arrays import Array
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine, Rollout, Sweep
+from physid.rollout.native.adjoint import sweep
 from physid.rollout.native.calls import Kernels, dense
 from physid.rollout.native.implicit import STAGES
 from physid.rollout.native.ir import LANES, Code
 from physid.rollout.native.kernels import Specification, rollout
 from physid.rollout.native.memory_matrix import memory_matrix, scratch_size
 from physid.rollout.native.planner import Planner
-from physid.rollout.native.sweep import sweep
-from physid.rollout.program import Program
 from physid.rollout.scheme import Scheme
-from physid.rollout.switches import ramped
+from physid.symbolic.program import Program
+from physid.symbolic.switches import ramped
 
 _UNUSED = np.empty(0)
 

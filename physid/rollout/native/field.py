@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
 
-from physid.rollout.derivatives import jacobian_entries, sparse_jacobian
 from physid.rollout.native.ir import Code, Value, read, write
 from physid.rollout.native.lanes import Point, Writer
-from physid.rollout.program import Graph, Program
+from physid.symbolic.derivatives import jacobian_entries, sparse_jacobian
+from physid.symbolic.program import Graph, Program
 
 
 class Field:

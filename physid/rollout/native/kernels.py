@@ -16,8 +16,8 @@ from physid.rollout.native.implicit import STAGES, Implicit
 from physid.rollout.native.ir import LANES, Code, Value, read, write
 from physid.rollout.native.lanes import Writer
 from physid.rollout.native.tape import TapeWriter
-from physid.rollout.program import Graph, Program
 from physid.rollout.scheme import Scheme
+from physid.symbolic.program import Graph, Program
 
 # The most that Newton's method gets on a stage, where no shorter step can be tried.
 ITERATIONS = 50

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from physid.rollout.native.elementary import INLINE, small_angle
 from physid.rollout.native.ir import LANES, Block, Code, Value, write
 from physid.rollout.native.lookup import cell, entry, table
-from physid.rollout.program import Graph
+from physid.symbolic.program import Graph
 
 _INTRINSICS = {"abs": "fabs", **{name: name for name in ("sqrt", "floor", "ceil", "rint", "trunc")}}
 _ARITHMETIC = {"add", "sub", "mul", "div"}

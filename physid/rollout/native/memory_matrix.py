@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import add
 
-from physid.rollout.derivatives import sparse_jacobian
 from physid.rollout.native.implicit import RESULT, STAGES, Factors, Implicit
 from physid.rollout.native.ir import LANES, Code, Value, read, write
 from physid.rollout.native.kernels import Kernel, Specification, Step, Track, padded
 from physid.rollout.native.lanes import Point
+from physid.symbolic.derivatives import sparse_jacobian
 
 # Up to this many vector operations a stage, Λ is held in registers and its loops are written out.
 _LARGEST_UNROLLED = 100

@@ -17,9 +17,9 @@ from physid.rollout.native.error import SIZE_SLACK
 from physid.rollout.native.field import Call
 from physid.rollout.native.kernels import Specification
 from physid.rollout.native.sizes import least_sizes
-from physid.rollout.program import Program
 from physid.rollout.scheme import Scheme
-from physid.rollout.switches import Ramped
+from physid.symbolic.program import Program
+from physid.symbolic.switches import Ramped
 
 # (x, u, p, with_jacobian) to the slope, followed on request by its Jacobian by x, row by row.
 Called = Callable[[Array, Array, Array, bool], Array]

@@ -5,8 +5,8 @@ import numpy as np
 from physid.arrays import Array
 from physid.rollout.drive import Drive
 from physid.rollout.native.error import FINEST
-from physid.rollout.program import Program
-from physid.rollout.switches import WIDTH
+from physid.symbolic.program import Program
+from physid.symbolic.switches import WIDTH
 
 # A ramp takes at least this many of the finest steps to cross.
 _STEPS_ACROSS = 32

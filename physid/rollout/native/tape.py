@@ -14,7 +14,7 @@ from physid.rollout.native.ir import LANES, Block, Code, Value, write
 from physid.rollout.native.jit import compiled
 from physid.rollout.native.lanes import IN_LANES, Point, Writer, applied
 from physid.rollout.native.lookup import cell, entry
-from physid.rollout.operations import ARITY, LEAVES
+from physid.symbolic.operations import ARITY, LEAVES
 
 # An operation, and what its code depends on: a constant exponent, or a table's constant entries.
 Kind = tuple[str, Any]

@@ -1,0 +1,153 @@
+"""Ways of writing a problem that run without an error and yet give a wrong answer."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+
+from physid.analysis.linearized import Linearized
+from physid.arrays import Array
+from physid.data.record import Record
+from physid.errors import PhysidError, listed
+from physid.findings import Finding
+from physid.model.binding import Binding
+from physid.model.code import tensors_of
+from physid.model.initial_state import filled
+from physid.model.physics import Physics
+from physid.rollout.function import flatten
+from physid.solve.problem import Problem
+from physid.symbolic.evaluation import evaluate, slopes
+from physid.symbolic.tables import unchecked
+
+_TURNS = {2 * math.pi: "2π", 360.0: "360°"}
+# As factors and shifts of a parameter's value.
+_OTHER_VALUES = (0.5, 0), (2, 0), (0.01, 0), (100, 0), (1, -1), (1, 1)
+
+
+def pitfalls(binding: Binding, problem: Problem, records: Sequence[Record]) -> list[Finding]:
+    """Those that show before the fit."""
+    notes = [
+        *_time_as_input(problem, records),
+        *_late_first_sample(problem, records),
+        *_start_from_parameters(binding, problem),
+    ]
+    return list(dict.fromkeys(notes))
+
+
+def _time_as_input(problem: Problem, records: Sequence[Record]) -> Iterable[Finding]:
+    scheme, signature = problem.equations.scheme, problem.signature
+    if not scheme.continuous or scheme.degree:
+        return
+    for record in records:
+        for name, u in zip(signature.inputs, signature.u(record).T, strict=True):
+            span = np.ptp(record.t)
+            if len(u) > 2 and abs(np.ptp(u) - span) < 1e-6 * span > np.ptp(u - record.t):
+                yield Finding(
+                    "time_as_input",
+                    f"The input {name!r} is the time, and an input is held between samples, so it "
+                    "is half a step late.",
+                    "Write dynamics(self, x, u, t), which gets the exact time.",
+                )
+
+
+def _late_first_sample(problem: Problem, records: Sequence[Record]) -> Iterable[Finding]:
+    drive, n = problem.drive, len(problem.signature.states)
+    given = (problem.x0_bounds[0] == problem.x0_bounds[1])[:, :n]
+    for record, first, own in zip(records, drive.bounds, given, strict=False):
+        if drive.source and (number := drive.source.ties[first]) >= 0:
+            own[list(problem.equations.ties[number].resting)] = False
+        # A clock that began long before the record says nothing of when the experiment did.
+        if own.any() and record.t0 is None and 0 < record.t[0] <= np.ptp(record.t):
+            yield Finding(
+                "late_first_sample",
+                f"x0 is taken to hold at the first sample, at t = {record.t[0]:g} s.",
+                f"If it holds at t = 0, give the record t0=0; if not, t0={record.t[0]:g} confirms "
+                "it.",
+            )
+            return
+
+
+def _start_from_parameters(binding: Binding, problem: Problem) -> Iterable[Finding]:
+    """A guess that follows the parameters and ignores the sample was meant as an equation."""
+    signature, method = problem.signature, type(binding.physics).initial_state
+    if method is Physics.initial_state:
+        return
+    code = binding.code(method, "initial_state", signature.states)
+    own = flatten(list(tensors_of(binding.physics).values()))
+    y, u, other = filled(problem.y)[0], problem.drive.u[0], own.copy()
+    other[[i for p in signature.parameters if not p.fixed for i in p.indices]] *= 1.01
+    try:
+        with torch.no_grad():
+            base, by_y, by_p = (
+                code(torch.tensor(sample), torch.tensor(u), torch.tensor(p)).numpy()
+                for sample, p in ((y, own), (1.01 * y + 0.01, own), (y, other))
+            )
+    except PhysidError:
+        return  # The other points may lie outside its domain.
+    free = (problem.x0_bounds[0] < problem.x0_bounds[1])[0, : len(base)]
+    if names := np.array(signature.states)[free & (base == by_y) & (base != by_p)].tolist():
+        yield Finding(
+            "x0_is_a_guess",
+            f"initial_state is only a first guess, so the start of {listed(names)} does not follow "
+            "the parameters.",
+            f'If it should, pass x0={{"{names[0]}": lambda physics: ...}}.',
+        )
+
+
+def without_gradient(line: Linearized, rows: Array, undetermined: Sequence[str]) -> list[Finding]:
+    """Of the undetermined parameters, those that change the equations but have no slope there."""
+    model, x, u = line.model, line.run.states[rows], line.inputs(rows)
+    signature, p, names = model.signature, model.values, []
+    functions = model.equations.field, model.equations.outputs
+    for i in signature.physical:
+        if signature.labels[i] not in undetermined:
+            continue
+        column = x.shape[1] + u.shape[1] + i
+        if any(slopes(f, x, u, p)[:, :, column].any() for f in functions):
+            continue
+        others = [np.where(np.arange(len(p)) == i, p * a + b, p) for a, b in _OTHER_VALUES]
+        with unchecked():
+            if any(
+                not np.array_equal(evaluate(f, x, u, p), evaluate(f, x, u, other))
+                for f in functions
+                for other in others
+            ):
+                names.append(signature.labels[i])
+    if not names:
+        return []
+    return [
+        Finding(
+            "no_gradient",
+            f"The fit has no gradient by {listed(names)} here, as for a parameter that appears "
+            "only in "
+            "a condition, or a limit that is never reached. Its value is not fitted, and the "
+            "others "
+            "may be wrong with it.",
+            f"Start {names[0]} within the data's range, and write a condition in the "
+            f"smooth form torch.sigmoid((value - self.{names[0]}) / width).",
+        )
+    ]
+
+
+def wrapping(name: str, errors: Array, y: Array) -> list[Finding]:
+    """For an angle that jumps by a whole turn where the model does not."""
+    seen = ~np.isnan(y)
+    y, jumps = y[seen], np.abs(np.diff(y[seen]))
+    for turn, text in _TURNS.items():
+        lowest = 0 if y.min(initial=0) > -0.05 * turn else -turn / 2
+        inside = (np.abs(y - lowest - turn / 2) < 0.55 * turn).all()
+        # Between the jumps it moves little, unlike a switching or noisy signal of this size.
+        clean = (np.minimum(jumps, np.abs(turn - jumps)) < turn / 4).all()
+        missed = not (np.abs(errors[seen]) < turn / 4).all()
+        if inside and clean and (jumps > turn / 2).any() and missed and np.median(jumps) > 0:
+            return [
+                Finding(
+                    "wrapped_output",
+                    f"The output {name} wraps: it jumps by {text} at sample "
+                    f"{np.flatnonzero(seen)[jumps.argmax() + 1]}, which the fit takes for an "
+                    "error.",
+                    f"Unwrap it first, with numpy.unwrap(y{', period=360' * (turn == 360)}).",
+                )
+            ]
+    return []

@@ -1,0 +1,158 @@
+"""How the errors scatter: where they are larger, and how long they last. Error bars rest on it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import orth
+from scipy.special import chdtri
+
+from physid.analysis.ar_noise import autoregression, filtered_covariance, restricted_covariance
+from physid.analysis.linearized import Linearized, unit_columns
+from physid.arrays import Array, mean_squares
+from physid.cost.likelihood import is_counted, with_floor
+from physid.model.noise.models import CONSTANT, KNOWN, POISSON, PROPORTIONAL, Noise
+from physid.solve.correlation import correlation_time
+
+# Up to this many entries the Jacobian is kept whole, to undo what the fit did to the errors.
+_ENTRIES, _REFITS, _SAMPLES = 2_000_000, 4, 10_000
+# Of twice the log-likelihood ratio: for a second look at a level that varies, and to accept it.
+_WORTH_A_LOOK, _VARIES = 1.0, 5.0
+_FEWEST, _STRETCH, _STRETCHES, _FALSE_ALARMS = 10, 40, 16, 1e-3
+
+
+class Scatter(NamedTuple):
+    total: Array  # UᵀΣU, for U = J·basis and the weighted errors' covariance Σ
+    freedom: float
+    noise: tuple[Noise, ...]  # that a new measurement of each output would have
+    excess: float = 1.0  # the errors' size over the known one, where that is beyond chance
+
+
+def scatter_of(line: Linearized, basis: Array, unknowns: int) -> Scatter:
+    errors, stated = line.errors * np.sqrt(line.weights), line.model.noise
+    errors[:, ~np.broadcast_to(line.weights, errors.shape).any(axis=0)] = np.nan
+    count, excess = int(np.sum(~np.isnan(errors))), 1.0
+    rows, variances = line.prior_rows
+    known = (rows @ basis).T @ (variances[:, None] * (rows @ basis))
+    if line.model.signature.levels:
+        return _of_a_filter(line, basis, count - unknowns)
+    if stated and all(noise.kind in (KNOWN, POISSON) for noise in stated):
+        excess = _excess(line, errors, count - unknowns)
+        if excess == 1 and all(len(autoregression(column)[0]) == 1 for column in errors.T):
+            own = np.eye(basis.shape[1]) - (rows @ basis).T @ (rows @ basis)
+            return Scatter(own + known, math.inf, stated)
+    whole = None
+    if errors.size * len(basis) <= _ENTRIES and len(basis):
+        whole = np.concatenate([block[:, :, :-1] for _, block in line.blocks(line.weights)])
+    noise, sizes, errors, shaped = _levels(line, errors, whole)
+    sizes = sizes * np.column_stack([_stretches(column) for column in (errors / sizes).T])
+    # A fitted floor is one more unknown, and the doubt about the weights that it sets is another.
+    floors = sum(own.kind == PROPORTIONAL for own in stated)
+    errors, unknowns = (
+        errors / sizes,
+        unknowns + shaped + 2 * floors * (count > unknowns + 4 * floors),
+    )
+    found = None if whole is None else restricted_covariance(line, whole, basis, errors, sizes)
+    total, freedom, larger = found or filtered_covariance(line, basis, errors, sizes, unknowns)
+    typical = np.sqrt(larger * mean_squares(errors))
+    noise = tuple(
+        own._replace(level=own.level * factor, floor=own.floor * factor)
+        if factor
+        else Noise(CONSTANT, missed)  # It had no weight in the fit.
+        for own, factor, missed in zip(
+            noise, typical.tolist(), np.sqrt(mean_squares(line.errors)).tolist(), strict=True
+        )
+    )
+    return Scatter(total + known, freedom, noise, excess)
+
+
+def _of_a_filter(line: Linearized, basis: Array, freedom: int) -> Scatter:
+    """Its errors are independent, and it knows their sizes."""
+    larger = line.seen.sum() / max(freedom, 1)
+    return Scatter(larger * np.eye(basis.shape[1]), freedom, line.model.noise)
+
+
+def _excess(line: Linearized, errors: Array, freedom: int) -> float:
+    total, spread = float(np.nansum(errors**2)), 0.0
+    for i, noise in enumerate(line.model.noise):
+        # Small counts have a long tail.
+        spread += (noise.kind == POISSON) * float(line.weights[line.seen[:, i], i].sum())
+    limit = chdtri(max(freedom, 1), _FALSE_ALARMS) + 3 * math.sqrt(min(spread, errors.size))
+    return math.sqrt(total / max(freedom, 1)) if total > limit else 1.0
+
+
+def _levels(
+    line: Linearized, errors: Array, whole: Array | None
+) -> tuple[tuple[Noise, ...], Array, Array, int]:
+    """Each output's noise, its weighted size at each sample, the errors, and how many vary.
+
+    Least squares chases the samples with most noise, and leaves its misses on the quiet ones. So
+    the errors are those of a linearised refit under the levels found.
+    """
+    model, outputs, sizes = line.model, line.run.outputs, np.ones_like(errors)
+    roots = np.sqrt(np.broadcast_to(line.weights, errors.shape))
+    plain = model.noise or tuple(Noise(CONSTANT, (w or 1.0) ** -0.5) for w in model.weights)
+    unstated = [
+        i
+        for i, noise in enumerate(plain)
+        if noise.kind == CONSTANT and np.ptp(roots[:, i]) == 0 < roots[0, i]
+    ]
+    noise, first, shares = list(plain), errors, np.ones_like(errors)
+    for left in reversed(range(1 if whole is None else _REFITS)):
+        for i in unstated:
+            unweighted = errors[:, i] / np.sqrt(shares[:, i]) / roots[:, i]
+            shape, evidence = _shape(outputs[:, i], unweighted, line.y[:, i])
+            noise[i] = shape if evidence > (_WORTH_A_LOOK if left else _VARIES) else plain[i]
+            sizes[:, i] = np.sqrt(noise[i].variance(outputs[:, i])) * roots[:, i]
+        if tuple(noise) == plain:
+            return plain, np.ones_like(sizes), first, 0
+        if whole is not None:
+            errors, shares = _refitted(whole, first, sizes)
+    return tuple(noise), sizes, errors, sum(a != b for a, b in zip(noise, plain, strict=True))
+
+
+def _refitted(whole: Array, errors: Array, sizes: Array) -> tuple[Array, Array]:
+    """The errors of least squares weighted by these sizes, and the share of each that it leaves."""
+    seen, errors, shares = ~np.isnan(errors), errors.copy(), np.ones_like(errors)
+    basis = orth(unit_columns(whole[seen] / sizes[seen, None])[0], rcond=1e-10)
+    own = errors[seen] / sizes[seen]
+    errors[seen] = (own - basis @ (basis.T @ own)) * sizes[seen]
+    shares[seen] = np.maximum(1 - np.sum(basis**2, axis=1), 0.05)
+    return errors, shares
+
+
+def _shape(predicted: Array, errors: Array, y: Array) -> tuple[Noise, float]:
+    """The likeliest noise that grows with the signal, and the evidence against a constant one."""
+    rows = np.flatnonzero(~np.isnan(errors))
+    rows = rows[:: 1 + len(rows) // _SAMPLES]
+    predicted, errors, y = predicted[rows], errors[rows], y[rows]
+    if len(rows) < _FEWEST or not errors.any():
+        return Noise(CONSTANT), 0.0
+    if is_counted(y):
+        # Counts near zero are exact only by rounding.
+        errors = np.copysign(np.hypot(errors, 12**-0.5), errors)
+    found = []
+    for kind in (PROPORTIONAL, POISSON):
+        variance = (noise := with_floor(kind, predicted, errors, y)).variance(predicted)
+        evidence = len(rows) * math.log(np.mean(errors**2)) - np.log(variance).sum()
+        found.append((evidence, noise, errors / np.sqrt(variance)))
+    evidence, noise, alike = max(found, key=lambda each: each[0])
+    return noise, float(evidence) / correlation_time(alike)
+
+
+def _stretches(errors: Array) -> Array:
+    """The errors' relative size along the records, if that changes beyond chance."""
+    rows, sizes = np.flatnonzero(~np.isnan(errors)), np.ones(len(errors))
+    count, own = min(_STRETCHES, len(rows) // _STRETCH), errors[rows]
+    if count < 2 or not own.any():
+        return sizes
+    part = np.arange(len(rows)) * count // len(rows)
+    shares = np.maximum(np.bincount(part, own**2) / np.bincount(part) / np.mean(own**2), 1e-12)[
+        part
+    ]
+    # Slow errors make a stretch loud or quiet by chance.
+    if -np.log(shares).sum() > chdtri(count - 1, _FALSE_ALARMS) * 2 * correlation_time(
+        own / np.sqrt(shares)
+    ):
+        sizes[rows] = np.sqrt(shares)
+    return sizes

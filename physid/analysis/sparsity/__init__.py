@@ -1,0 +1,1 @@
+"""Sparse regression, and proofs that a set of terms is the sparsest."""

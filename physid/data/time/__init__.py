@@ -1,0 +1,1 @@
+"""Time columns: their units, their dates and their sampling."""

@@ -1,0 +1,82 @@
+"""Limits for new measurements, from the doubt about the unknowns and from the noise."""
+
+from typing import Any
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.data.record import Record, from_start
+from physid.errors import PhysidError
+from physid.model.fitted.core import Fitted
+from physid.model.fitted.simulation import Origin, Simulation, first_input, rule_of
+from physid.model.noise.models import POISSON, quantile_of, variances
+
+
+def band_of(
+    model: Fitted, record: Record, run: Simulation, level: float, warmup: int | None
+) -> tuple[Array, Array]:
+    if (doubt := model.doubt()) is None:
+        raise PhysidError(
+            "This model has no error bars to make a band from. Use the model of a fit that has "
+            "them; one from a version 1 file must be fitted again."
+        )
+    quantile = quantile_of(level, doubt.freedom)
+    free, origin, added = model.signature.free, run.origin, len(run.drive) - len(record)
+    engine, size, n = model.engine(free), len(free), model.equations.n_states
+    again = engine.rollout(model.values, origin.state[None], model.drive(record, origin.tie))
+    sigma = model.signature.sigma([record]) if model.signature.fits(record) else None
+    noise = pushed = variances(doubt.noise, run.outputs, sigma)
+    if model.signature.levels:
+        # A filter that is given no measurement adds up what the disturbances do.
+        whole = model.signature.sigma([from_start(record)]) if sigma is not None else None
+        blind = model.drive(record, origin.tie).measuring(np.nan * again.outputs, whole)
+        outputs = model.filter().rollout(model.values, origin.state[None], blind).outputs
+        pushed = outputs[added:, len(model.outputs) :]
+
+    # The state is the fitted one where it is kept, and else exact, or found in the warm-up.
+    own = doubt.states[origin.start] * origin.kept[:, None]
+    own[:, size:] *= origin.kept
+    covariance: Any = np.block([[doubt.covariance, own[:, :size].T], [own]])
+    if origin.tie >= 0:
+        follows = _keeping_totals(model, origin, first_input(record, run.drive))
+        covariance = follows @ covariance @ follows.T
+    if warmup is not None:
+        rows = engine.jacobian(
+            model.values, again.states[: added + warmup], again.drive.window(0, added + warmup)
+        )
+        seen = ~np.isnan(model.signature.y(record)[:warmup])
+        rows = (rows[added:] / np.sqrt(noise[:warmup, :, None] + 1e-300))[seen]
+        # What the warm-up does not show is about as uncertain as the state's usual range.
+        scale = model.spread * origin.warmed
+        by_state = rows[:, size:] * scale
+        inverse = scale[:, None] * np.linalg.pinv(by_state.T @ by_state + np.eye(n), 1e-15)
+        follows = np.eye(size + n)
+        follows[size:] -= inverse @ by_state.T @ rows
+        covariance = follows @ covariance @ follows.T
+        covariance[size:, size:] += inverse * scale
+    spread = np.empty_like(again.outputs)
+    for samples, block in engine.jacobian_blocks(model.values, again.states, again.drive):
+        spread[samples] = np.sum(block @ covariance * block, axis=2)
+    reach = quantile * np.sqrt(spread[added:].clip(0) + pushed)
+    if not np.isfinite(reach).all():
+        raise PhysidError(f"The band of {record.name!r} grows beyond all limits. Cut the record.")
+    counted = [own.kind == POISSON for own in model.noise] or False
+    low = run.outputs - reach
+    return np.where(counted, low.clip(0), low), run.outputs + reach
+
+
+def _keeping_totals(model: Fitted, origin: Origin, u: Array) -> Array:
+    """How the unknowns of this run move with the fitted ones, since both have the same totals."""
+    start, free, n = model.starts[origin.start], model.signature.free, model.equations.n_states
+    tie, rule = model.equations.ties[origin.tie], rule_of(model, start, u)
+    follows, added = np.eye(len(free) + n), slice(len(tie.given), len(rule.given))
+    if not (pivots := [len(free) + i for i in rule.given[added]]):
+        return follows
+    columns, p = [*(n + u.shape[1] + i for i in free), *range(n)], model.values
+    totals = model.equations.tied(rule).jacobian(origin.state[None], u, p)[0, added, :n]
+    points = (start.states[:1], np.append(start.inputs, start.time)[None]), (origin.state[None], u)
+    fitted, own = (
+        totals @ model.equations.tied(tie).derivative(*at, p)[0][:, columns] for at in points
+    )
+    follows[pivots] += np.linalg.lstsq(own[:, pivots], fitted - own)[0]
+    return follows

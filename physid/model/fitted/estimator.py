@@ -1,0 +1,242 @@
+"""A model's states as a record's measurements show them, and predictions from those."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError, solve_discrete_are
+
+from physid.arrays import Array
+from physid.data.record import Record, from_start
+from physid.errors import PhysidError, require_number
+from physid.model.divergence import escape
+from physid.model.fitted.core import Fitted
+from physid.model.fitted.simulation import first_state, require_record
+from physid.model.noise.models import variances
+from physid.rollout.engine import Rollout
+from physid.rollout.kalman import Places, kalman, observer, with_measurements
+from physid.symbolic.evaluation import evaluate, slopes
+
+# A model without process noise gets a bank of filters. Each has a measurement noise of this share
+# of an output's range, and a process noise of so many times that share of the states', each step.
+_NOISE = 1e-3
+_RATIOS, _FEW_RATIOS = (0, 1e-3, 1e-2, 0.1, 0.3, 1, 3, 10, 100), (0, 1e-2, 1, 100)
+# With more states their gains are fixed, since the covariance would take long to compile.
+_MOST_STATES = 6
+
+
+class _Pass(NamedTuple):
+    """One filter's run."""
+
+    run: Rollout
+    corrected: Array  # (T, n_states)
+    noise: Array  # (T, n_outputs) or one row: the variance of a measurement
+    covariance: Array | None  # that a fixed gain stands for
+
+
+class Estimator:
+    """Its results are at the record's own samples."""
+
+    def __init__(
+        self, model: Fitted, record: Record, x0: Any = None, parameters: Any = None
+    ) -> None:
+        require_record(record)
+        if not record.y.shape[1]:
+            raise PhysidError(
+                f"{record.name!r} has no measured outputs to estimate the state from. Give it y=, "
+                "or run freely with simulate."
+            )
+        self._model, self._record, self._n = model, record, model.equations.n_states
+        whole, signature = from_start(record), model.signature
+        self._y, self._sigma = signature.y(whole), signature.sigma([whole])
+        self._drive, self._rows = model.drive(record), slice(-len(record), None)
+        self._first, own, open_ = first_state(model, record, self._drive, x0, parameters)
+        guessed = np.append([x0 is None] * len(model.states), open_) & (own is None)
+        guessed[len(model.states) :] &= np.array([not p.fixed for p in signature.carried], bool)
+        self._doubt = model.spread * guessed
+        self._steady = not signature.levels and self._n > _MOST_STATES
+        sizes, count = (self._n, len(model.outputs)), len(model.values)
+        self._places = signature.places if signature.levels else Places.at(count, *sizes)
+        self._equations = (
+            observer(model.equations, sizes[1], count)
+            if self._steady
+            else kalman(model.equations, self._places)
+        )
+
+    def filtered(self) -> Array:
+        """Row k uses the outputs up to k."""
+        return self._chosen[0][self._rows]
+
+    @np.errstate(all="ignore")
+    def smoothed(self) -> Array:
+        """Every row uses all outputs: the filter's own linearisation, swept backward."""
+        model, n, best = self._model, self._n, self._chosen[1]
+        p, before, seen = model.values, best.run.states[:, :n], ~np.isnan(self._y)
+        u = model.equations.inputs_at(self._drive, p)
+        errors = np.where(seen, self._y - evaluate(model.equations.outputs, before, u, p), 0)
+        effects = slopes(model.equations.outputs, before, u, p)[:, :, :n] * seen[:, :, None]
+        covariance = best.covariance
+        if covariance is None:
+            covariance, upper = np.zeros((len(before), n, n)), np.triu_indices(n)
+            covariance[:, *upper] = covariance[:, *upper[::-1]] = best.run.states[:, n:]
+        noise = np.where(seen, best.noise, 1.0)[:, :, None] * np.eye(seen.shape[1])
+        weighted = np.linalg.solve(effects @ covariance @ effects.mT + noise, effects).mT
+        hops = self._hop(best.corrected)
+        onward = model.engine().final_memory(p, hops.states, hops.drive)
+        # pull[k] = own[k] + carry[k]·pull[k + 1], summed over spans that double.
+        pull = weighted @ errors[:, :, None]
+        carry, span = (np.eye(n) - weighted @ effects @ covariance) @ onward.mT, 1
+        while span < len(pull):
+            pull[:-span] += carry[:-span] @ pull[span:]
+            carry[:-span], span = carry[:-span] @ carry[span:], 2 * span
+        states = before + (covariance @ pull)[:, :, 0]
+        if not np.isfinite(states).all():
+            raise PhysidError(
+                f"The states of {self._record.name!r} cannot be smoothed, because the model's "
+                "derivatives are not finite along it. Leave smooth= out."
+            )
+        return states[self._rows]
+
+    def predicted(self, steps: int) -> Array:
+        require_number("steps", steps, 1, whole=True)
+        return next(self.predictions([steps]))
+
+    def predictions(self, horizons: list[int]) -> Iterator[Array]:
+        """For each of these growing numbers of steps, row k from the outputs up to k - steps."""
+        model, states, done = self._model, self._chosen[0], 0
+        u = model.equations.inputs_at(self._drive, model.values, self._rows)
+        for steps in horizons:
+            for _ in range(min(steps, len(states)) - min(done, len(states))):
+                states = np.vstack([self._first, self._hop(states).ends[:-1]])
+            outputs = evaluate(model.equations.outputs, states[self._rows], u, model.values)
+            if not np.isfinite(outputs).all():
+                raise PhysidError(
+                    f"The prediction of {self._record.name!r} diverges within {steps} step(s), at "
+                    f"sample {np.argwhere(~np.isfinite(outputs))[0, 0]} or soon after. Predict "
+                    "fewer steps, and keep the input within the range of the training data."
+                )
+            yield outputs
+            done = steps
+
+    def _hop(self, states: Array) -> Rollout:
+        """One step from every sample."""
+        drive = replace(self._drive, bounds=np.arange(len(states) + 1))
+        return self._model.engine().rollout(self._model.values, states, drive)
+
+    @cached_property
+    def _chosen(self) -> tuple[Array, _Pass]:
+        """At each sample the state of the filter that has predicted best so far, and the last."""
+        states, least = np.zeros((len(self._y), self._n)), np.full(len(self._y), np.inf)
+        tiny = (1e-9 * np.abs(self._outputs_range)) ** 2
+        best = None
+        for own in self._passes():
+            with np.errstate(all="ignore"):
+                misses = np.log((own.run.outputs[:, : len(tiny)] - self._y) ** 2 + tiny)
+                score = np.where(np.isnan(self._y), 0, misses).sum(axis=1).cumsum()
+            better = (score < least) & np.isfinite(own.corrected).all(axis=1)
+            states[better], least[better] = own.corrected[better], score[better]
+            best = own if best is None or better[-1] else best
+        assert best is not None
+        if (least == np.inf).any():
+            run = best.run._replace(
+                states=best.run.states[:, : self._n],
+                outputs=best.run.outputs[:, : len(tiny)],
+                failure=None,
+            )
+            raise PhysidError(
+                f"The state of {self._record.name!r} cannot be estimated: "
+                f"{escape(run, self._model.signature) or 'the filter diverges'}. Set a fitting "
+                "initial state with x0=, and check the record's units and outliers."
+            )
+        return states, best
+
+    def _passes(self) -> Iterator[_Pass]:
+        model, n, equations = self._model, self._n, self._equations
+        engine = equations.engine()
+        sigma = None
+        if model.signature.levels:
+            given = np.full_like(self._y, np.nan) if self._sigma is None else self._sigma
+            sigma = np.where(np.isnan(given), [noise.usual for noise in model.noise], given)
+        drive = with_measurements(model.equations, self._drive, self._y, sigma)
+        x0 = np.append(self._first, np.diag(self._doubt**2)[np.triu_indices(n)])
+        for p, covariance in self._levels():
+            run = engine.rollout(p, x0[None, : equations.n_states], drive)
+            reached = np.isfinite(run.states).all(axis=1)
+            corrected = np.full((len(drive), n), np.nan)
+            u = equations.inputs_at(drive, p, reached)
+            corrected[reached] = evaluate(equations.outputs, run.states[reached], u, p)[
+                :, equations.n_outputs :
+            ][:, :n]
+            noise = self._noise**2
+            if model.signature.levels:
+                noise = variances(model.noise, run.outputs, self._sigma)
+            yield _Pass(run, corrected, noise, covariance)
+
+    def _levels(self) -> Iterator[tuple[Array, Array | None]]:
+        """Each filter's p and, for a fixed gain, its covariance."""
+        model, n = self._model, self._n
+        if model.signature.levels:
+            yield model.values, None
+            return
+        spread = _NOISE * model.spread * (np.arange(n) < len(model.states))
+        for ratio in _RATIOS if model.equations.traced and not self._steady else _FEW_RATIOS:
+            if self._steady:
+                covariance, effects = self._settled(ratio * spread), self._typical[1]
+                total = effects @ covariance @ effects.T + np.diag(self._noise**2)
+                yield (
+                    np.append(model.values, np.linalg.solve(total, effects @ covariance).T),
+                    covariance,
+                )
+                continue
+            step = self._drive.steps.mean() if model.equations.scheme.continuous else 1.0
+            # Besides all states, those alone that no output shows, such as a speed.
+            hidden = ~self._typical[1].any(axis=0)
+            for driven in [True, hidden][: 1 + bool(ratio and hidden.any() and not hidden.all())]:
+                levels = ratio * spread * driven / np.sqrt(step or 1.0), self._noise
+                yield np.concatenate([model.values, *levels, np.zeros(2 * len(self._noise))]), None
+
+    def _settled(self, process: Array) -> Array:
+        """The covariance at which the filter of a typical linearisation settles; else none."""
+        (onward, effects), spread = self._typical, self._model.spread
+        scaled = (onward * spread / spread[:, None]).T, (effects * spread / self._noise[:, None]).T
+        try:
+            # A state that never moves has no such limit, unless it decays a little.
+            covariance = solve_discrete_are(
+                (1 - 1e-9) * scaled[0],
+                scaled[1],
+                np.diag(process / spread) ** 2,
+                np.eye(len(effects)),
+            )
+        except (LinAlgError, ValueError):
+            return np.zeros_like(onward)
+        return covariance * np.outer(spread, spread)
+
+    @cached_property
+    def _typical(self) -> tuple[Array, Array]:
+        """The derivatives of a step and of the outputs by the state, amid the training range."""
+        model, n = self._model, self._n
+        x, u = np.split(model.ranges.mean(axis=0)[None], [n], axis=1)
+        effects = slopes(model.equations.outputs, x, u, model.values)[0, :, :n]
+        onward = np.eye(n)
+        if self._steady:
+            step = float(np.median(self._drive.steps[:-1])) or float(self._drive.steps.mean())
+            drive = model.equations.drive(u[[0, 0], : len(model.inputs)], step)
+            run = model.engine().rollout(model.values, x, drive.window(0, 1))
+            onward = model.engine().final_memory(model.values, run.states, run.drive)[0]
+        return np.nan_to_num(onward), np.nan_to_num(effects, posinf=0, neginf=0)
+
+    @cached_property
+    def _outputs_range(self) -> Array:
+        reach = np.linalg.norm(self._typical[1] * self._model.spread, axis=1)
+        return np.where(
+            reach > 0, reach, np.where(self._model.weights > 0, self._model.weights, 1) ** -0.5
+        )
+
+    @cached_property
+    def _noise(self) -> Array:
+        """In proportion to the outputs' errors in training, where those are known."""
+        reach, errors = self._outputs_range, self._model.errors
+        shares = np.ones(len(reach)) if errors is None else np.maximum(errors / reach, 1e-9)
+        return _NOISE * reach * shares / shares.min()

@@ -1,0 +1,158 @@
+"""A fitted model as the programs and plain values that the exports take."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.data.record import Record
+from physid.errors import PhysidError, require_number, warn
+from physid.export.filter import Filter, exported_filter, filter_programs
+from physid.export.fmu.unit import Unit, Variable
+from physid.export.plain import Line, plain
+from physid.export.step import Step, exported_step
+from physid.model.fitted.core import Fitted, spread_of
+from physid.model.fitted.simulation import borrowed, first_state, rule_of, with_parameters
+from physid.rollout.equations import Equations
+from physid.rollout.scheme import MOST_SUBSTEPS
+
+
+class Export:
+    """For steps of one length. `states` and `x0` include any time and the delay line."""
+
+    def __init__(self, model: Fitted, dt: float | None, parameters: Any) -> None:
+        self._model, self._dt = model, sample_time(model, dt)
+        _warn_of_held_inputs(model)
+        start, timed = model.starts[0], model.equations.timed
+        inputs = model.equations.n_states + np.arange(len(model.inputs))
+        ranges = model.ranges[:, [*range(len(model.states)), *[-1] * timed, *inputs]]
+        self._equations = stepping(model, self._dt)
+        self._carried = carried_values(model, parameters)
+        moving = np.append(initial_state(model, parameters, self._dt), [start.time] * timed)
+        # Other parameters may start the model outside the range of its training.
+        spread, n = spread_of(ranges), len(moving)
+        ranges[:, :n] = np.minimum(ranges[0, :n], moving), np.maximum(ranges[1, :n], moving)
+        self._trained = ranges, spread, moving, timed
+        self._line = line = Line.of(model.equations, model.values, self._dt)
+        earlier = [f"{model.inputs[i]} {k} back" for i, k in line.entries]
+        self.states = [*model.states, *["t"] * timed, *earlier]
+        self.x0 = np.append(moving, [start.inputs[i] for i, _ in line.entries])
+
+    def step(self) -> Step:
+        equations = plain(self._equations, self._carried, self._dt)
+        step = exported_step(equations, self._model.values, self._dt, *self._trained)
+        return step.delayed(self._line)
+
+    def filter(self) -> Filter | None:
+        """Of a model with process noise."""
+        model, dt = self._model, self._dt
+        if not model.signature.levels:
+            return None
+        places = model.signature.places
+        between, correction = filter_programs(self._equations, places, self._carried, dt)
+        sigma = np.array([noise.usual for noise in model.noise])
+        try:
+            return exported_filter(
+                between, correction, model.values, dt, self._line, *self._trained, sigma
+            )
+        except PhysidError as error:
+            warn(f"The export has the model's step, but not its filter. {error}")
+            return None
+
+
+def unit_of(model: Fitted, parameters: Any) -> Unit:
+    """For an FMU, which takes steps of any length."""
+    equations, signature, start = model.equations, model.signature, model.starts[0]
+    if not equations.scheme.continuous:
+        sample_time(model, None)
+    elif model.dt is None and equations.scheme.fixed:
+        equations = replace(equations, scheme=equations.scheme.under_control())
+    _warn_of_held_inputs(model)
+    p, n = model.values.copy(), len(model.states)
+    p[list(equations.carried)] = carried_values(model, parameters)
+
+    def signals(names: tuple[str, ...], values: Any) -> list[Variable]:
+        pairs = zip(names, values, strict=True)
+        return [Variable(name, signature.units.get(name, ""), value) for name, value in pairs]
+
+    tunable = {
+        i: Variable(label, own.unit, p[i], lower, upper)
+        for own in signature.parameters
+        for i, label, lower, upper in zip(
+            own.indices, own.labels, own.lower, own.upper, strict=True
+        )
+    }
+    return Unit(
+        signature.name,
+        equations,
+        p,
+        signals(model.inputs, _first_inputs(model)),
+        tunable,
+        signals(model.states, initial_state(model, parameters, model.dt or 1.0)),
+        signals(model.outputs, np.zeros(len(model.outputs))),
+        2 * spread_of(model.ranges)[[*range(n), *[-1] * equations.timed]],
+        model.dt,
+        start.time,
+        rule_of(model, start) if start.tie >= 0 else None,
+    )
+
+
+def initial_state(model: Fitted, parameters: Mapping[str, float] | None, dt: float) -> Array:
+    """Where `simulate` starts the first training record with these parameters."""
+    start = model.starts[0]
+    if not parameters or start.tie < 0:
+        return model.x0
+    u = np.array([_first_inputs(model)] * 2) if model.inputs else None
+    times = start.time + np.array([0, dt])
+    record = Record(u, t=times, inputs=model.inputs, name="the export")
+    state = first_state(model, record, model.drive(record), None, parameters)[0]
+    return state[: len(model.states)]
+
+
+def _first_inputs(model: Fitted) -> Array:
+    # Files of version 1 do not hold them.
+    middle = model.ranges.mean(axis=0)[model.equations.n_states :][: len(model.inputs)]
+    return np.array(model.starts[0].inputs or middle)
+
+
+def carried_values(model: Fitted, parameters: Any) -> Array:
+    """Of the parameters by record."""
+    state, open_ = with_parameters(model, model.starts[0], parameters)
+    for notice in borrowed(model, open_ & (len(model.starts) > 1), "The export"):
+        warn(notice)
+    return state[len(model.states) :]
+
+
+def sample_time(model: Fitted, dt: float | None) -> float:
+    if dt is None and model.dt is not None:
+        return model.dt
+    if not model.equations.scheme.continuous:
+        raise PhysidError(f"A discrete-time model keeps its step of {model.dt:g} s. Leave dt= out.")
+    if dt is None:
+        raise PhysidError(
+            "The model was fitted on uneven or differing sample times. Choose a step with dt=."
+        )
+    require_number("dt", dt, strict=True)
+    return dt
+
+
+def stepping(model: Fitted, dt: float) -> Equations:
+    """For one step of dt with the input held."""
+    scheme = replace(model.equations.scheme, interpolation="hold")
+    if scheme.fixed:
+        count = int(model.substeps(np.array([dt]))[0])
+        fixed = model.dt is not None and count <= MOST_SUBSTEPS
+        scheme = replace(scheme, substeps=count) if fixed else scheme.under_control()
+    return replace(model.equations, scheme=scheme)
+
+
+def _warn_of_held_inputs(model: Fitted) -> None:
+    scheme = model.equations.scheme
+    if scheme.degree and model.inputs:
+        warn(
+            f"The model was fitted with {scheme.interpolation} interpolation of the "
+            "input. The export holds the input over each step, as a controller does, so it "
+            "differs from simulate() where the input changes."
+        )

@@ -1,0 +1,313 @@
+"""A free run of a fitted model, and the choice of the state that it starts from."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.data.record import Record, from_start
+from physid.errors import PhysidError, listed, require_number, unknown_name, warn
+from physid.findings import Finding
+from physid.model.divergence import escape, integration_notices
+from physid.model.fitted.core import Fitted, ranges_of, root_mean_square, spread_of
+from physid.model.initial_state import (
+    REST,
+    SETTLING_STEPS,
+    Start,
+    filled,
+    fit_state,
+    is_rest,
+    matching_states,
+    no_rest,
+)
+from physid.rollout.conserved import Balance
+from physid.rollout.drive import Drive
+from physid.rollout.x0_equations import Tie
+from physid.symbolic.program import Program
+
+# A fixed scheme with no step of its own is kept while it is this close, as a share of the spread.
+_CLOSE = 1e-3
+# A first sample contradicts a start beyond so many training errors, and this share of its spread.
+_ERRORS, _SHARE = 5, 0.02
+# In half-ranges of training: how far out a warm-up state is in doubt, and the holds then tried.
+_FAR, _HOLDS = 2, (1, 10, 100)
+# Likewise: how far out a run has left that range, and has diverged.
+_OUTSIDE, _DIVERGES = 0.05, 20
+
+
+class Origin(NamedTuple):
+    state: Array
+    start: int  # the training record that it comes from
+    kept: Array  # which entries are that record's
+    warmed: Array  # which were fitted in the warm-up
+    tie: int
+
+
+class Simulation(NamedTuple):
+    """At the record's own samples."""
+
+    states: Array  # with the parameters by record
+    outputs: Array
+    drive: Drive  # from t0 on
+    notices: list[Finding]
+    origin: Origin
+
+    def announced(self) -> "Simulation":
+        for notice in self.notices:
+            warn(notice)
+        return self
+
+
+def simulation(
+    model: Fitted, record: Record, x0: Any = None, warmup: int | None = None, parameters: Any = None
+) -> Simulation:
+    require_record(record)
+    if x0 is not None and warmup is not None:
+        raise PhysidError("Give x0= or warmup=, not both: each sets the initial state.")
+    drive = model.drive(record)
+    state, own, open_ = first_state(model, record, drive, x0, parameters, warmup)
+    start = own or model.starts[0]
+    run = model.engine().rollout(model.values, state[None], drive)
+    if model.dt is None and model.equations.scheme.fixed and model.start_of(record) is None:
+        finer = model.under_control()
+        exact = finer.engine().rollout(model.values, state[None], finer.drive(record))
+        if not (exact.failure or (np.abs(exact.states - run.states) < _CLOSE * model.spread).all()):
+            return simulation(finer, record, x0, warmup, parameters)
+    where = escape(run, model.signature)
+    if run.failure and run.failure.limit:
+        raise PhysidError(f"{record.name!r} cannot be simulated: {where}.")
+    if where:
+        raise PhysidError(
+            f"The simulation of {record.name!r} diverges: {where}. Set a fitting initial state "
+            "with x0= or warmup=, and keep the input within the range of the training data."
+        )
+    states, outputs = run.states[-len(record) :], run.outputs[-len(record) :]
+    notices = integration_notices(run.drive)
+    fixed = np.array([parameter.fixed for parameter in model.signature.carried], dtype=bool)
+    if own is None or x0 is not None or warmup is not None:
+        notices += _beyond_training(model, record, run.states, drive)
+    if own is None:
+        notices += borrowed(model, open_ & (fixed | (warmup is None)), repr(record.name))
+        if x0 is None and warmup is None and model.signature.fits(record):
+            notices += _contradiction(model, record, outputs)
+    n, default = len(model.states), x0 is None and warmup is None
+    warmed = np.append([True] * n, open_ & ~fixed) & (warmup is not None)
+    kept, tie = np.append([default] * n, open_) & ~warmed, start.tie if default else -1
+    origin = Origin(state, model.starts.index(start), kept, warmed, tie)
+    return Simulation(states, outputs, run.drive, notices, origin)
+
+
+def _beyond_training(model: Fitted, record: Record, states: Array, drive: Drive) -> list[Finding]:
+    """The notice for a run that takes terms where they were never fitted."""
+    names, terms, n = model.signature, model.equations.terms, model.equations.n_states
+    if not (names.terms or names.watched):
+        return []
+    variables = [*names.all_states, *names.inputs]
+    read = np.isin(variables, names.watched)
+    if isinstance(terms, Program):
+        read[[*terms.used("x"), *(n + i for i in terms.used("u") if n + i < len(read))]] = True
+    else:
+        read[:] = True
+    known, reached = model.ranges[:, : len(read)], ranges_of(states, drive.u)
+    beyond = np.maximum(known[0] - reached[0], reached[1] - known[1]) / spread_of(known)
+    beyond[~read & ((beyond < _DIVERGES) | (np.arange(len(read)) >= n))] = 0
+    if beyond[i := int(beyond.argmax())] < _OUTSIDE:
+        return []
+    how = "diverges far from" if beyond[i] > _DIVERGES and i < n else "leaves"
+    return [
+        Finding(
+            "outside_training_range",
+            f"The run of {record.name!r} {how} the training range: {variables[i]} spans "
+            f"{reached[0, i]:.4g} to {reached[1, i]:.4g}, and the residual was fitted on "
+            f"{known[0, i]:.4g} to {known[1, i]:.4g}.",
+            "Compare with the physics alone, or train on a wider range.",
+        )
+    ]
+
+
+def require_record(record: Any) -> None:
+    if not isinstance(record, Record):
+        raise PhysidError(
+            f"Expected a Record, got {type(record).__name__}. For a bare input, pass "
+            "physid.Record(u=u, dt=dt)."
+        )
+
+
+def first_state(
+    model: Fitted, record: Record, drive: Drive, x0: Any, parameters: Any, warmup: int | None = None
+) -> tuple[Array, Start | None, Array]:
+    """With it come the record's own start, if it has one, and the parameters not given."""
+    # With no choice of a start to make, a record may hold any outputs.
+    known = model.signature.fits(record) or (len(model.starts) > 1 and x0 is None)
+    own = model.beginning_of(record) if known else None
+    start = own or model.starts[0]
+    state, open_ = with_parameters(model, start, parameters)
+    if warmup is not None:
+        state = _warm_state(model, record, drive, warmup, state, open_)
+    elif x0 is not None:
+        state = _given_state(model, record, drive, x0, state)
+    elif start.tie >= 0 and (own is None or parameters):
+        state = tied_state(
+            model, rule_of(model, start, first_input(record, drive)), record, drive, state
+        )
+    return state, own, open_
+
+
+def with_parameters(model: Fitted, start: Start, given: Any) -> tuple[Array, Array]:
+    """The start's state with the given parameters by record, and which of them were not given."""
+    names, n = [parameter.name for parameter in model.signature.carried], len(model.states)
+    state, given = start.states[0].copy(), {} if given is None else given
+    if not isinstance(given, Mapping):
+        raise PhysidError(f"parameters must map names to values, got {given!r}.")
+    for name, value in given.items():
+        if name not in names:
+            raise unknown_name("parameter by record", name, names)
+        state[n + names.index(name)] = model.vector(value, "parameters", (name,))[0]
+    return state, np.array([name not in given for name in names], dtype=bool)
+
+
+def borrowed(model: Fitted, which: Array, who: str) -> list[Finding]:
+    """The notice for parameters by record that have the first training record's value."""
+    names = [p.name for p, taken in zip(model.signature.carried, which, strict=True) if taken]
+    if not names:
+        return []
+    return [
+        Finding(
+            "borrowed_parameter",
+            f"{who} takes {listed(names)} from the first training record.",
+            "Give its own value with "
+            f'parameters={{"{names[0]}": ...}}; in a simulation, warmup= fits one that is not '
+            "fixed.",
+        )
+    ]
+
+
+def first_input(record: Record, drive: Drive) -> Array:
+    """As one row, followed by its time."""
+    return np.append(drive.u[0], from_start(record).t[0])[None]
+
+
+def rule_of(model: Fitted, start: Start, u: Array | None = None) -> Tie:
+    """The start's tie for a run whose `first_input` is u. At rest, conserved totals are kept."""
+    tie, fitted = model.equations.ties[start.tie], np.append(start.inputs, start.time)[None]
+    free = [i for i in range(len(model.states)) if not (start.fixed[i] or i in tie.states)]
+    if not (tie.resting and free):
+        return tie
+    inputs = fitted if u is None else np.vstack([fitted, u])
+    return Balance(model.equations, start.states[0], inputs, model.values).keeping_totals(tie, free)
+
+
+def tied_state(model: Fitted, tie: Tie, record: Record, drive: Drive, state: Array) -> Array:
+    """Where several states of rest exist, one near that to which the state would settle."""
+    tied, p = model.equations.tied(tie), model.values
+    u, guesses = first_input(record, drive), np.array([state] * 3)
+    if resting := list(tie.resting):
+        held = drive.held(SETTLING_STEPS)
+        guesses[0, tie.states] = model.engine().rollout(p, state[None], held).ends[0, tie.states]
+        guesses[2, resting] = model.ranges.mean(axis=0)[resting]
+    for guess in guesses:
+        if np.isfinite(solved := tied.solved(guess[None], u, p)[0]).all():
+            return solved
+    if resting:
+        raise no_rest(model.signature.name, record.name, [model.states[i] for i in resting])
+    raise PhysidError(f"x0 is not finite for the parameters of {record.name!r}.")
+
+
+def _given_state(model: Fitted, record: Record, drive: Drive, x0: Any, state: Array) -> Array:
+    names = model.states
+    x0 = dict.fromkeys(names, x0) if is_rest(x0) else x0
+    resting, own = [], len(names) - model.signature.lags
+    if own < len(names):  # The states that effects have added start at rest, unless given.
+        if not isinstance(x0, Mapping) and np.size(x0) == own:
+            x0 = dict(zip(names, model.vector(x0, "x0", names[:own]), strict=False))
+        x0 = dict.fromkeys(names[own:], REST) | dict(x0) if isinstance(x0, Mapping) else x0
+    if isinstance(x0, Mapping):
+        resting = [i for i, name in enumerate(names) if is_rest(x0.get(name))]
+        x0 = {**x0, **{names[i]: state[i] for i in resting}}
+    state = np.append(model.vector(x0, "x0", names), state[len(names) :])
+    if not resting:
+        return state
+    balance = Balance(model.equations, state, first_input(record, drive), model.values)
+    tie = balance.keeping_totals(Tie((), Program(), tuple(resting)))
+    return tied_state(model, tie, record, drive, state)
+
+
+def _warm_state(
+    model: Fitted, record: Record, drive: Drive, warmup: int, known: Array, open_: Array
+) -> Array:
+    require_number("warmup", warmup, 1, whole=True)
+    added, n, p = len(drive) - len(record), len(model.states), model.values
+    y = model.signature.y(from_start(record))[: added + warmup]
+    if warmup > len(record) or np.isnan(y).all():
+        raise PhysidError(
+            f"warmup={warmup} needs that many samples with some measured output, but "
+            f"{record.name!r} has {len(record)} samples and {(~np.isnan(y)).sum()} such values."
+        )
+    spread, bounds = model.spread.copy(), np.full((2, len(known)), [[-np.inf], [np.inf]])
+    guesses = np.array([model.starts[0].states[0], model.ranges.mean(axis=0)[: len(known)]])
+    for i, parameter in enumerate(model.signature.carried, n):
+        bounds[:, i] = parameter.lower[0], parameter.upper[0]
+        if parameter.fixed or not open_[i - n]:
+            guesses[:, i], bounds[:, i], spread[i] = known[i], known[i], 0.0
+    u = model.equations.inputs_at(drive, p, [0, 0])
+    guesses = matching_states(model.equations, p, guesses, u, filled(y)[[0, 0]])
+    engine, best, least = model.engine(), guesses[0], math.inf
+    usual = np.array(
+        [model.ranges[0, :n] - _FAR * spread[:n], model.ranges[1, :n] + _FAR * spread[:n]]
+    )
+    for guess in guesses:
+        state = guess
+        # A growing window, so that a fast or chaotic system does not lose its way.
+        for size in sorted({added + min(warmup, 4 * len(state) * 4**i) for i in range(12)}):
+            head = drive.window(0, size)
+            state = fit_state(engine, p, state, spread, head, y[:size], bounds)
+        if (state[:n] != state[:n].clip(*usual)).any() and model.errors is not None:
+            state = _plausible(model, state, guess, spread, head, y, bounds)
+        outputs = engine.rollout(p, state[None], head).outputs
+        error = root_mean_square(outputs - y) if np.isfinite(outputs).all() else math.inf
+        if error < 0.999 * least:
+            best, least = state, error
+    return best
+
+
+def _plausible(
+    model: Fitted, state: Array, guess: Array, spread: Array, drive: Drive, y: Array, bounds: Array
+) -> Array:
+    """A state nearer to the guess, if one explains y to within the model's usual errors."""
+    assert model.errors is not None
+    engine, p, errors = model.engine(), model.values, model.errors + 1e-300
+
+    def misfit(state: Array) -> float:
+        misses = (engine.rollout(p, state[None], drive).outputs - y) / errors
+        return float(np.sum(misses[~np.isnan(y)] ** 2))
+
+    with np.errstate(all="ignore"):
+        allowed = misfit(state) + _ERRORS * len(state)
+        for hold in _HOLDS:
+            held = fit_state(engine, p, guess, hold * spread, drive, y, bounds, errors)
+            if misfit(held) < allowed:
+                return held
+    return state
+
+
+def _contradiction(model: Fitted, record: Record, outputs: Array) -> list[Finding]:
+    """The notice for a start that the record's own first samples speak against."""
+    if model.errors is None or not record.y.shape[1]:
+        return []
+    columns = model.outputs, model.signature.y(record).T, outputs.T, model.errors
+    for name, y, simulated, usual in zip(*columns, strict=True):
+        for k in np.flatnonzero(~np.isnan(y[:3]))[:1]:
+            if abs(simulated[k] - y[k]) > max(
+                _ERRORS * usual, _SHARE * np.nanstd(y), 1e-6 * abs(y[k])
+            ):
+                return [
+                    Finding(
+                        "start_contradicted",
+                        f"{record.name!r} starts as the first training record does, which gives "
+                        f"{name} = {simulated[k]:.4g} where {y[k]:.4g} was measured.",
+                        "Give it its own initial state with warmup= or x0=.",
+                    )
+                ]
+    return []

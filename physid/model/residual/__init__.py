@@ -1,0 +1,1 @@
+"""What the physics missed: dictionary terms, shaped terms and named effects."""

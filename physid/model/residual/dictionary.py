@@ -1,0 +1,230 @@
+"""What a user asks of the residual δ: which terms, on which equations, seeing which variables."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement, groupby, islice
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from physid.errors import PhysidError, require_number, unknown_name
+from physid.model.residual.effects import KINDS, Wanted, kinds_named
+from physid.rollout.stepper import softplus
+
+_BUILT_IN: dict[str, Callable[[Tensor], Tensor]] = {
+    "sigmoid": torch.sigmoid,
+    "softplus": softplus,
+    "tanh": torch.tanh,
+    "sin": torch.sin,
+    "cos": torch.cos,
+}
+_MOST_TERMS, _MOST_SPARE_TERMS = 5000, 200
+
+Names = str | Sequence[str]
+Variables = Names | Mapping[str, Names] | None
+
+
+class Candidate(NamedTuple):
+    """One term of δ: a function of a weighted sum of `variables`, a Monomial, or one of (x, u)."""
+
+    state: int
+    label: str
+    function: Callable[..., Tensor]
+    variables: tuple[int, ...] | None = None
+    held: bool = True
+    spare: bool = False
+
+
+@dataclass(frozen=True)
+class _Family:
+    equations: Names | None
+    variables: Variables = None
+    shapes: tuple[tuple[str, Callable[..., Tensor]], ...] = ()
+    copies: int = 0
+    degrees: range = range(0)
+    named: tuple[tuple[str, Callable[..., Tensor]], ...] = ()
+    extrapolate: bool = False
+    spare: bool = False
+
+
+class SparseResidual:
+    """The paper's δ: terms Ω·φ(W·(x, u) + B), `copies` of each function φ on each equation.
+
+    A function is "sigmoid", "softplus", "tanh", "sin", "cos" or an elementwise PyTorch function.
+    `equations` names the states whose equations get terms. `variables` names the states and inputs
+    that the terms may see, for all equations or as a mapping from each. Residuals add with `+`.
+    Outside the training range a term sees its variables held at the edge, unless `extrapolate`.
+    """
+
+    def __init__(
+        self,
+        functions: str | Sequence[str | Callable[[Tensor], Tensor]] = tuple(_BUILT_IN),
+        *,
+        copies: int = 2,
+        equations: Names | None = None,
+        variables: Variables = None,
+        extrapolate: bool = False,
+    ) -> None:
+        require_number("copies", copies, 1, whole=True)
+        listed = [functions] if isinstance(functions, str) or callable(functions) else functions
+        if not listed:
+            raise PhysidError("functions is empty. For no residual, pass residual=None.")
+        shapes = tuple(map(_shape, listed))
+        family = _Family(equations, variables, shapes, copies, extrapolate=extrapolate)
+        self._families: tuple[_Family, ...] = (family,)
+        self._effects: Wanted | None = None
+
+    @classmethod
+    def polynomial(
+        cls,
+        degree: int = 3,
+        *,
+        min_degree: int = 0,
+        equations: Names | None = None,
+        variables: Variables = None,
+        extrapolate: bool = False,
+    ) -> "SparseResidual":
+        """Every product of the variables from `min_degree` to `degree`, as a fixed dictionary."""
+        require_number("min_degree", min_degree, whole=True)
+        require_number("degree", degree, max(min_degree, 1), whole=True)
+        degrees = range(min_degree, degree + 1)
+        return cls()._of(_Family(equations, variables, degrees=degrees, extrapolate=extrapolate))
+
+    @classmethod
+    def dictionary(
+        cls,
+        terms: Mapping[str, Callable[[Tensor, Tensor], Tensor]],
+        *,
+        equations: Names | None = None,
+        extrapolate: bool = False,
+    ) -> "SparseResidual":
+        """Named terms, each a PyTorch function from (x, u) to one number."""
+        if not isinstance(terms, Mapping) or not terms or not all(map(callable, terms.values())):
+            raise PhysidError(
+                "terms must map names to functions, as in {'drag': lambda x, u: x[1] ** 2}, "
+                f"got {terms!r}."
+            )
+        return cls()._of(_Family(equations, named=tuple(terms.items()), extrapolate=extrapolate))
+
+    @classmethod
+    def effects(
+        cls, kinds: Names | None = None, *, signals: Names | None = None
+    ) -> "SparseResidual":
+        """A search of the usual omissions, which docs/residual.md lists.
+
+        `kinds` narrows the list, and `signals` the inputs, states and outputs that they may be on.
+        """
+        residual, listed = cls()._of(), [[n] if isinstance(n, str) else n for n in (kinds, signals)]
+        own = KINDS if listed[0] is None else kinds_named(listed[0])
+        residual._effects = Wanted(own, None if listed[1] is None else tuple(listed[1]))
+        return residual
+
+    def __add__(self, other: "SparseResidual") -> "SparseResidual":
+        if not isinstance(other, SparseResidual):
+            return NotImplemented
+        if self._effects or other._effects:
+            raise PhysidError(
+                "effects() cannot be added to another residual. List all kinds in one call; for "
+                "terms as well, write the effects that it finds into the physics, and fit again."
+            )
+        return self._of(*self._families, *other._families)
+
+    def _of(self, *families: _Family) -> "SparseResidual":
+        residual = copy.copy(self)
+        residual._families = families
+        return residual
+
+
+def candidates_of(
+    residual: SparseResidual, states: Sequence[str], inputs: Sequence[str]
+) -> list[Candidate]:
+    """Every term, with those that have weights first."""
+    if residual._effects:
+        raise PhysidError("effects() is a search, which only fit and Identification can run.")
+    found: list[Candidate] = []
+    for family in residual._families:
+        for candidate in _expand(family, states, (*states, *inputs)):
+            found.append(candidate._replace(held=not family.extrapolate, spare=family.spare))
+            if len(found) > _MOST_TERMS:
+                raise PhysidError(
+                    f"The residual has over {_MOST_TERMS} terms. Lower the degree, or narrow "
+                    "it with equations= and variables=."
+                )
+    if not found:
+        raise PhysidError("The residual has no terms. For none, pass residual=None.")
+    return sorted(found, key=lambda candidate: candidate.variables is None)
+
+
+def effects_of(residual: Any, signals: Sequence[str]) -> Wanted | None:
+    wanted = residual._effects if isinstance(residual, SparseResidual) else None
+    if wanted:
+        _positions(wanted.signals, signals, "signal")
+    return wanted
+
+
+def with_spare_terms(
+    residual: SparseResidual, states: Sequence[str], inputs: Sequence[str]
+) -> SparseResidual:
+    """Shaped terms with plain ones of low degree as their rivals, which cost fewer unknowns."""
+    families = residual._families
+    if len(families) != 1 or not families[0].shapes:
+        return residual
+    for degree in (2, 1):
+        spare = replace(families[0], shapes=(), degrees=range(degree + 1), spare=True)
+        terms = islice(_expand(spare, states, (*states, *inputs)), _MOST_SPARE_TERMS + 1)
+        if len(list(terms)) <= _MOST_SPARE_TERMS:
+            return residual._of(*families, spare)
+    return residual
+
+
+def _shape(function: Any) -> tuple[str, Callable[..., Tensor]]:
+    if callable(function):
+        name = getattr(function, "__name__", type(function).__name__)
+        return "function" if name == "<lambda>" else name, function
+    if function not in _BUILT_IN:
+        raise unknown_name("residual function", function, _BUILT_IN)
+    return function, _BUILT_IN[function]
+
+
+def _positions(chosen: Names | None, names: Sequence[str], kind: str) -> tuple[int, ...]:
+    listed = names if chosen is None else [chosen] if isinstance(chosen, str) else chosen
+    for name in listed:
+        if name not in names:
+            raise unknown_name(f"{kind} in the residual", name, names)
+    return tuple(i for i, name in enumerate(names) if name in listed)
+
+
+def _expand(family: _Family, states: Sequence[str], names: Sequence[str]) -> Iterator[Candidate]:
+    variables = family.variables
+    by_state = variables if isinstance(variables, Mapping) else dict.fromkeys(states, variables)
+    _positions(list(by_state), states, "equation")
+    sees = {
+        state: _positions(by_state.get(states[state]), names, "variable")
+        for state in _positions(family.equations, states, "equation")
+    }
+    for label, function in family.shapes:
+        for state, seen in sees.items():
+            text = f"{label}({', '.join(names[i] for i in seen)})"
+            yield from [Candidate(state, text, function, seen)] * family.copies
+    for state, seen in sees.items():
+        for degree in family.degrees:
+            for factors in combinations_with_replacement(seen, degree):
+                monomial = Monomial(tuple((i, len(list(run))) for i, run in groupby(factors)))
+                yield Candidate(state, monomial.label(names), monomial)
+        yield from (Candidate(state, name, function) for name, function in family.named)
+
+
+@dataclass(frozen=True)
+class Monomial:
+    powers: tuple[tuple[int, int], ...]  # (variable, power)
+
+    def __call__(self, variables: Tensor) -> Tensor:
+        product = variables.new_ones(())
+        for i, power in self.powers:
+            product = product * variables[i] ** power
+        return product
+
+    def label(self, names: Sequence[str]) -> str:
+        return "*".join(names[i] + f"**{power}" * (power > 1) for i, power in self.powers) or "1"

@@ -1,0 +1,181 @@
+"""The extended Kalman filter as equations of its own, so that every back end and export runs it.
+
+Their state is the estimate, then the upper triangle of its covariance P. Their inputs are the
+model's, then what `with_measurements` adds. At each sample they reset it to the corrected one.
+"""
+
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.rollout.drive import Drive
+from physid.rollout.equations import Equations
+from physid.symbolic.derivatives import jacobian
+from physid.symbolic.program import Graph, Program
+from physid.symbolic.rewire import Function, rewired
+
+# P has a state for each pair of states, and compiling takes longer with each.
+MOST_STATES = 20
+# Counts are taken as Gaussian, which near zero needs a least variance.
+_LEAST_COUNT = 0.1
+
+
+class Places(NamedTuple):
+    """Where the filter finds its noise in p. An output z with the known deviation σ (else 1) has
+    the variance (constant·σ)² + (proportional·z)² + counted·z.
+    """
+
+    process: range  # for each state: per root of a second or, if discrete, per step
+    constant: range  # for each output, as are the next two
+    proportional: range
+    counted: range
+
+    @classmethod
+    def at(cls, start: int, n_states: int, n_measured: int) -> "Places":
+        edges = np.cumsum([start, n_states, *[n_measured] * 3]).tolist()
+        return cls(*map(range, edges, edges[1:]))
+
+
+def with_measurements(equations: Equations, drive: Drive, y: Array, sigma: Array | None) -> Drive:
+    """With further inputs: each output, whether it was measured, its deviation, and the step."""
+    deviations = np.ones_like(y) if sigma is None else np.nan_to_num(sigma, nan=1.0)
+    counts = np.diff(drive.plan.first) if drive.plan else equations.scheme.substeps or 1
+    step = drive.steps / np.maximum(counts, 1)
+    columns = np.column_stack([np.nan_to_num(y), ~np.isnan(y), deviations, step])
+
+    def widened(coefficients: Array, rows: Any) -> Array:
+        more = np.zeros((*coefficients.shape[:2], columns.shape[1]))
+        more[rows, 0] = columns
+        return np.concatenate([coefficients, more], axis=2)
+
+    source = drive.source and drive.source._replace(
+        coefficients=widened(drive.source.coefficients, drive.rows)
+    )
+    return replace(drive, coefficients=widened(drive.coefficients, slice(None)), source=source)
+
+
+def kalman(equations: Equations, places: Places) -> Equations:
+    """Its outputs are the model's, then the variance of each measured one.
+
+    The outputs of a sample are taken in turn, each predicted from those before it too. Their errors
+    are then independent, and a missing one is simply passed over.
+    """
+    return _Kalman(equations, places).build()
+
+
+def observer(equations: Equations, n_measured: int, start: int) -> Equations:
+    """With no covariance, but a fixed gain: (n_states, n_measured) entries of p from `start`."""
+    b = _Builder(equations, equations.n_states, n_measured)
+    g, n = b.g, equations.n_states
+    predicted = g.leaves("seed", equations.n_outputs)
+    errors = [b.if_seen(j, g("sub", b.y[j], predicted[j])) for j in range(n_measured)]
+    gains = np.reshape(g.leaves("p", start + n * n_measured)[start:], (n, n_measured)).tolist()
+    corrected = [g("add", x, b.dot(row, errors)) for x, row in zip(b.x, gains, strict=True)]
+    field = b.of(equations.field, g.leaves("seed", n))
+    return b.equations(field, b.of(equations.outputs, predicted + corrected), len(predicted))
+
+
+class _Builder:
+    def __init__(self, equations: Equations, n_states: int, n_measured: int) -> None:
+        self.model, self.g, m = equations, Graph(), equations.n_inputs
+        self.n_states, self.n_inputs = n_states, m + 3 * n_measured + 1
+        self.x = self.g.leaves("x", equations.n_states)
+        u = self.g.leaves("u", self.n_inputs + equations.timed)
+        self._u, self.step = u[:m] + u[self.n_inputs :], u[self.n_inputs - 1]
+        self.y, self._seen, self.sigma = np.reshape(u[m : self.n_inputs - 1], (3, -1)).tolist()
+
+    def dot(self, a: list[int], b: list[int]) -> int:
+        return self.g.reduce("add", [self.g("mul", *pair) for pair in zip(a, b, strict=True)])
+
+    def if_seen(self, output: int, node: int) -> int:
+        return self.g("where", self._seen[output], node, self.g.zero)
+
+    def of(self, function: Function, results: list[int]) -> Function:
+        return rewired(function, self.g, self.x, self._u, {}, results)
+
+    def equations(self, field: Function, outputs: Function, n_outputs: int) -> Equations:
+        sizes, model = (self.n_states, self.n_inputs, n_outputs), self.model
+        plain = Equations(model.scheme, *sizes, field, outputs)
+        return replace(plain, timed=model.timed, delays=model.delays, resets=True)
+
+
+class _Kalman(_Builder):
+    def __init__(self, equations: Equations, places: Places) -> None:
+        n = equations.n_states
+        self._pairs = list(combinations_with_replacement(range(n), 2))
+        super().__init__(equations, n + len(self._pairs), len(places.constant))
+        self._covariance = self._symmetric(self.g.leaves("x", self.n_states)[n:])
+        p = self.g.leaves("p", places.counted.stop)
+        self._process, *self._sensors = ([p[i] for i in own] for own in places)
+
+    def _symmetric(self, entries: list[int]) -> list[list[int]]:
+        matrix = [list(self.x) for _ in self.x]
+        for (i, j), entry in zip(self._pairs, entries, strict=True):
+            matrix[i][j] = matrix[j][i] = entry
+        return matrix
+
+    def _seeds(self, count: int) -> tuple[list[int], list[list[int]]]:
+        """What stands for a function's values and slopes."""
+        seeds = self.g.leaves("seed", count * (1 + len(self.x)))
+        return seeds[:count], np.reshape(seeds[count:], (count, -1)).tolist()
+
+    def build(self) -> Equations:
+        model, n = self.model, len(self.x)
+        field = self.of(_with_slopes(model.field, n), self._advanced())
+        outputs = self.of(_with_slopes(model.outputs, n), self._corrected())
+        return self.equations(field, outputs, model.n_outputs + len(self.y))
+
+    def _advanced(self) -> list[int]:
+        g, scheme, (values, slopes) = self.g, self.model.scheme, self._seeds(len(self.x))
+        moved = [[self.dot(row, column) for column in self._covariance] for row in slopes]
+        for i, j in self._pairs:
+            value = g("add", moved[i][j], moved[j][i])
+            if not scheme.continuous:
+                value = self.dot(moved[i], slopes[j])
+            elif scheme.integrator == "euler":
+                # So P follows Euler's map exactly, and stays a covariance.
+                value = g("add", value, g("mul", self.step, self.dot(moved[i], slopes[j])))
+            level = self._process[i] if i == j else g.zero
+            values.append(g("add", value, g("mul", level, level)))
+        return values
+
+    def _corrected(self) -> list[int]:
+        g, (values, slopes) = self.g, self._seeds(self.model.n_outputs)
+        shift, covariance, variances = [g.zero] * len(self.x), self._covariance, []
+        for j, (constant, proportional, counted) in enumerate(zip(*self._sensors, strict=True)):
+            sizes = [g("mul", constant, self.sigma[j]), g("mul", proportional, values[j])]
+            counts = g("mul", counted, g("atleast", values[j], g.constant(_LEAST_COUNT)))
+            shares = [self.dot(row, slopes[j]) for row in covariance]
+            doubt = g("atleast", self.dot(shares, slopes[j]), g.zero)
+            variances.append(g.reduce("add", [doubt, self.dot(sizes, sizes), counts]))
+            values[j] = g("add", values[j], self.dot(slopes[j], shift))
+            weight = self.if_seen(j, g("div", g.one, variances[j]))
+            gains, error = [g("mul", s, weight) for s in shares], g("sub", self.y[j], values[j])
+            shift = [g("add", s, g("mul", k, error)) for s, k in zip(shift, gains, strict=True)]
+            covariance = self._symmetric(
+                [g("sub", covariance[a][b], g("mul", gains[a], shares[b])) for a, b in self._pairs]
+            )
+        state = [g("add", *pair) for pair in zip(self.x, shift, strict=True)]
+        return values + variances + state + [covariance[a][b] for a, b in self._pairs]
+
+
+def _with_slopes(function: Function, n: int) -> Function:
+    """Its values, then their derivatives by the n states, row by row."""
+    if isinstance(function, Program):
+        g = Graph()
+        values = g.splice(function)
+        rows = jacobian(g, values, g.leaves("x", n))
+        return g.program(values + [entry for row in rows for entry in row])
+    import torch
+
+    def both(x: Any, u: Any, p: Any) -> Any:
+        # Differences, since code that left PyTorch has no second derivative.
+        size = x.detach().abs()
+        steps = 1e-5 * (size + 1e-2 * (float(size.max()) or 1.0))
+        rises = [function(x + step, u, p) - function(x - step, u, p) for step in steps.diag()]
+        return torch.cat([function(x, u, p), (torch.stack(rises, 1) / (2 * steps)).ravel()])
+
+    return both

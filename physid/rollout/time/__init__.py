@@ -1,0 +1,1 @@
+"""Physics that reads the time, and inputs that act late."""

@@ -1,0 +1,1 @@
+"""Reaching the global minimum from a poor first guess."""

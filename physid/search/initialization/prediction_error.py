@@ -1,0 +1,114 @@
+"""The prediction-error method (Ljung 1999): the likeliest fit under an extended Kalman filter."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from physid.model.noise.models import Noise
+from physid.search.initialization.global_search import is_good, search
+from physid.search.initialization.restarts import scattered
+from physid.search.jobs import Job, side_by_side, solve, within
+from physid.search.noise_estimation import with_levels
+from physid.search.policy import POLICY
+from physid.search.settings import Settings
+from physid.solve.measures import keep_run
+from physid.solve.objective import Objective
+from physid.solve.optimizers.solver import NEARLY_THERE
+from physid.solve.problem import WHOLE, Estimate, Problem
+from physid.solve.process_noise import process_sizes
+
+_ALIKE = 1.0  # of twice the log-likelihood, which is one standard error
+
+
+def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Job[Estimate]:
+    """From the guess under strong disturbances, which keep any model near the data, and from the
+    best free run under the likeliest.
+    """
+    part, rows = problem.excerpt(POLICY.filter_samples)
+    first = _from_the_data(part, guess.moved(states=guess.states[rows]))
+    strong = _levelled(part, first, POLICY.process_shares[:1])
+    noise = with_levels(part, strong).noise if strong.cost < math.inf else strong.noise
+
+    def levelled(plain: Estimate) -> Estimate:
+        return _levelled(
+            part, plain.moved(cut=WHOLE, history=(), accuracy=first.accuracy), POLICY.process_shares
+        )
+
+    starts, searches = [strong], settings.horizon != "full" and part.equations.traced
+    if searches:
+        free = part.undisturbed()
+        starts.append(
+            levelled((yield from solve("plain", free, settings, first, effort=POLICY.rough)))
+        )
+    found = yield from _solved("first starts", part, settings, starts, noise)
+    best = min(found, key=lambda each: each.cost)
+    # Two ways to one fit that leaves only noise: no search for the best free run would add to that.
+    apart = (max(each.cost for each in found) - best.cost) * len(part.y)
+    settled = searches and apart < _ALIKE and is_good(part, best)
+    if searches and not settled:
+        start = levelled((yield from within("free run", search(free, settings, first))))
+        found += yield from _solved("best free run", part, settings, [start], noise)
+        best = min(found, key=lambda each: each.cost)
+    if searches and not settled and not is_good(part, best):
+        others = [scattered(part, first, settings.seed, i) for i in range(POLICY.filter_restarts)]
+        others = [_levelled(part, other, POLICY.process_shares[1:2]) for other in others]
+        found += yield from _solved("restarts", part, settings, others, noise)
+        best = min(found, key=lambda each: each.cost)
+    if best.cost == math.inf:
+        return best if part is problem else guess
+    start = problem.restored(with_levels(part, best), rows, guess.states)
+    effort = POLICY.filtered._replace(damping=NEARLY_THERE) if part is problem else POLICY.filtered
+    return (yield from solve("finish", problem, settings, start, effort=effort))
+
+
+def _solved(
+    name: str,
+    problem: Problem,
+    settings: Settings,
+    starts: list[Estimate],
+    noise: tuple[Noise, ...],
+) -> Job[list[Estimate]]:
+    """Costs can be compared only under the same `noise`, which sets their constant."""
+    jobs = [
+        solve("filtered", problem, settings, start.moved(noise=noise), effort=POLICY.filtered)
+        for start in starts
+    ]
+    return (yield from side_by_side(name, jobs))
+
+
+def _from_the_data(problem: Problem, estimate: Estimate) -> Estimate:
+    """A window from the middle of a record starts where its first outputs say."""
+    firsts, states = problem.drive.bounds[:-1], estimate.states.copy()
+    states[firsts] = np.clip(problem.states_at(firsts, estimate), *problem.x0_bounds)
+    return estimate.moved(states=states)
+
+
+def _levelled(problem: Problem, estimate: Estimate, shares: tuple[float, ...]) -> Estimate:
+    """With the likeliest of these shares of process noise, and all levels scaled to the errors."""
+    signature, trials = problem.signature, []
+    free, process = signature.noise_levels, signature.places.process
+    sizes = process_sizes(problem, estimate) * np.isin(process, free)
+    for share in shares:
+        p = estimate.p.copy()
+        p[process] = share * sizes
+        trial, factor = _tried(problem, estimate.moved(p=p))
+        p[free] *= factor
+        trial = trial.moved(p=np.maximum(p, signature.bounds(len(p))[0]))
+        trials.append(_tried(problem, trial)[0])
+    return min(trials, key=lambda trial: trial.cost)
+
+
+def _tried(problem: Problem, estimate: Estimate) -> tuple[Estimate, float]:
+    """With its cost and the sizes that its steps were chosen by, so that a further run is spared
+    finding them. And how many times larger the errors typically are than the filter expects.
+    """
+    objective, count = Objective(problem, estimate), problem.y.shape[1]
+    at = objective.evaluate(objective.v0)
+    if at.cost == math.inf:
+        return estimate, 1.0
+    estimate = replace(estimate, cost=at.cost, accuracy=at.run.drive.accuracy)
+    keep_run(problem, estimate, outputs := at.run.outputs)
+    shares = np.abs(outputs[:, :count] - problem.y) / np.sqrt(outputs[:, -count:])
+    # A median, since a hidden state that starts wrong makes a few errors huge.
+    return estimate, float(np.nanmedian(shares)) / 0.6745 or 1.0

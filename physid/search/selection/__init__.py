@@ -1,0 +1,1 @@
+"""Choosing residual terms and effects."""

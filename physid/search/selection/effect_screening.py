@@ -1,0 +1,142 @@
+"""What an effect would gain, from the fit's linear response to it, with nothing to compile."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack, orth
+
+from physid.arrays import Array
+from physid.model.residual.effects import LAGS, Effect
+from physid.solve.effect_fit import Affected
+from physid.solve.objective import Objective
+from physid.solve.problem import Cut
+from physid.symbolic.evaluation import evaluate, slopes
+
+_SEGMENT = 20  # samples, which stand in for a filter's short memory
+# An effect that is not linear is credited only with about its own size.
+_SCALES = 0.35, 3
+
+
+class Screen:
+    """Gains are shares of the squared errors, after the present unknowns have done all they can."""
+
+    def __init__(self, fit: Affected) -> None:
+        problem, estimate, cut = fit.problem, fit.estimate, Cut(length=fit.estimate.cut.length)
+        if problem.signature.levels:
+            problem, cut = problem.undisturbed(), Cut(length=_SEGMENT)
+        objective = Objective(problem, estimate, cut, logs=False)
+        at, count = objective.evaluate(objective.v0), problem.y.shape[1]
+        run, engine, equations = at.run, objective.engine, problem.equations
+        self._fit = replace(fit, estimate=replace(estimate, states=run.states))
+        self._bounds, self._steps, self._count = run.drive.bounds, problem.drive.steps, count
+        self.x, self.u = run.states, equations.inputs_at(problem.drive, at.p)
+        self.y, n = run.outputs[:, :count], equations.n_states
+        self._roots = np.sqrt(np.broadcast_to(objective.weights, self.y.shape))
+        self._basis(objective, at.v, engine.jacobian(at.p, run.states, run.drive)[:, :count])
+        errors = ((self.y - objective.y) * self._roots).reshape(-1, 1)
+        self._errors = self._unexplained(errors)[:, 0] / (np.linalg.norm(errors) or 1.0)
+        self._norm = float(np.linalg.norm(errors))
+
+        alone = replace(run.drive, bounds=np.arange(len(self.x) + 1), inner=None)
+        hops = engine.rollout(at.p, self.x, alone).drive
+        self._onward = np.nan_to_num(engine.final_memory(at.p, self.x, hops)[:, :, -n:])
+        self._seen = slopes(equations.outputs, self.x, self.u, at.p)[:, :count, :n]
+        self._push = np.broadcast_to(np.eye(n), self._onward.shape)
+        self._midway = equations.scheme.continuous and equations.scheme.integrator != "euler"
+        if equations.scheme.continuous:
+            h = self._steps[:, None, None]
+            by_x = np.nan_to_num(slopes(equations.field, self.x, self.u, at.p)[:, :, :n])
+            self._push = h * np.linalg.pinv(np.eye(n) - h * by_x / 2 * self._midway)
+        self._field, self._outputs = self._evaluated(self._fit, self.x, at.p[None])
+
+    def gains(self, effects: list[Effect]) -> Array:
+        """Of effects of one shape, each added to the present ones."""
+        new = self._fit.adding(effects[0])
+        index = max(i for i, own in enumerate(new.effects) if own is effects[0])
+        first = new.start + sum(len(own.constants) for own in new.effects[:index])
+        p = np.tile(new.estimate.p, (len(effects), 1))
+        p[:, first : first + len(effects[0].constants)] = [effect.values for effect in effects]
+        x, kept = new.estimate.states, np.arange(new.problem.equations.n_states)
+        if effects[0].kind in LAGS:
+            column = next(i for i, own in new.lag_columns.items() if own is effects[0])
+            x, kept = np.tile(x, (len(effects), 1, 1)), np.delete(kept, column)
+            for own, effect in zip(x, effects, strict=True):
+                own[:, column] = self._lagged(own[:, column], effect.values[0])
+        field, outputs = self._evaluated(new, x, p)
+        pushes = np.einsum("kij,gkj->kig", self._push, field[:, :, kept] - self._field)
+        moved = self._seen @ _recursion(self._onward, pushes, self._bounds)
+        change = (moved + (outputs - self._outputs).transpose(1, 2, 0)) * self._roots[:, :, None]
+        change = np.nan_to_num(change, posinf=0, neginf=0).reshape(-1, len(effects)) / self._norm
+        novel = self._unexplained(change)
+        sizes, overlaps = np.sum(novel**2, axis=0), -self._errors @ novel
+        # What the present unknowns mimic to within rounding is no effect.
+        scales = overlaps / np.where(sizes > 1e-9 * np.sum(change**2, axis=0), sizes, np.inf)
+        lead = effects[0].constants[0]
+        if lead.neutral is None:
+            least = np.full(len(effects), _SCALES[0])
+            least[0] *= lead.name not in (
+                "lag",
+                "dead_time",
+            )  # The shortest stands for any shorter.
+            scales = scales.clip(least, _SCALES[1])
+        elif lead.lower == lead.neutral:
+            scales = scales.clip(0)
+        return np.nan_to_num(2 * scales * overlaps - scales**2 * sizes)
+
+    def _evaluated(self, fit: Affected, x: Array, p: Array) -> tuple[Array, Array]:
+        """For each row of p, the field within each interval and the outputs at each sample."""
+        equations, drive = fit.problem.equations, fit.problem.drive
+        moving = [index for _, index in equations.delays if np.ptp(p[:, index])]
+        u = np.array([equations.inputs_at(drive, own) for own in (p if moving else p[:1])])
+        between = x
+        if self._midway:
+            between = (x + np.roll(x, -1, axis=-2)) / 2
+        outputs = evaluate(equations.outputs, x, u, p[:, None])[:, :, : self._count]
+        return evaluate(equations.field, between, u, p[:, None]), outputs
+
+    def _lagged(self, signal: Array, time: float) -> Array:
+        kept = np.exp(-self._steps / time)
+        # The lag's distance from the signal at each record's start is zero.
+        bounds = self._fit.problem.drive.bounds
+        start = np.repeat(signal[bounds[:-1]], np.diff(bounds))
+        pushes = ((1 - kept) * (signal - start))[:, None, None]
+        return start + _recursion(kept[:, None, None], pushes, bounds)[:, 0, 0]
+
+    def _basis(self, objective: Objective, v: Array, jacobian: Array) -> None:
+        """Of all that the segments' first states can do to the outputs, and then all that p can."""
+        free, size = (objective.lower < v) & (v < objective.upper), objective.n_free
+        weighted = np.nan_to_num(jacobian * self._roots[:, :, None])
+        own = free[size:].reshape(len(self._bounds) - 1, -1)
+        blocks = [
+            _spanning(weighted[start:stop, :, size:][:, :, chosen])
+            for (start, stop), chosen in zip(pairwise(self._bounds), own, strict=True)
+        ]
+        self._bases = [sparse.block_diag(blocks, format="csr")]
+        shared = weighted[:, :, :size][:, :, free[:size]]
+        self._bases.append(_spanning(shared, self._bases[0]))
+
+    def _unexplained(self, columns: Array) -> Array:
+        for basis in self._bases:
+            columns = columns - basis @ (basis.T @ columns)
+        return columns
+
+
+def _spanning(columns: Array, without: sparse.csr_matrix | None = None) -> Array:
+    flat = columns.reshape(len(columns) * columns.shape[1], -1)
+    flat = flat / (np.linalg.norm(flat, axis=0) + 1e-300)
+    if without is not None:
+        flat = flat - without @ (without.T @ flat)
+    return orth(flat, 1e-8) if flat.size else flat
+
+
+def _recursion(onward: Array, pushes: Array, bounds: Array) -> Array:
+    """z[k + 1] = onward[k]·z[k] + pushes[k], from zero in each segment, as one banded system."""
+    length, n, _ = pushes.shape
+    linked = np.ones((length, 1, 1))
+    linked[bounds[1:] - 1] = 0
+    band, (rows, columns) = np.zeros((length, n, 2 * n)), np.indices((n, n))
+    band[:, columns, n + rows - columns] = -onward * linked
+    right = np.roll(np.where(linked > 0, pushes, 0), 1, axis=0).reshape(length * n, -1)
+    return lapack.dtbtrs(band.reshape(-1, 2 * n).T, right, "L", diag="U")[0].reshape(pushes.shape)

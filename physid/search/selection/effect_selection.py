@@ -1,0 +1,115 @@
+"""Which effects are kept, what each one gains, and which others it resembles."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from physid.findings import Finding
+from physid.model.residual.effects import GENERIC, Effect, Wanted
+from physid.search.jobs import Job, record, within
+from physid.search.policy import POLICY
+from physid.search.selection.criterion import Criterion, PathPoint
+from physid.search.selection.effect_search import (
+    Effects,
+    effect_structure,
+    grown,
+    key_of,
+    refitted,
+    without_each,
+)
+from physid.search.selection.stepwise import shortlist, stepwise
+from physid.search.settings import Settings
+from physid.search.trace import Option
+from physid.search.validation.acceptance import accept
+from physid.search.validation.cross_validation import effect_candidate
+from physid.solve.effect_fit import Affected
+from physid.solve.measures import only_noise
+from physid.solve.problem import Estimate, Problem
+
+
+class Named(NamedTuple):
+    """`without` and `rivals` have an entry for each effect."""
+
+    fit: Affected
+    rmse: float  # on the samples that they were chosen on
+    without: list[float]  # the same, of a refit without that effect
+    rivals: list[list[Effect]]
+
+
+class Naming(NamedTuple):
+    named: Named | None
+    path: list[PathPoint]
+    findings: list[Finding]
+
+
+def name_effects(
+    problem: Problem, settings: Settings, physics: Estimate, wanted: Wanted
+) -> Job[Naming]:
+    whole = Affected.none(problem, physics)
+    part, rows = whole.base.excerpt(POLICY.effect_samples)
+    none = replace(
+        whole, base=part, problem=part, estimate=physics.moved(states=physics.states[rows])
+    )
+    none = yield from refitted("none", none, settings)
+    none = replace(none, physics=none.estimate)
+    path = yield from stepwise([none], Effects(settings, wanted))
+    structures = [effect_structure(fit) for fit in path]
+    places, points = yield from shortlist(structures, Effects.patience)
+    if not places:
+        return Naming(None, points, [])
+    candidates = {structures[i].label: effect_candidate(path[i]) for i in places}
+    job = accept(settings, effect_candidate(none), candidates)
+    chosen, findings = yield from within("validation", job)
+    if chosen is None:
+        return Naming(None, points, findings)
+    named = yield from within("explaining", _explained(path[places[chosen]], settings, wanted))
+    final = yield from refitted("finish", named.fit.on(whole, rows), settings, POLICY.final)
+    if not final.estimate.misfit < physics.misfit:
+        return Naming(None, points, [])
+    return Naming(named._replace(fit=final), points, findings)
+
+
+def _explained(fit: Affected, settings: Settings, wanted: Wanted) -> Job[Named]:
+    """Each effect is left out in turn, to see what it gains and what else could take its place."""
+    for turn in range(len(fit.effects) + 1):
+        criterion, rivals, better = Criterion(effect_structure(fit)), [], fit
+
+        def value(other: Affected, criterion: Criterion = criterion) -> float:
+            return criterion(effect_structure(other))
+
+        fewer = yield from within(f"turn {turn}", without_each(fit, settings))
+        for i, (effect, less) in enumerate(zip(fit.effects, fewer, strict=True)):
+            others: list[Affected] = []
+            if less.estimate.cost < math.inf:
+                job = grown(less, settings, wanted, {key_of(fit.effects)}, gain=_gain(fit, less))
+                others = yield from within(f"turn {turn}, rivals of {i}", job)
+            better = min([better, *others], key=value)
+            alike = [
+                new
+                for other in sorted(others, key=value)
+                for new in other.fitted
+                if value(other) < value(fit) + POLICY.rival_margin
+                and new.shape not in [each.shape for each in fit.effects]
+            ]
+            # Another form of the same effect is no other explanation.
+            kinds = {
+                (e.kind, e.at): e
+                for e in reversed(alike)
+                if e.kind in GENERIC or (e.kind, e.at) != (effect.kind, effect.at)
+            }
+            rivals.append(list(kinds.values())[::-1])
+        # A rival has not been validated, so it takes over only where it leaves nothing but noise.
+        lead = value(fit) - value(better)
+        if turn == len(fit.effects) or not (
+            lead > 1 and only_noise(better.problem, better.estimate)
+        ):
+            break
+        fit, reason = better, "This rival fits better, and leaves only noise."
+        option = Option(effect_structure(fit).label, -lead, True, reason)
+        yield from record(f"turn {turn}", "change in the criterion", [option])
+    own, *without = (effect_structure(each).rmse for each in (fit, *fewer))
+    return Named(fit, own, without, rivals)
+
+
+def _gain(fit: Affected, less: Affected) -> float:
+    return 1 - fit.estimate.misfit / less.estimate.misfit

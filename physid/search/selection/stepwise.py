@@ -1,0 +1,138 @@
+"""The search over subsets of terms or effects.
+
+It is sequential floating selection (Pudil et al. 1994), with a beam of two on each step forward.
+"""
+
+import math
+from collections.abc import Hashable
+from typing import ClassVar, Protocol, TypeVar
+
+import numpy as np
+
+from physid.search.jobs import Job, record, within
+from physid.search.policy import POLICY, Patience
+from physid.search.selection.criterion import (
+    Criterion,
+    PathPoint,
+    Structure,
+    criteria,
+    effective_samples,
+    least,
+    path_points,
+)
+from physid.search.trace import Option
+
+Fit = TypeVar("Fit")
+_TIE = 0.01  # in the criterion. A smaller lead is the solver's tolerance.
+
+
+class Moves(Protocol[Fit]):
+    """What a family of terms or effects must offer."""
+
+    patience: ClassVar[Patience]
+
+    @property
+    def most(self) -> int:
+        """The members that a fit may have."""
+
+    def structure(self, fit: Fit) -> Structure: ...
+
+    def larger(self, fit: Fit, tried: set[Hashable]) -> Job[list[Fit]]:
+        """Fits with one promising member more, but those `tried`. It adds to these."""
+
+    def smaller(self, fit: Fit) -> Job[list[Fit]]:
+        """Fits with one member fewer."""
+
+
+def stepwise(known: list[Fit], moves: Moves[Fit]) -> Job[list[Fit]]:
+    """The best fit of each size, from the smallest up.
+
+    The smallest fit whose neighbours are not known yet is always next. So a member that later ones
+    have made idle is dropped, and the search grows again from there.
+    """
+    beams = {moves.structure(fit).size: [fit] for fit in known}
+    shrunk, grown, turn = {0, 1}, set[int](), 0
+
+    def enter(fits: list[Fit], criterion: Criterion, name: str) -> Job[None]:
+        """Take the best of these, if it beats the best so far of its size."""
+        fits = sorted(fits, key=lambda fit: criterion(moves.structure(fit)))
+        size, value = moves.structure(fits[0]).size, criterion(moves.structure(fits[0]))
+        better = size not in beams or value < criterion(moves.structure(beams[size][0])) - _TIE
+        if better:
+            beams[size] = [fits[0], *_runners_up(fits, moves)]
+            grown.discard(size)
+            shrunk.difference_update({size} - {0, 1})
+        return _record(name, [moves.structure(fit) for fit in fits], criterion, better)
+
+    while True:
+        sizes = sorted(beams)
+        values = criteria([moves.structure(beams[s][0]) for s in sizes], moves.patience.optimism)
+        last = sizes[int(np.argmin(values))] + moves.patience.sizes
+        may_grow = turn < POLICY.turns_a_member * moves.most
+        to_shrink = {s for s in sizes if s <= last} - shrunk
+        to_grow = {s for s in sizes if s <= last and s < moves.most and may_grow} - grown
+        if not to_shrink | to_grow:
+            return [beams[size][0] for size in sizes]
+        size, found = min(to_shrink | to_grow), list[Fit]()
+        if size in to_shrink:
+            shrunk.add(size)
+            name = f"turn {turn - 1}"
+            found = yield from within(name, moves.smaller(beams[size][0]))
+        else:
+            grown.add(size)
+            name, tried, turn = f"turn {turn}", set[Hashable](), turn + 1
+            for i, parent in enumerate(beams[size]):
+                found += yield from within(f"{name}, beam {i}", moves.larger(parent, tried))
+        if found := [fit for fit in found if moves.structure(fit).estimate.cost < math.inf]:
+            closest = min(map(moves.structure, found), key=lambda each: each.estimate.misfit)
+            yield from enter(found, Criterion(closest, moves.patience.optimism), name)
+
+
+def shortlist(path: list[Structure], patience: Patience) -> Job[tuple[list[int], list[PathPoint]]]:
+    """The places of the fits to validate, the preferred one first; and the path as users see it.
+
+    They are the criterion's choice among those that may pay, and a few smaller ones.
+    """
+    points = path_points(path, patience.final_optimism)
+    last = int(np.argmin(criteria(path, patience.optimism)))
+    chosen = 1 + least(points[1 : last + 1]) if last else 0
+    places = list(range(chosen, 0, -1))
+    if chosen > POLICY.sizes_validated:
+        spaced = np.geomspace(chosen, 1, POLICY.sizes_validated).round().astype(int)
+        places = list(dict.fromkeys(spaced.tolist()))
+
+    def reason(place: int) -> str:
+        if place == chosen:
+            return "The criterion prefers it." if chosen else "No term or effect pays."
+        return "It is validated too." if place in places else "Another size is preferred."
+
+    options = [
+        Option(fit.label, point.criterion, i in (places or [0]), reason(i))
+        for i, (fit, point) in enumerate(zip(path, points, strict=True))
+    ]
+    yield from record("size", "criterion", options)
+    return places, points
+
+
+def _runners_up(children: list[Fit], moves: Moves[Fit]) -> list[Fit]:
+    """None once the effective sample size is beyond doubt, and none that fits like the leader."""
+    leader = moves.structure(children[0])
+    hoped = effective_samples(leader, moves.patience.optimism)
+    if sum(effective_samples(leader)) > sum(hoped) / 2:
+        return []
+    others = [
+        fit
+        for fit in children
+        if abs(moves.structure(fit).estimate.misfit / leader.estimate.misfit - 1) > POLICY.same_fit
+    ]
+    return others[: POLICY.beam_width - 1]
+
+
+def _record(name: str, ranked: list[Structure], criterion: Criterion, better: bool) -> Job[None]:
+    reasons = ["It is the best of its size so far." if better else "An earlier fit is as good."]
+    reasons += ["Another of this step has a lower criterion."] * (len(ranked) - 1)
+    options = [
+        Option(fit.label, criterion(fit), better and fit is ranked[0], reason)
+        for fit, reason in zip(ranked, reasons, strict=True)
+    ]
+    return record(name, "criterion", options)

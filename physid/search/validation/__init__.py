@@ -1,0 +1,1 @@
+"""Scoring fits on training samples that were held out."""

@@ -1,0 +1,140 @@
+"""A problem with some effects in its equations, and an estimate for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.model.residual.effects import GENERIC, LAGS, Effect, affected, in_order, with_effects
+from physid.rollout.drive import Drive
+from physid.rollout.equations import Equations
+from physid.solve.problem import Estimate, Problem
+from physid.symbolic.evaluation import evaluate
+
+
+@dataclass(frozen=True, eq=False)
+class Affected:
+    base: Problem  # the physics alone
+    physics: Estimate  # its fit
+    effects: tuple[Effect, ...]  # in the order of their parameters, with first guesses
+    step: float
+    problem: Problem
+    estimate: Estimate
+
+    @classmethod
+    def none(cls, base: Problem, estimate: Estimate) -> "Affected":
+        steps = base.drive.steps
+        step = float(steps.max() if base.equations.scheme.fixed else np.median(steps))
+        base = base if base.drive.source else replace(base, drive=_placed(base.drive))
+        return cls(base, estimate, (), step, base, estimate)
+
+    @property
+    def start(self) -> int:
+        """Of the constants in p."""
+        return self.base.signature.room_in(self.base.guess)
+
+    @property
+    def fitted(self) -> list[Effect]:
+        ends = self.start + np.cumsum([0, *(len(effect.constants) for effect in self.effects)])
+        pairs = zip(self.effects, pairwise(ends), strict=True)
+        return [effect.valued(self.estimate.p[slice(*span)]) for effect, span in pairs]
+
+    @property
+    def bare(self) -> Estimate:
+        """Without the entries and the states of the effects."""
+        estimate, n, lags = (
+            self.estimate,
+            len(self.base.signature.states),
+            self.problem.signature.lags,
+        )
+        own, p = np.s_[n : n + lags], estimate.p
+        p = np.delete(p, np.s_[self.start : self.problem.signature.room_in(p)])
+        if self.base.signature.levels:
+            p = np.delete(p, self.start + np.r_[own])
+        tether = estimate.tether and estimate.tether._replace(
+            centre=np.delete(estimate.tether.centre, own),
+            width=np.delete(estimate.tether.width, own),
+        )
+        history = tuple(
+            each[:, : 2 + len(self.base.signature.physical)] for each in estimate.history
+        )
+        states = np.delete(estimate.states, own, axis=1)
+        accuracy = estimate.accuracy._replace(sizes=None)
+        return replace(
+            estimate, p=p, states=states, tether=tether, history=history, accuracy=accuracy
+        )
+
+    def equations_of(self, physics: Equations, limits: Array | None = None) -> Equations:
+        return affected(physics, self.effects, self.start, self.step, limits)
+
+    def held(self, part: Problem, estimate: Estimate, limits: Array) -> tuple[Problem, Estimate]:
+        return replace(part, equations=self.equations_of(self.base.equations, limits)), estimate
+
+    def adding(self, new: Effect) -> "Affected":
+        """It takes the place of one of its kind on the same signal, unless there may be several."""
+        rival = None if new.kind in GENERIC else (new.kind, new.at)
+        return self.having([*(e for e in self.fitted if (e.kind, e.at) != rival), new])
+
+    def having(self, effects: Sequence[Effect]) -> "Affected":
+        """These effects in place of the present ones, from the present fit."""
+        base, bare, effects = self.base, self.bare, in_order(effects)
+        signature, p = with_effects(base.signature, bare.p, effects)
+        places = [len(base.signature.states)] * signature.lags
+
+        def wider(array: Array, *values: float) -> Array:
+            columns = [np.insert(a, places, v, axis=-1) for a, v in zip(array, values, strict=True)]
+            return np.array(columns)
+
+        problem = replace(
+            base,
+            signature=signature,
+            equations=affected(base.equations, effects, self.start, self.step),
+            guess=with_effects(base.signature, base.guess, effects)[1],
+            x0_bounds=wider(base.x0_bounds, -np.inf, np.inf),
+            x0_priors=wider(base.x0_priors, 0.0, np.inf),
+            suggest=None,
+        )
+        tether = bare.tether
+        if tether:
+            centre, width = wider(np.array(tether[:2]), 0.0, np.inf)
+            tether = tether._replace(centre=centre, width=width)
+        more = len(signature.physical) - len(base.signature.physical)
+        history = tuple(
+            np.pad(h, ((0, 0), (0, more)), constant_values=np.nan) for h in bare.history
+        )
+        states = np.insert(bare.states, places, 0.0, axis=1)
+        estimate = bare.moved(p=p, states=states, tether=tether, history=history)
+        new = replace(self, effects=effects, problem=problem, estimate=estimate)
+        for column, effect in new.lag_columns.items():
+            known = [i for i, old in self.lag_columns.items() if old.shape == effect.shape]
+            states[:, column] = self.estimate.states[:, known[0]] if known else new.target(column)
+        return new
+
+    @property
+    def lag_columns(self) -> dict[int, Effect]:
+        lags = [effect for effect in self.effects if effect.kind in LAGS]
+        return dict(enumerate(lags, len(self.base.signature.states)))
+
+    def target(self, column: int) -> Array:
+        """The signal that a lag follows. Its equation is linear in its own state."""
+        equations, p, rates = self.problem.equations, self.estimate.p, []
+        x, u = self.estimate.states.copy(), equations.inputs_at(self.problem.drive, p)
+        for x[:, column] in (0.0, 1.0):
+            rate = evaluate(equations.field, x, u, p)[:, column]
+            rates.append(rate if equations.scheme.continuous else rate - x[:, column])
+        return rates[0] / (rates[0] - rates[1])
+
+    def on(self, whole: "Affected", rows: Array | slice) -> "Affected":
+        """On all the data, of which it has seen `rows`. The states of `whole` fill the others."""
+        bare = whole.base.restored(self.bare, rows, whole.estimate.states)
+        own = replace(whole, estimate=bare).having(self.fitted)
+        own.estimate.states[rows] = self.estimate.states
+        return own
+
+
+def _placed(drive: Drive) -> Drive:
+    """A dead time needs to know where each sample lies."""
+    records = [drive.window(*span) for span in pairwise(drive.bounds)]
+    return Drive.join([r.placed(np.append(0, np.cumsum(r.steps[:-1]))) for r in records])

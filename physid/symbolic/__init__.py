@@ -1,0 +1,1 @@
+"""Tracing, and the scalar program with its operations and derivatives."""

@@ -1,0 +1,41 @@
+"""A function's values and derivatives at many points, whether it was traced or not."""
+
+import numpy as np
+
+from physid.arrays import Array
+from physid.symbolic.derivatives import jacobian_entries
+from physid.symbolic.program import Program
+from physid.symbolic.rewire import Function
+
+
+def evaluate(function: Function, x: Array, u: Array, p: Array) -> Array:
+    """A function's values at each row of x and u."""
+    if isinstance(function, Program):
+        return function.evaluate(x, u, p)
+    import torch
+
+    with torch.no_grad():
+        rows = [function(*map(torch.tensor, (*point, p))) for point in zip(x, u, strict=True)]
+    return torch.stack(rows).numpy()
+
+
+def slopes(function: Function, x: Array, u: Array, p: Array) -> Array:
+    """A function's Jacobian by (x, u, p) at each row of x and u: (rows, values, variables)."""
+    width = x.shape[1] + u.shape[1] + len(p)
+    if isinstance(function, Program):
+        program, (rows, kinds, indices) = jacobian_entries(function)
+        table, firsts = np.zeros((len(x), len(function), width)), [0, x.shape[1], width - len(p)]
+        table[:, rows, np.take(firsts, kinds) + indices] = program.evaluate(x, u, p)
+        return table
+    import torch
+
+    from physid.symbolic.steep import guarded
+
+    def jacobian(*at: Array) -> Array:
+        for each in (function, lambda x, u, p: guarded(function(x, u, p), (x, u))):
+            rows = np.hstack(torch.autograd.functional.jacobian(each, tuple(map(torch.tensor, at))))
+            if np.isfinite(rows).all():
+                break
+        return rows
+
+    return np.array([jacobian(*point, p) for point in zip(x, u, strict=True)])

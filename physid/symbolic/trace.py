@@ -1,0 +1,327 @@
+"""Tracing a PyTorch function of (x, u, p) into a scalar program."""
+
+import traceback
+from collections.abc import Callable, Iterable
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+
+from physid.arrays import Array
+from physid.symbolic.aten import Rules, UnsupportedOperator
+from physid.symbolic.derivatives import pull_back
+from physid.symbolic.lookup import interpolated
+from physid.symbolic.program import Graph, Program
+from physid.symbolic.tables import look_up, unchecked
+
+TorchFunction = Callable[[torch.Tensor, torch.Tensor, torch.Tensor], torch.Tensor]
+
+# These only move values about, so PyTorch itself can apply them to tensors of node numbers.
+_MOVES = {
+    *("cat", "stack", "clone", "index", "index_select", "index_put", "gather", "take", "flip"),
+    *("roll", "repeat", "tril", "triu", "diag_embed", "block_diag", "select_scatter"),
+    "slice_scatter",
+}
+_VIEWS = {"select", "slice", "view", "unbind", "split_with_sizes", "unsqueeze", "expand"}
+_READ_ONLY_SHAPE = {
+    *("zeros_like", "ones_like", "empty_like", "full_like"),
+    *("new_zeros", "new_ones", "new_empty", "new_full"),
+}
+_LEAVES_PYTORCH = {"numpy", "tolist", "item", "__array__", "__float__", "__int__"}
+_OUR_FRAMES = (
+    *(str(Path(file).parent) for file in (torch.__file__, np.__file__, __file__)),
+    str(Path(__file__).parents[1] / "rollout"),
+    *(str(Path(__file__).parents[1] / "model" / name) for name in ("code", "modes", "differences")),
+)
+_LARGEST_GRAPH = 200_000
+
+
+class TraceError(Exception):
+    """The function does something that a scalar program cannot hold."""
+
+    def __init__(self, cause: str, mend: str, located: bool = True) -> None:
+        place = f"{users_line(traceback.extract_stack())} " if located else ""
+        super().__init__(f"{place}{cause.rstrip('.')}. {mend}".strip())
+
+
+def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
+    """File, line and text of the innermost frame outside PyTorch, NumPy and the tracer."""
+    frames = list(frames)
+    frame = next((f for f in frames[::-1] if not f.filename.startswith(_OUR_FRAMES)), frames[-1])
+    return f"{frame.filename}, line {frame.lineno}" + (f" (`{frame.line}`)" if frame.line else "")
+
+
+def trace(function: TorchFunction, n_states: int, n_inputs: int, p: Array) -> Program:
+    """The program of `function`, checked against PyTorch in value and in gradient."""
+    probes = probe_points(n_states, n_inputs, p)
+    with torch.inference_mode(False), unchecked():
+        program = _program(function, probes)
+        _compare(function, program, probes)
+    return program
+
+
+def _program(function: TorchFunction, probes: dict[str, Array]) -> Program:
+    point = {kind: rows[0] for kind, rows in probes.items()}
+    tracer = _Tracer()
+    tensors = [torch.tensor(value) for value in point.values()]
+    for kind, tensor in zip(point, tensors, strict=True):
+        tracer.write(tensor, np.array(tracer.graph.leaves(kind, len(tensor)), dtype=np.int64))
+    with torch.no_grad(), _EscapeGuard(tracer), tracer:
+        result = function(*tensors)
+    program = tracer.graph.program(tracer.read(result).tolist())
+    if program.used("seed"):
+        raise TraceError("it uses the position of an extreme", "Use `torch.where`.", False)
+    return program
+
+
+class _Tracer(TorchDispatchMode):
+    """Runs each operator for real, and on a shadow of every storage that holds node numbers.
+
+    Shadowing storages rather than tensors makes views and in-place writes right with no rules.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.graph = Graph(printable=True)
+        self._rules = Rules(self.graph)
+        self._shadows: dict[int, tuple[torch.Tensor, Array]] = {}
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Otherwise the first operator imports Dynamo, which takes seconds.
+
+    def follows(self, value: Any) -> bool:
+        return isinstance(value, torch.Tensor) and _address(value) in self._shadows
+
+    def varies(self, value: Any) -> bool:
+        return self.follows(value) and any(
+            self.graph.value(node) is None for node in self._view(value).flat
+        )
+
+    def read(self, tensor: torch.Tensor) -> Array:
+        return self._view(tensor).copy() if self.follows(tensor) else self._constants(tensor)
+
+    def write(self, tensor: torch.Tensor, nodes: Array) -> None:
+        if tensor.numel():
+            self._follow(tensor, overwritten=True)
+            self._view(tensor)[...] = nodes.reshape(tensor.shape)
+
+    def look_up(self, values: torch.Tensor, *rest: torch.Tensor) -> torch.Tensor:
+        with _disable_current_modes():
+            result, g, count = look_up(values, *rest), self.graph, values.ndim
+            tables = [g("table", *self.read(t).ravel().tolist()) for t in (values, *rest[:count])]
+            points = zip(*(self.read(x).ravel().tolist() for x in rest[count:]), strict=True)
+            nodes = [interpolated(g, at, tables[1:], tables[0]) for at in points]
+            self.write(result, np.array(nodes, dtype=np.int64))
+        return result
+
+    def _constants(self, tensor: torch.Tensor) -> Array:
+        nodes = [self.graph.constant(value) for value in tensor.reshape(-1).tolist()]
+        return np.array(nodes, dtype=np.int64).reshape(tensor.shape)
+
+    def _follow(self, tensor: torch.Tensor, overwritten: bool = False) -> None:
+        if tensor.numel() and not self.follows(tensor):
+            size = tensor.untyped_storage().nbytes() // tensor.element_size()
+            if overwritten and tensor.numel() == size and tensor.is_contiguous():
+                shadow = np.zeros(size, np.int64)
+            else:
+                shadow = self._constants(tensor.detach().as_strided((size,), (1,), 0))
+            # Holding the tensor keeps its address from being used again.
+            self._shadows[_address(tensor)] = tensor, shadow
+
+    def _view(self, tensor: torch.Tensor) -> Array:
+        shadow, size = self._shadows[_address(tensor)][1], np.int64().itemsize
+        if not tensor.numel():
+            return np.zeros(tensor.shape, np.int64)
+        offset, strides = int(tensor.storage_offset()) * size, [size * s for s in tensor.stride()]
+        return np.ndarray(tuple(tensor.shape), np.int64, shadow, offset, strides)
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        name, in_place, views, random = _traits(op)
+        if views:
+            return op(*args, **kwargs)
+        if random:
+            raise TraceError("draws random numbers", "Pass noise in as an input.")
+        if name == "_linalg_check_errors":
+            return None  # A matrix that is singular at the trial point is no fault.
+        if name in _READ_ONLY_SHAPE or not any(map(self.follows, tree_leaves((args, kwargs)))):
+            return op(*args, **kwargs)
+        if name in ("_local_scalar_dense", "equal", "is_nonzero"):
+            if any(map(self.varies, args)):
+                raise TraceError(
+                    "branches on a value that changes with the state, input or parameters",
+                    "Write `torch.where(condition, a, b)` in place of `if`, and `torch.minimum`, "
+                    "`torch.maximum` or `torch.clamp` in place of Python's `min` and `max`.",
+                )
+            return op(*args, **kwargs)
+        if in_place:
+            self._follow(args[0])
+        result = op(*args, **kwargs)
+        first, *others = tree_leaves(result) or [None]
+        if first is None or not first.numel():
+            return result
+        if self.follows(first) and (not in_place or torch.Tag.inplace_view in op.tags):
+            return result
+        try:
+            self.write(first, self._nodes(op, name.removesuffix("_"), args, kwargs, first))
+        except UnsupportedOperator:
+            raise TraceError(
+                f"uses `{name.strip('_')}` in a way that the compiler does not cover",
+                "Write it with arithmetic, elementary functions and `torch.where`, on tensors "
+                "whose shapes and indices do not depend on the data.",
+            ) from None
+        for other in others if name in ("max", "min") else ():
+            # The position of an extreme is not modelled. This leaf marks whatever depends on it.
+            self.write(other, np.full(other.shape, self.graph.leaves("seed", 1)[0]))
+        if len(self.graph.nodes) > _LARGEST_GRAPH:
+            raise TraceError(f"passes {_LARGEST_GRAPH:,} scalar operations", "Make it smaller.")
+        return result
+
+    def _nodes(self, op: Any, name: str, args: Any, kwargs: Any, result: torch.Tensor) -> Array:
+        if "out" in kwargs or result.is_complex():
+            raise UnsupportedOperator
+        if name in ("_to_copy", "copy"):
+            source = args[name == "copy"]
+            return self._cast(np.broadcast_to(self.read(source), result.shape), source, result)
+        if name in _MOVES:
+            return self._move(op, name, args, kwargs)
+        rule = self._rules.find(name)
+        if rule is None or (name.startswith("bitwise") and result.dtype != torch.bool):
+            raise UnsupportedOperator
+        args, kwargs = tree_map(
+            lambda value: self.read(value) if isinstance(value, torch.Tensor) else value,
+            (args, kwargs),
+        )
+        nodes = rule(*args, **kwargs)
+        return self._rules.ne(nodes, 0) if name == "add" and result.dtype == torch.bool else nodes
+
+    def _cast(self, nodes: Array, source: torch.Tensor, target: torch.Tensor) -> Array:
+        if target.dtype == torch.bool:
+            return self._rules.ne(nodes, 0)
+        if not source.is_floating_point() or target.dtype == torch.float64:
+            return nodes
+        if target.is_floating_point():
+            raise TraceError(f"rounds a value to {target.dtype}", "Keep it in float64.")
+        return self._rules.div(nodes, 1, "trunc")
+
+    def _move(self, op: Any, name: str, args: Any, kwargs: Any) -> Array:
+        def numbered(value: Any) -> Any:
+            return torch.from_numpy(self.read(value)) if isinstance(value, torch.Tensor) else value
+
+        position = {"index": 1, "index_put": 1, "take": 1, "index_select": 2, "gather": 2}.get(name)
+        if position and any(map(self.varies, tree_leaves(args[position]))):
+            raise UnsupportedOperator
+        if name == "index_put" and (kwargs.get("accumulate") or any(args[3:])):
+            raise UnsupportedOperator
+        moved = [arg if i == position else tree_map(numbered, arg) for i, arg in enumerate(args)]
+        return op(*moved, **kwargs).numpy()
+
+
+class _EscapeGuard(TorchFunctionMode):
+    """Catches values on their way out of PyTorch, where they would be frozen into the program."""
+
+    def __init__(self, tracer: _Tracer) -> None:
+        super().__init__()
+        self._tracer = tracer
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if function is look_up:
+            return self._tracer.look_up(*args)
+        name = getattr(function, "__name__", "")
+        rebuilds = name in ("tensor", "as_tensor", "new_tensor") and any(
+            isinstance(argument, list | tuple)
+            and any(map(self._tracer.varies, tree_leaves(argument)))
+            for argument in args
+        )
+        if rebuilds or (name in _LEAVES_PYTORCH and self._tracer.varies(args[0])):
+            raise TraceError(
+                "takes a value out of PyTorch",
+                "Use `torch.sin` and its like in place of `math` and NumPy, `torch.stack([a, b])` "
+                "in place of `torch.tensor([a, b])`, and no `.item()` or `float()`.",
+            )
+        return function(*args, **(kwargs or {}))
+
+
+@cache
+def _traits(op: Any) -> tuple[str, bool, bool, bool]:
+    """An operator's name, and whether it writes, only makes views, and draws random numbers."""
+    name, random = op.overloadpacket.__name__, torch.Tag.nondeterministic_seeded in op.tags
+    return name, op._schema.is_mutable, name in _VIEWS, random
+
+
+def tree_leaves(value: Any) -> list[Any]:
+    """Of an operator's arguments or results. PyTorch's own takes longer than the operator."""
+    if isinstance(value, list | tuple | dict):
+        entries = value.values() if isinstance(value, dict) else value
+        return [leaf for entry in entries for leaf in tree_leaves(entry)]
+    return [value]
+
+
+def tree_map(function: Callable[[Any], Any], value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: tree_map(function, entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)([tree_map(function, entry) for entry in value])
+    return function(value)
+
+
+def _address(tensor: torch.Tensor) -> int:
+    return tensor.untyped_storage().data_ptr()
+
+
+def probe_points(n_states: int, n_inputs: int, p: Array) -> dict[str, Array]:
+    """A few rows of x, u and p, of several sizes and both signs."""
+    x, u, factors = _probe_numbers(n_states, n_inputs, len(p))
+    return {"x": x, "u": u, "p": np.where(p == 0, 0.1, p) * factors}
+
+
+@lru_cache(maxsize=64)
+def _probe_numbers(n_states: int, n_inputs: int, n_parameters: int) -> tuple[Array, Array, Array]:
+    rng = np.random.default_rng(0)
+    ranges = [(0.05, 1.0), (1.0, 8.0), (-3.0, 3.0), (-0.8, 0.8), (250.0, 400.0)]
+    x, u = (np.array([rng.uniform(*own, n) for own in ranges]) for n in (n_states, n_inputs))
+    return x, u, rng.uniform(0.9, 1.1, (len(ranges), n_parameters))
+
+
+def _compare(function: TorchFunction, program: Program, probes: dict[str, Array]) -> None:
+    """Refuse a program that differs from PyTorch at any of the probes."""
+    graph = Graph()
+    roots = graph.splice(program)
+    leaves = [leaf for kind, rows in probes.items() for leaf in graph.leaves(kind, rows.shape[1])]
+    both = graph.program(roots + pull_back(graph, roots, graph.leaves("seed", len(roots)), leaves))
+    seeds = np.random.default_rng(0).normal(size=(len(probes["x"]), len(roots)))
+    traced = both.evaluate(**probes, seed=seeds)
+    for row, seed in enumerate(seeds):
+        tensors = [torch.tensor(values[row], requires_grad=True) for values in probes.values()]
+        try:
+            with torch.enable_grad():
+                value = function(*tensors)
+                total = value @ torch.tensor(seed) + sum(0 * tensor.sum() for tensor in tensors)
+                gradient = torch.cat(torch.autograd.grad(total, tensors))
+        except ValueError as error:
+            if isinstance(error.__cause__, torch.linalg.LinAlgError):
+                continue
+            raise TraceError(f"it fails when differentiated: {error}", "", located=False) from error
+        pairs = zip(np.split(traced[row], [len(roots)]), (value, gradient), strict=True)
+        for what, (ours, theirs) in zip(("value", "gradient"), pairs, strict=True):
+            if not _agree(ours, theirs.detach().numpy()):
+                raise TraceError(
+                    f"its traced {what} differs from PyTorch's",
+                    "Look for `.detach()`, or a custom autograd Function.",
+                    located=False,
+                )
+
+
+def _agree(ours: Array, theirs: Array) -> bool:
+    # Far outside the physics' domain PyTorch may overflow or divide by zero; that says nothing.
+    if not np.isfinite(theirs).all():
+        return True
+    tolerance = 1e-7 * np.abs(theirs) + 1e-10 * np.abs(theirs).max(initial=0) + 1e-14
+    return bool((np.abs(ours - theirs) <= tolerance).all())

@@ -1,0 +1,114 @@
+"""From `fit`'s arguments to all that a training needs."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import lightning.pytorch as pl
+import torch
+
+from physid.data.record import Record
+from physid.errors import PhysidError, require_number
+from physid.files import StrPath
+from physid.model.cell import PhysicsCell, binding_of, cell_on_a_copy
+from physid.model.declaration import signature_of
+from physid.model.physics import Physics
+from physid.model.residual.dictionary import SparseResidual, effects_of, with_spare_terms
+from physid.model.signature import as_records
+from physid.search.settings import Settings
+from physid.solve.optimizers.options import Optimizer
+from physid.training.checked_problem import Posed, posed
+from physid.training.checkpoint import Checkpoint
+from physid.training.folder import CHECKPOINT, claimed
+from physid.training.searching import Search
+
+
+class Prepared(NamedTuple):
+    cell: PhysicsCell
+    posed: Posed
+    search: Search | None
+    validation: list[Record]
+    folder: Path | None
+
+
+def prepared(
+    physics: Physics,
+    records: Record | Sequence[Record],
+    residual: SparseResidual | None,
+    *,
+    optimizer: str | Optimizer | Mapping[str, Any],
+    horizon: str | int,
+    staged: bool,
+    sparsity_weight: float | None,
+    weight_decay: float | None,
+    max_terms: int | None,
+    starts: int | None,
+    folds: int,
+    seed: int,
+    workers: int | None,
+    folder: StrPath | None,
+    resume: bool,
+    validation: Record | Sequence[Record] | None,
+    searches: bool = False,
+    in_slices: bool = False,
+    **objective: Any,
+) -> Prepared:
+    """With `searches`, every optimiser gets a search. `posed` takes the `objective`."""
+    if not isinstance(optimizer, Optimizer):
+        optimizer = (
+            Optimizer(**optimizer) if isinstance(optimizer, Mapping) else Optimizer(optimizer)
+        )
+    settings = Settings(
+        optimizer,
+        horizon,
+        staged,
+        sparsity_weight,
+        weight_decay,
+        max_terms,
+        starts,
+        folds,
+        seed,
+    )
+    if workers is not None:
+        require_number("workers", workers, 1, whole=True)
+    searches = searches or settings.needs_search
+    if not searches and (folder is not None or resume):
+        raise PhysidError(
+            f"With {optimizer.name!r}, keep a run with Lightning's ModelCheckpoint and "
+            "ckpt_path=, in place of folder= and resume=."
+        )
+    # Copies, since much of a result is computed later, when the caller's records may have changed.
+    training = [record[:] for record in as_records(records)]
+    watched = [] if validation is None else [record[:] for record in as_records(validation)]
+    place, stored = claimed(folder, resume), None
+    with torch.inference_mode(False), torch.enable_grad():
+        if place is not None and (place / CHECKPOINT).exists():
+            stored = Checkpoint.load(place / CHECKPOINT)
+        # Version 1 had no spare terms and took one RK4 step, and a run goes on as it began.
+        old = stored and stored.began == 1
+        wanted = None
+        if residual is not None:
+            names = signature_of(physics)
+            if wanted := effects_of(residual, names.inputs + names.states + names.outputs):
+                residual = None
+            if isinstance(residual, SparseResidual) and settings.chooses_terms and not old:
+                residual = with_spare_terms(residual, names.states, names.inputs)
+        cell, binding = cell_on_a_copy(physics, residual)
+        if old and binding.scheme.integrator == "auto":
+            cell.physics.integrator = "rk4"
+            binding = binding_of(cell)
+        fit = posed(binding, training, settings, wanted, **objective)
+        searches = searches or fit.problem.has_levels
+        search = Search(fit, workers, in_slices) if searches else None
+        if search and stored:
+            search.resume(stored)
+    return Prepared(cell, fit, search, watched, place)
+
+
+def as_callbacks(given: Any) -> list[pl.Callback]:
+    callbacks = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    if not all(isinstance(each, pl.Callback) for each in callbacks):
+        raise PhysidError(
+            f"callbacks must be instances of lightning.pytorch.Callback, got {given!r}."
+        )
+    return callbacks
