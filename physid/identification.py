@@ -14,7 +14,7 @@ from physid.model.physics import Physics
 from physid.model.residual.dictionary import SparseResidual
 from physid.report.result import FitResult
 from physid.solve.optimizers.options import Optimizer
-from physid.training.arguments import Prepared, as_callbacks, prepared
+from physid.training.arguments import Arguments, arguments_of, as_callbacks
 from physid.training.callbacks import try_checkpoint
 from physid.training.folder import CHECKPOINT, MODEL, locked
 from physid.training.loop import Signals, run_trainer
@@ -59,7 +59,7 @@ class Identification(Training):
         arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         own = as_callbacks(arguments.pop("callbacks"))
         del arguments["progress"]
-        super().__init__(prepared(**arguments), own, progress)
+        super().__init__(arguments_of(**arguments), own, progress)
 
     def result(self) -> FitResult:
         """For the present values or, in a search, the best so far."""
@@ -68,7 +68,7 @@ class Identification(Training):
 
 
 class _Fit(Identification):
-    def __init__(self, parts: Prepared, progress: bool | None) -> None:
+    def __init__(self, parts: Arguments, progress: bool | None) -> None:
         Training.__init__(self, parts, [], progress)
 
 
@@ -76,7 +76,7 @@ def run_fit(callbacks: Any, logger: Any, progress: bool | None, **options: Any) 
     callbacks = as_callbacks(callbacks)
     watched = bool(callbacks or logger or options["validation"] is not None)
     with locked(options["folder"]), torch.inference_mode(False), torch.enable_grad():
-        parts = prepared(**options, searches=True, in_slices=not watched)
+        parts = arguments_of(**options, searches=True, in_slices=not watched)
         search, folder = parts.search, parts.folder
         assert search is not None
         with Signals(search.scheduler) as signals:

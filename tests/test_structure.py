@@ -9,8 +9,8 @@ import physid
 
 PACKAGE = Path(physid.__file__).parent
 # A part may import only those before it.
-ORDER = """findings errors arrays files data symbolic rollout export model cost solve analysis search
-    training report identification api systems cli""".split()  # noqa: SIM905
+ORDER = """findings errors arrays files data symbolic rollout export model cost solve analysis
+    search training report identification api systems cli""".split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")

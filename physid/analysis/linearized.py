@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.linalg import orth
 
-from physid.analysis.shared_run import Along
+from physid.analysis.shared_run import SharedRun
 from physid.arrays import Array
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError
@@ -49,7 +49,9 @@ class Linearized:
         self.free = {"states": [], "physical": signature.physical}.get(by, signature.free)
         self.engine = model.filter(self.free) if signature.levels else model.engine(self.free)
         starts = [model.start_of(record) or _borrowed(model, record) for record in listed]
-        joined = Drive.join([model.drive(r, s.tie) for r, s in zip(listed, starts, strict=True)])
+        joined = Drive.join(
+            [model.drive(r, s.x0_equation) for r, s in zip(listed, starts, strict=True)]
+        )
         self.starts, self.records = starts, [from_start(record) for record in listed]
         self.record_bounds = joined.bounds
         firsts = [
@@ -65,8 +67,8 @@ class Linearized:
             self.drive = replace(self.drive, accuracy=_enough(model.errors, self.y))
         if signature.levels:
             self.drive = self.drive.measuring(self.y, signature.sigma(self.records))
-        self._along = Along.of(model, self.engine, self.x0, self.drive)
-        run = self._along.run
+        self._shared_run = SharedRun.of(model, self.engine, self.x0, self.drive)
+        run = self._shared_run.run
         outputs, self._variances = np.split(run.outputs, [self.y.shape[1]], axis=1)
         self.run = run._replace(outputs=outputs)
         self.drive, self.errors = self.run.drive, self.run.outputs - self.y
@@ -109,7 +111,9 @@ class Linearized:
         of_p = self.model.signature.priors(len(self.model.values))[1, self.free]
         own = [(self.starts[record], i) for record, i in self.origins]
         priors = np.append(of_p, [s.prior[i] if s.prior else np.inf for s, i in own])
-        holds = np.append(of_p + np.inf, [s.tether[i] if s.tether else np.inf for s, i in own])
+        holds = np.append(
+            of_p + np.inf, [s.state_prior[i] if s.state_prior else np.inf for s, i in own]
+        )
         (columns,), (held,) = np.nonzero(priors < np.inf), np.nonzero(holds < np.inf)
         units = np.append(np.ones(len(columns)), [self.unit for _ in held])
         rows = np.zeros((len(units), len(priors)))
@@ -166,7 +170,7 @@ class Linearized:
             whole = slice(0, stop - start), self.engine.jacobian(*arguments)
             return np.arange(self.engine.n_states), [whole]
         moving = self.engine.moving(~self.starts[self.record_bounds.searchsorted(start)].fixed)
-        return moving, self._along.jacobian_blocks(self.engine, start, moving, *arguments)
+        return moving, self._shared_run.jacobian_blocks(self.engine, start, moving, *arguments)
 
     def own_blocks(self, weights: Array) -> Iterator[tuple[slice, Array, Array]]:
         """The same with only those columns, which it lists, that the samples' record has."""

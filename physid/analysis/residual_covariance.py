@@ -21,14 +21,14 @@ _WORTH_A_LOOK, _VARIES = 1.0, 5.0
 _FEWEST, _STRETCH, _STRETCHES, _FALSE_ALARMS = 10, 40, 16, 1e-3
 
 
-class Scatter(NamedTuple):
+class ResidualCovariance(NamedTuple):
     total: Array  # UᵀΣU, for U = J·basis and the weighted errors' covariance Σ
     freedom: float
     noise: tuple[Noise, ...]  # that a new measurement of each output would have
     excess: float = 1.0  # the errors' size over the known one, where that is beyond chance
 
 
-def scatter_of(line: Linearized, basis: Array, unknowns: int) -> Scatter:
+def residual_covariance_of(line: Linearized, basis: Array, unknowns: int) -> ResidualCovariance:
     errors, stated = line.errors * np.sqrt(line.weights), line.model.noise
     errors[:, ~np.broadcast_to(line.weights, errors.shape).any(axis=0)] = np.nan
     count, excess = int(np.sum(~np.isnan(errors))), 1.0
@@ -40,7 +40,7 @@ def scatter_of(line: Linearized, basis: Array, unknowns: int) -> Scatter:
         excess = _excess(line, errors, count - unknowns)
         if excess == 1 and all(len(autoregression(column)[0]) == 1 for column in errors.T):
             own = np.eye(basis.shape[1]) - (rows @ basis).T @ (rows @ basis)
-            return Scatter(own + known, math.inf, stated)
+            return ResidualCovariance(own + known, math.inf, stated)
     whole = None
     if errors.size * len(basis) <= _ENTRIES and len(basis):
         whole = np.concatenate([block[:, :, :-1] for _, block in line.blocks(line.weights)])
@@ -63,13 +63,13 @@ def scatter_of(line: Linearized, basis: Array, unknowns: int) -> Scatter:
             noise, typical.tolist(), np.sqrt(mean_squares(line.errors)).tolist(), strict=True
         )
     )
-    return Scatter(total + known, freedom, noise, excess)
+    return ResidualCovariance(total + known, freedom, noise, excess)
 
 
-def _of_a_filter(line: Linearized, basis: Array, freedom: int) -> Scatter:
+def _of_a_filter(line: Linearized, basis: Array, freedom: int) -> ResidualCovariance:
     """Its errors are independent, and it knows their sizes."""
     larger = line.seen.sum() / max(freedom, 1)
-    return Scatter(larger * np.eye(basis.shape[1]), freedom, line.model.noise)
+    return ResidualCovariance(larger * np.eye(basis.shape[1]), freedom, line.model.noise)
 
 
 def _excess(line: Linearized, errors: Array, freedom: int) -> float:

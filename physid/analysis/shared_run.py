@@ -14,8 +14,8 @@ from physid.rollout.engine import Engine
 _MOST_KEPT = 2_000_000  # entries of Jacobians
 
 
-class Along:
-    _latest: ClassVar[WeakValueDictionary[int, "Along"]] = WeakValueDictionary()
+class SharedRun:
+    _latest: ClassVar[WeakValueDictionary[int, "SharedRun"]] = WeakValueDictionary()
 
     def __init__(self, model: Fitted, engine: Engine, x0: Array, drive: Drive) -> None:
         # Holding the model keeps its id from being used again.
@@ -25,7 +25,7 @@ class Along:
         self._room = _MOST_KEPT
 
     @classmethod
-    def of(cls, model: Fitted, engine: Engine, x0: Array, drive: Drive) -> "Along":
+    def of(cls, model: Fitted, engine: Engine, x0: Array, drive: Drive) -> "SharedRun":
         if (known := cls._latest.get(id(model))) and known._holds(_given(model, x0, drive)):
             return known
         cls._latest[id(model)] = known = cls(model, engine, x0, drive)

@@ -11,10 +11,10 @@ from scipy.sparse.csgraph import connected_components
 
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.products import product_name, products
-from physid.analysis.residual_covariance import scatter_of
+from physid.analysis.residual_covariance import residual_covariance_of
 from physid.arrays import Array
 from physid.errors import listed
-from physid.model.fitted.core import Doubt
+from physid.model.fitted.core import Covariances
 from physid.model.fitted.model import Model
 from physid.model.noise.models import quantile_of
 
@@ -90,7 +90,9 @@ class Uncertainty:
         unstuck[self._own[self.stuck]] = False
         self._basis = np.linalg.pinv(factor * unstuck, rcond=NULL / 1000) @ directions
         self._basis /= self._lengths[:, None]
-        self.scatter = scatter_of(line, self._basis, directions.shape[1] + line.n_projected)
+        self.scatter = residual_covariance_of(
+            line, self._basis, directions.shape[1] + line.n_projected
+        )
         self.quantile = quantile_of(level, self.scatter.freedom)
         self._gain = np.zeros((len(self._own), rank))
         self._gain[~self.stuck] = (
@@ -117,7 +119,7 @@ class Uncertainty:
         total = self.scatter.total
         return float(total.trace() / len(total)) if len(total) else self.line.unit
 
-    def doubt(self) -> Doubt | None:
+    def covariances(self) -> Covariances | None:
         if not self.scatter.freedom > 0:
             return None
         line, size, n = self.line, len(self.line.free), self.line.engine.n_states
@@ -129,7 +131,7 @@ class Uncertainty:
             rows = own[columns - size]
             block[rows, :size] = whole[columns, :size]
             block[rows[:, None], size + rows] = whole[columns[:, None], columns]
-        return Doubt(
+        return Covariances(
             whole[:size, :size], states, self.scatter.noise, min(self.scatter.freedom, 1e9)
         )
 
@@ -157,7 +159,7 @@ class Uncertainty:
         line, unseen = self.line, np.zeros(len(self.names), dtype=bool)
         for column, (record, i) in enumerate(line.origins, self.n_physical):
             if i < len(line.model.states) and self.errors[column] < np.inf:
-                held = line.starts[record].tether
+                held = line.starts[record].state_prior
                 limit = min(2 * line.model.spread[i], _HELD * held[i] if held else np.inf)
                 moves = np.ptp(line.model.ranges[:, i]) > 0
                 unseen[column] = moves and self.errors[column] > limit

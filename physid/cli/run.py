@@ -32,7 +32,7 @@ from physid.model.declaration import signature_of
 from physid.model.fitted.file import write_model
 from physid.model.fitted.model import fitted_of
 from physid.report.metrics import sheet
-from physid.report.result import FitResult, findings_of, named_tests
+from physid.report.result import FitResult, assessment_of, named_tests
 from physid.report.summary import summary
 from physid.solve.optimizers.options import Optimizer
 from physid.training.folder import CHECKPOINT, MODEL
@@ -86,7 +86,7 @@ def run(
     with _brief_notices():
         metrics = _write(result, data, settings, folder, overrides, trainer["workers"])
     if not brief:
-        text = summary(sheet(findings_of(result), metrics))
+        text = summary(sheet(assessment_of(result), metrics))
         print(f"{text}\n\nThe model, metrics and {REPORT} are in {folder}")
     return math.inf if metrics["objective"] is None else metrics["objective"]
 
@@ -137,11 +137,11 @@ def _write(
         "overrides": overrides,
     }
     write_atomically(folder / METRICS, json.dumps(metrics, indent=2) + "\n")
-    figures = makers(findings_of(result), named_tests(data.tests), data.warmup)
+    figures = makers(assessment_of(result), named_tests(data.tests), data.warmup)
     images = drawing.images(figures, workers or joblib.cpu_count())
     for name, png in images.items():
         write_atomically(folder / f"{name}.png", png)
-    write_atomically(folder / REPORT, page(sheet(findings_of(result), metrics), images))
+    write_atomically(folder / REPORT, page(sheet(assessment_of(result), metrics), images))
     with as_only_process():
         _log(folder, settings, metrics, images)
     return metrics

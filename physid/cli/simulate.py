@@ -64,7 +64,7 @@ def simulate(options: argparse.Namespace) -> None:
     if (
         x0 is None
         and unscored is None
-        and not (fitted.equations.ties or fitted.beginning_of(record))
+        and not (fitted.equations.x0_equations or fitted.beginning_of(record))
     ):
         print(
             "The run started from the training data's initial state; --warmup or --x0 sets another."

@@ -93,5 +93,5 @@ def penalised(penalty: Penalty, physics: Any, x: Any) -> Any:
     return penalty._values(physics, x)
 
 
-def price_of(penalty: Penalty, values: Array) -> Part:
+def penalty_of(penalty: Penalty, values: Array) -> Part:
     return penalty._price(values)

@@ -8,7 +8,7 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.cost.losses import Loss
-from physid.cost.penalties import Penalty, price_of
+from physid.cost.penalties import Penalty, penalty_of
 
 
 class RolloutCost(NamedTuple):
@@ -33,7 +33,7 @@ class Cost:
         if not self.penalties:
             return RolloutCost(terms, parts[0].slope, parts[0].curvature)
         for penalty, count in self.penalties:
-            parts.append(price_of(penalty, outputs[:, start : start + count]))
+            parts.append(penalty_of(penalty, outputs[:, start : start + count]))
             kind = type(penalty).__name__.lower()
             terms[kind] = terms.get(kind, 0.0) + parts[-1].value
             start += count

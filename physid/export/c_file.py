@@ -181,13 +181,15 @@ def _jacobians(step: Step, prefix: str) -> dict[str, Code]:
 
 
 def _filtering(filter_: Filter, prefix: str, n_all: int) -> dict[str, Code]:
-    step, n, k = filter_.step, len(filter_.doubt), len(filter_.sigma)
+    step, n, k = filter_.step, len(filter_.covariances), len(filter_.sigma)
     pairs = n * (n + 1) // 2
     shared = {"prefix": prefix, "size": n_all + pairs}
-    doubt = braced([*filter_.doubt, *[0] * (n_all - n)])
+    covariances = braced([*filter_.covariances, *[0] * (n_all - n)])
     head = f"static void {prefix}_filter_corrected({POINT}, double *result)"
     sizes = {"n": n, "all": n_all, "pairs": pairs, "m": step.n_inputs, "k": k}
-    opening = _FILTER_HEAD.format(upper=prefix.upper(), method=step, doubt=doubt, **shared)
+    opening = _FILTER_HEAD.format(
+        upper=prefix.upper(), method=step, covariances=covariances, **shared
+    )
     loops = _FILTER.format(usual=braced(filter_.sigma), **shared, **sizes)
     return {
         "filter_advance": Code(opening, size=8 * n_all, stack=8 * (n_all + pairs))

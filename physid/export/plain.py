@@ -16,7 +16,7 @@ _LONGEST_LINE, _CLOSE = 10_000, 1e-9
 
 def plain(equations: Equations, carried: Array, dt: float) -> Equations:
     """With values for the parameters by record, any time as the last state, and no dead time."""
-    bare = replace(equations, timed=False, delays=(), carried=(), ties=())
+    bare = replace(equations, timed=False, delays=(), carried=(), x0_equations=())
     if not (equations.timed or equations.carried):
         return bare
     g, n = Graph(), equations.n_states - len(carried)

@@ -26,14 +26,14 @@ class Start:
     samples: Array  # (segments,)
     states: Array  # (segments, n_states)
     fixed: Array  # (n_states,) which entries of the first state were given, tied or on a bound
-    tie: int = -1  # the one of the equations' ties that sets the first state
+    x0_equation: int = -1  # the one of the equations' ties that sets the first state
     head: str = ""  # the fingerprint of the first few samples
     time: float = 0.0  # at which the first state holds
     inputs: tuple[float, ...] = ()  # at that time
     # Of the first state: the standard deviation of its prior, and of the hold that keeps it
     # plausible. Each is infinite for a state that has none, and empty if none has.
     prior: tuple[float, ...] = ()
-    tether: tuple[float, ...] = ()
+    state_prior: tuple[float, ...] = ()
 
 
 def is_rest(value: Any) -> bool:

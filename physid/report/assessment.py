@@ -12,14 +12,14 @@ from physid import analysis
 from physid.analysis.findings.after_fit import FAILED, INTERRUPTED
 from physid.analysis.findings.drift import drift_findings
 from physid.analysis.findings.effect_sentences import sentence
-from physid.analysis.findings.of_model import SIMULATED, WITHHELD, model_notes, noise_notes
+from physid.analysis.findings.of_model import SIMULATED, WITHHELD, model_findings, noise_findings
 from physid.analysis.linearized import Check, Linearized
 from physid.analysis.sparsity.terms import moved_far
 from physid.analysis.uncertainty import Identifiability, Uncertainty
 from physid.arrays import Array
 from physid.errors import PhysidError, unknown_name
 from physid.findings import Finding
-from physid.model.fitted.core import Doubt, Fitted, Later, root_mean_square
+from physid.model.fitted.core import Covariances, Fitted, Later, root_mean_square
 from physid.model.fitted.ensemble import Ensemble
 from physid.model.fitted.estimator import Estimator
 from physid.model.fitted.model import Model
@@ -53,14 +53,17 @@ class FittedParameter:
     fixed: bool
 
 
-class Findings:
+class Assessment:
     def __init__(self, outcome: Outcome) -> None:
-        self.outcome, self.model = outcome, replace(outcome.model, doubt=Later(self._doubt))
+        self.outcome, self.model = (
+            outcome,
+            replace(outcome.model, covariances=Later(self._covariances)),
+        )
         self.ensemble = Ensemble(list(map(Model, outcome.members))) if outcome.members else None
         self.active_terms = len(self.model.signature.terms)
 
     def __getstate__(self) -> dict[str, object]:
-        self.model.doubt()  # Now, since it adds to what is about to be copied.
+        self.model.covariances()  # Now, since it adds to what is about to be copied.
         return dict(vars(self))
 
     @cached_property
@@ -115,12 +118,16 @@ class Findings:
         except PhysidError as refusal:
             return Check(str(refusal))
 
-    def _doubt(self) -> Doubt | None:
+    def _covariances(self) -> Covariances | None:
         # After a signal nobody will wait for it.
         if self.outcome.stop_reason == INTERRUPTED or isinstance(self._uncertainty, Check):
             return None
-        doubt = self._uncertainty.doubt()
-        return doubt if doubt and np.isfinite(doubt.covariance.sum() + doubt.states.sum()) else None
+        covariances = self._uncertainty.covariances()
+        return (
+            covariances
+            if covariances and np.isfinite(covariances.covariance.sum() + covariances.states.sum())
+            else None
+        )
 
     @cached_property
     def _identifiability(self) -> Check:
@@ -271,7 +278,7 @@ class Findings:
 
     def _drift(self) -> list[Finding]:
         outcome, found = self.outcome, self._identifiability
-        free_run = not (outcome.steps_ahead or outcome.estimate.cut.length)
+        free_run = not (outcome.steps_ahead or outcome.estimate.segmentation.length)
         cheap = self.model.equations.traced and len(self.model.states) <= _MOST_STATES
         if not (outcome.problem and free_run and cheap and isinstance(found, Identifiability)):
             return []
@@ -292,8 +299,10 @@ class Findings:
         return [
             *found,
             *outcome.findings,
-            *model_notes(self.line, self.stop_reason, self._identifiability, outcome.finer, noise),
+            *model_findings(
+                self.line, self.stop_reason, self._identifiability, outcome.finer, noise
+            ),
             *self._drift(),
             *self._moved(),
-            *(noise_notes(self.line, scatter) if scatter else ()),
+            *(noise_findings(self.line, scatter) if scatter else ()),
         ]

@@ -19,7 +19,7 @@ from physid.model.fitted.band import band_of
 from physid.model.fitted.core import Fitted, root_mean_square, spread_of
 from physid.model.fitted.estimator import Estimator
 from physid.model.fitted.simulation import Simulation, simulation
-from physid.report.assessment import Findings
+from physid.report.assessment import Assessment
 from physid.report.drawing import Maker
 from physid.report.effects_figure import effects_figure, spans_of
 from physid.report.horizon_figure import horizon_figure
@@ -32,7 +32,7 @@ _MOST_POINTS, _MOST_RECORDS, _MOST_PANELS = 2000, 4, 6
 _MOST_STATES = 30  # for predictions that nobody asked for
 
 
-def makers(result: Findings, tests: Mapping[str, Record], warmup: int | None) -> dict[str, Maker]:
+def makers(result: Assessment, tests: Mapping[str, Record], warmup: int | None) -> dict[str, Maker]:
     """What makes each figure, by its name."""
     records, model = result.outcome.records, result.model
     named = {
@@ -109,7 +109,9 @@ def _shade(axes: Axes, t: Array, low: Array, high: Array, color: str, label: str
     axes.fill_between(t[starts], *ends, color=color, alpha=0.2, lw=0, label=label)
 
 
-def _fit(result: Findings, name: str, record: Record, warmup: int | None, training: bool) -> Figure:
+def _fit(
+    result: Assessment, name: str, record: Record, warmup: int | None, training: bool
+) -> Figure:
     model, t, steps = result.model, record.t, result.outcome.steps_ahead
     y, run = model.signature.y(record), _run(model, record, warmup, training, steps)
     physics = (
@@ -126,7 +128,7 @@ def _fit(result: Findings, name: str, record: Record, warmup: int | None, traini
     if run and not np.isnan(errors := (run.outputs - y)[skip:]).all():
         score = f"RMSE {root_mean_square(errors):.4g}" + f", {steps} ahead" * bool(steps)
     figure.suptitle(f"{name}: {record.name}{' (SIMULATED DATA)' * record.simulated}, {score}")
-    band, whole = None, not (steps or result.outcome.estimate.cut.length)
+    band, whole = None, not (steps or result.outcome.estimate.segmentation.length)
     limits = _band(model, record, None if training else warmup) if run and whole else None
     if result.ensemble and run and not (training or steps) and len(t) <= 2 * _MOST_POINTS:
         band = result.ensemble.band(record, warmup=warmup)
@@ -187,7 +189,7 @@ def _legend(axes: Axes) -> None:
         )
 
 
-def _terms(result: Findings) -> Figure:
+def _terms(result: Assessment) -> Figure:
     """Each term against the variable that moves it most: as a curve, and along the training run."""
     model, line = result.model, result.line
     equations, names = model.equations, model.signature.all_states + model.inputs
@@ -225,7 +227,7 @@ def _terms(result: Findings) -> Figure:
     return figure
 
 
-def _convergence(result: Findings) -> Figure:
+def _convergence(result: Assessment) -> Figure:
     figure = Figure((WIDTH, 2.8), layout="constrained")
     axes = figure.subplots(1, 1 + bool(result.outcome.path), squeeze=False)[0]
     costs = result.outcome.history[:, 0]

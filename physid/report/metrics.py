@@ -17,12 +17,12 @@ from physid.findings import Finding, as_finding
 from physid.model.fitted.core import root_mean_square, scores_by_output
 from physid.model.fitted.model import Model
 from physid.model.fitted.text import term_texts
-from physid.report.assessment import Findings
+from physid.report.assessment import Assessment
 from physid.report.summary import Sheet
 from physid.solve.problem import variance_of
 
 
-def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -> dict[str, Any]:
+def metrics(result: Assessment, tests: Mapping[str, Record], warmup: int | None) -> dict[str, Any]:
     model, outcome, findings = result.model, result.outcome, list(result.findings)
     records = outcome.records
     scores: dict[str, dict[str, Any]] = {"rmse": {"train": result.rmse}}
@@ -133,7 +133,7 @@ def metrics(result: Findings, tests: Mapping[str, Record], warmup: int | None) -
     )
 
 
-def _products(result: Findings, found: Check) -> dict[str, Any]:
+def _products(result: Assessment, found: Check) -> dict[str, Any]:
     before, labels = result.outcome.physics_only, result.model.signature.labels
     known = before.signature.labels if before else {}
     earlier = {
@@ -149,7 +149,7 @@ def _products(result: Findings, found: Check) -> dict[str, Any]:
         }
 
 
-def sheet(result: Findings, found: Mapping[str, Any]) -> Sheet:
+def sheet(result: Assessment, found: Mapping[str, Any]) -> Sheet:
     """`found` are the metrics."""
     model = result.model
     labels = {parameter.name: parameter.labels for parameter in model.signature.parameters}

@@ -10,7 +10,7 @@ from physid.errors import PhysidError
 from physid.files import StrPath, printable, write_atomically
 from physid.findings import Finding
 from physid.model.fitted.model import Model
-from physid.report.assessment import Findings, FittedParameter
+from physid.report.assessment import Assessment, FittedParameter
 from physid.report.metrics import metrics, sheet
 from physid.report.profile import Profile
 from physid.report.summary import summary
@@ -30,7 +30,7 @@ class FitResult(ByValue):
     """The model, its parameters with their errors, and what to trust. Print it for a summary."""
 
     def __init__(self, outcome: Outcome) -> None:
-        self._findings = findings = Findings(outcome)
+        self._assessment = findings = Assessment(outcome)
         self.model = Model(findings.model)
         self.physics_only = Model(outcome.physics_only) if outcome.physics_only else None
         self.ensemble = findings.ensemble
@@ -41,7 +41,7 @@ class FitResult(ByValue):
         self.compiled = outcome.model.equations.traced
 
     def __str__(self) -> str:
-        return printable(summary(sheet(self._findings, self.metrics())))
+        return printable(summary(sheet(self._assessment, self.metrics())))
 
     def __repr__(self) -> str:
         return f"FitResult({self.model!r}, stop_reason={self.stop_reason!r})"
@@ -51,41 +51,41 @@ class FitResult(ByValue):
 
     @property
     def stop_reason(self) -> str:
-        return self._findings.stop_reason
+        return self._assessment.stop_reason
 
     @property
     def rmse(self) -> float:
         """On the training records, in the outputs' own units."""
-        return self._findings.rmse
+        return self._assessment.rmse
 
     @property
     def history(self) -> dict[str, Array]:
         """For each step on the way to this model: cost, gradient_norm and each free parameter."""
-        return self._findings.history
+        return self._assessment.history
 
     @property
     def checks(self) -> dict[str, Check]:
         """The checks of `physid.analysis` with their defaults; a refusal has only a verdict."""
-        return self._findings.checks
+        return self._assessment.checks
 
     @property
     def parameters(self) -> dict[str, FittedParameter]:
-        return self._findings.parameters
+        return self._assessment.parameters
 
     @property
     def effects(self) -> list[str]:
         """One sentence for each effect that `SparseResidual.effects()` found."""
-        return self._findings.effects
+        return self._assessment.effects
 
     @property
     def warnings(self) -> list[str]:
         """What a user should know before relying on this model, in plain words."""
-        return [str(finding) for finding in self._findings.findings]
+        return [str(finding) for finding in self._assessment.findings]
 
     @property
     def findings(self) -> list[Finding]:
         """The warnings as values, each with a `code`, a `message` and a `remedy`."""
-        return list(self._findings.findings)
+        return list(self._assessment.findings)
 
     @property
     def trace(self) -> "pd.DataFrame":
@@ -94,27 +94,27 @@ class FitResult(ByValue):
         `kind` is "solve" or "decision", and `stage` and `name` say which. `score` is a value of
         `measure`. `kept` says whether the search went on with it, and `reason` why.
         """
-        return as_frame(self._findings.outcome.trace)
+        return as_frame(self._assessment.outcome.trace)
 
     @property
     def negative_log_likelihood(self) -> float | None:
         """Of the training data, constants included and priors not. None without a noise model."""
-        return self._findings.negative_log_likelihood
+        return self._assessment.negative_log_likelihood
 
     def profile(self, name: str, *, level: float = 0.95) -> Profile:
         """The interval of one parameter, from fits of all the others at each of its values."""
-        return self._findings.profile(name, level, _PROFILE_POINTS)
+        return self._assessment.profile(name, level, _PROFILE_POINTS)
 
     def metrics(self, test: Tests = None, *, warmup: int | None = None) -> dict[str, Any]:
         """What metrics.json holds. `test` is a record, or several by name; see `Model.simulate`."""
-        return metrics(self._findings, named_tests(test), warmup)
+        return metrics(self._assessment, named_tests(test), warmup)
 
     def plot(self, test: Tests = None, *, warmup: int | None = None) -> dict[str, "Figure"]:
         """Matplotlib figures by name. As a notebook cell's last line, it shows them."""
         from physid.report.drawing import figures
         from physid.report.figures import makers
 
-        return figures(makers(self._findings, named_tests(test), warmup))
+        return figures(makers(self._assessment, named_tests(test), warmup))
 
     def save_report(self, path: StrPath, test: Tests = None, *, warmup: int | None = None) -> None:
         """Write one self-contained HTML page."""
@@ -122,12 +122,14 @@ class FitResult(ByValue):
         from physid.report.figures import makers
         from physid.report.page import page
 
-        pngs = images(makers(self._findings, named_tests(test), warmup))
-        write_atomically(path, page(sheet(self._findings, self.metrics(test, warmup=warmup)), pngs))
+        pngs = images(makers(self._assessment, named_tests(test), warmup))
+        write_atomically(
+            path, page(sheet(self._assessment, self.metrics(test, warmup=warmup)), pngs)
+        )
 
 
-def findings_of(result: FitResult) -> Findings:
-    return result._findings
+def assessment_of(result: FitResult) -> Assessment:
+    return result._assessment
 
 
 def named_tests(test: Tests) -> dict[str, Record]:

@@ -13,7 +13,7 @@ from scipy.linalg import svd
 
 from physid.arrays import Array
 from physid.rollout.equations import Equations
-from physid.rollout.x0_equations import Tie
+from physid.rollout.x0_equations import X0Equation
 from physid.symbolic.evaluation import evaluate, slopes
 from physid.symbolic.program import Graph
 from physid.symbolic.rewire import rewired
@@ -70,12 +70,12 @@ class Balance:
             pivots.append(states[i])
         return pivots
 
-    def keeping_totals(self, tie: Tie, free: Sequence[int] = ()) -> Tie:
+    def keeping_totals(self, x0_equation: X0Equation, free: Sequence[int] = ()) -> X0Equation:
         """With each pivot given by its total at x. A pivot may also be one of the `free` states."""
-        pivots, (x, u, _) = self.pivots(tie.resting), self._at
-        resting, others = [i for i in tie.resting if i not in pivots], [*pivots, *free]
+        pivots, (x, u, _) = self.pivots(x0_equation.resting), self._at
+        resting, others = [i for i in x0_equation.resting if i not in pivots], [*pivots, *free]
         if len(self._rates) <= len(resting) or not others:
-            return tie
+            return x0_equation
         known, asked = self._rates[:, resting], self._rates[:, others]
         weights = np.linalg.lstsq(known, asked)[0]
         follows = np.abs(known @ weights - asked).max(axis=0) < 100 * _ROUNDING
@@ -88,10 +88,10 @@ class Balance:
             parts = [g("mul", g.constant(w), d) for w, d in zip(row, changes, strict=True)]
             given[int(i)] = g.reduce("add", [g.constant(x[i]), *parts])
         if not given:
-            return tie
-        values = g.leaves("seed", len(tie.given)) + list(given.values())
-        function = rewired(tie.function, g, states, inputs, {}, values)
-        return Tie((*tie.given, *given), function, tuple(resting))
+            return x0_equation
+        values = g.leaves("seed", len(x0_equation.given)) + list(given.values())
+        function = rewired(x0_equation.function, g, states, inputs, {}, values)
+        return X0Equation((*x0_equation.given, *given), function, tuple(resting))
 
 
 def _largest(values: Array, axis: int) -> Array:

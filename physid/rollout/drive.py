@@ -43,7 +43,7 @@ class Source(NamedTuple):
     coefficients: Array
     first: Array  # (S,) the row at which each row's record begins
     last: Array
-    ties: Array  # (S,) the number of the tie that sets the state at a first row, or else -1
+    x0_equations: Array  # (S,) the number of the tie that sets the state at a first row, or else -1
 
     @classmethod
     def join(cls, sources: Sequence["Source"]) -> "Source":
@@ -106,12 +106,12 @@ class Drive:
     def __len__(self) -> int:
         return len(self.steps)
 
-    def placed(self, times: Array, tie: int = -1) -> "Drive":
+    def placed(self, times: Array, x0_equation: int = -1) -> "Drive":
         """One whole record, as its own source."""
-        rows, ties = np.arange(len(self)), np.full(len(self), -1)
-        ties[0] = tie
+        rows, x0_equations = np.arange(len(self)), np.full(len(self), -1)
+        x0_equations[0] = x0_equation
         ends = 0 * rows, 0 * rows + rows[-1]
-        source = Source(times, times - times[0], self.coefficients, *ends, ties)
+        source = Source(times, times - times[0], self.coefficients, *ends, x0_equations)
         return replace(self, source=source, rows=rows)
 
     def take(self, rows: Array | slice, bounds: Array, accuracy: Accuracy | None = None) -> "Drive":
@@ -140,7 +140,9 @@ class Drive:
         rows = np.repeat(self.bounds[:-1], length)
         held = self.take(rows, np.arange(len(self.bounds)) * length)
         held.coefficients[:, 1:] = 0
-        source = self.source and self.source._replace(ties=np.full_like(self.source.ties, -1))
+        source = self.source and self.source._replace(
+            x0_equations=np.full_like(self.source.x0_equations, -1)
+        )
         steps = np.where(held.steps > 0, held.steps, self.steps.mean())
         return replace(held, steps=steps, source=source)
 

@@ -56,7 +56,7 @@ class Engine(ABC):
     # Rows of the memory matrix are padded to a multiple of this.
     _alignment = 1
     # What sets the state of a segment that begins at a row which the drive's source marks.
-    ties: Sequence[Tied] = ()
+    x0_equations: Sequence[Tied] = ()
 
     def __init__(
         self, scheme: Scheme, n_states: int, n_outputs: int, free: tuple[int, ...]
@@ -74,7 +74,7 @@ class Engine(ABC):
 
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         """Run freely from `x0`, which has a row for each segment."""
-        for tied, segments, u in self._tied(drive) if self.ties else ():
+        for tied, segments, u in self._tied(drive) if self.x0_equations else ():
             x0 = np.array(x0).reshape(-1, self.n_states)
             x0[segments] = tied.solved(x0[segments], u, p)
         return self._rollout(p, x0, drive)
@@ -87,7 +87,7 @@ class Engine(ABC):
             self._gradient(p, *self._planned(p, states, drive), by_state, by_output),
             len(self.free),
         )
-        for segments, memory, _ in self._tied_starts(p, states, drive) if self.ties else ():
+        for segments, memory, _ in self._tied_starts(p, states, drive) if self.x0_equations else ():
             shares = np.einsum("si,sic->sc", rows[segments, size:], memory)
             rows[segments, size:] = 0
             rows[segments] += shares
@@ -110,12 +110,12 @@ class Engine(ABC):
 
     def _tied(self, drive: Drive) -> Iterator[tuple[Tied, Array, Array]]:
         """Each tie, the segments that it starts, and their first inputs and time."""
-        if self.ties and drive.source and drive.rows is not None:
-            numbers = drive.source.ties[drive.rows[drive.bounds[:-1]]]
+        if self.x0_equations and drive.source and drive.rows is not None:
+            numbers = drive.source.x0_equations[drive.rows[drive.bounds[:-1]]]
             for number in np.unique(numbers[numbers >= 0]):
                 firsts = drive.bounds[segments := np.flatnonzero(numbers == number)]
                 u = np.column_stack([drive.u[firsts], drive.times[firsts]])
-                yield self.ties[number], segments, u
+                yield self.x0_equations[number], segments, u
 
     def _tied_starts(self, p: Array, states: Array, drive: Drive) -> Iterator[tuple[Array, ...]]:
         """Segments, and the derivatives of their tied starts by the columns and by the input."""
@@ -166,7 +166,7 @@ class Engine(ABC):
             columns, count = np.r_[:size, size + moving], size + len(moving)
             memory = np.zeros((len(drive.bounds) - 1, self._identity.shape[1], self.padded(count)))
             memory[:, :, :count] = self._identity[:, :, columns]
-        for segments, own, _ in self._tied_starts(p, states, drive) if self.ties else ():
+        for segments, own, _ in self._tied_starts(p, states, drive) if self.x0_equations else ():
             memory[segments, : self.n_states, :count] = own[:, :, columns]
         return memory
 

@@ -13,7 +13,7 @@ from physid.rollout.engine import Engine
 from physid.rollout.scheme import Scheme
 from physid.rollout.time.delays import Delay
 from physid.rollout.time.engine import TimedEngine, at_samples
-from physid.rollout.x0_equations import Tie, Tied
+from physid.rollout.x0_equations import Tied, X0Equation
 from physid.symbolic.program import Graph, Program
 from physid.symbolic.rewire import Function, rewired
 
@@ -38,7 +38,7 @@ class Equations:
     timed: bool = False
     delays: tuple[Delay, ...] = ()
     carried: tuple[int, ...] = ()
-    ties: tuple[Tie, ...] = ()
+    x0_equations: tuple[X0Equation, ...] = ()
     resets: bool = False
 
     @property
@@ -126,16 +126,20 @@ class Equations:
             outputs=moved(self.outputs, self.n_outputs),
             terms=moved(self.terms, len(self.term_states)),
             carried=tuple(indices),
-            ties=tuple(t._replace(function=moved(t.function, len(t.given))) for t in self.ties),
+            x0_equations=tuple(
+                t._replace(function=moved(t.function, len(t.given))) for t in self.x0_equations
+            ),
         )
 
-    def drive(self, u: Array, steps: Array | float, start: float = 0.0, tie: int = -1) -> Drive:
+    def drive(
+        self, u: Array, steps: Array | float, start: float = 0.0, x0_equation: int = -1
+    ) -> Drive:
         """For one record, whose first sample is at the time `start`."""
         drive = self.scheme.drive(u, steps)
-        if not (self.timed or self.delays or self.ties):
+        if not (self.timed or self.delays or self.x0_equations):
             return drive
         since = np.append(0, np.cumsum(steps)) if np.ndim(steps) else np.arange(len(u)) * steps
-        return drive.placed(start + since, tie)
+        return drive.placed(start + since, x0_equation)
 
     def inputs_at(self, drive: Drive, p: Array, rows: Any = slice(None)) -> Array:
         """The u that the functions get at these samples: delayed, and followed by the time."""
@@ -145,8 +149,8 @@ class Equations:
             u = pieces.coefficients[pieces.first[:-1], 0]
         return np.column_stack([u[rows], drive.times[rows]]) if self.timed else u[rows]
 
-    def tied(self, tie: Tie) -> Tied:
-        return Tied(tie, self.field, self.scheme.continuous)
+    def tied(self, x0_equation: X0Equation) -> Tied:
+        return Tied(x0_equation, self.field, self.scheme.continuous)
 
     def engine(self, free: Iterable[int] = (), device: Any = "cpu", eager: bool = False) -> Engine:
         """The native back end if everything was traced, else (or if asked) the eager one."""
@@ -173,5 +177,5 @@ class Equations:
             engine: Engine = TimedEngine(build, functions, sizes, self.scheme, *ways)
         else:
             engine = build(*functions, self.scheme, *sizes[:2])
-        engine.ties = [self.tied(tie) for tie in self.ties]
+        engine.x0_equations = [self.tied(x0_equation) for x0_equation in self.x0_equations]
         return engine

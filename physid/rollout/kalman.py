@@ -149,8 +149,8 @@ class _Kalman(_Builder):
             sizes = [g("mul", constant, self.sigma[j]), g("mul", proportional, values[j])]
             counts = g("mul", counted, g("atleast", values[j], g.constant(_LEAST_COUNT)))
             shares = [self.dot(row, slopes[j]) for row in covariance]
-            doubt = g("atleast", self.dot(shares, slopes[j]), g.zero)
-            variances.append(g.reduce("add", [doubt, self.dot(sizes, sizes), counts]))
+            covariances = g("atleast", self.dot(shares, slopes[j]), g.zero)
+            variances.append(g.reduce("add", [covariances, self.dot(sizes, sizes), counts]))
             values[j] = g("add", values[j], self.dot(slopes[j], shift))
             weight = self.if_seen(j, g("div", g.one, variances[j]))
             gains, error = [g("mul", s, weight) for s in shares], g("sub", self.y[j], values[j])

@@ -30,7 +30,7 @@ class FilteredEngine(Engine):
         self._equations, self._measured = equations, len(places.constant)
         self._engine = engine = own.engine(free)
         super().__init__(equations.scheme, n, own.n_outputs, engine.free)
-        self.ties = [equations.tied(tie) for tie in equations.ties]
+        self.x0_equations = [equations.tied(x0_equation) for x0_equation in equations.x0_equations]
         self._identity = engine.identity(1)
         self._identity[:, n:] = 0
         self._width, self.large = self._identity.shape[2], False

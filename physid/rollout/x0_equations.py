@@ -19,7 +19,7 @@ _SECTIONS, _LEAST_SHARE = 16, 1e-40  # of the exact line search
 _LEAST_SIZE = 1e-9  # for the ramp of a jump, where all states are zero
 
 
-class Tie(NamedTuple):
+class X0Equation(NamedTuple):
     """The states `given` are the values of `function`, and those `resting` do not move."""
 
     given: tuple[int, ...]
@@ -47,11 +47,11 @@ class Tied:
     Jumps of the physics are narrow ramps here too, so a mass that dry friction holds is at rest.
     """
 
-    def __init__(self, tie: Tie, field: Function, continuous: bool) -> None:
-        if tie.resting and continuous and isinstance(field, Program):
+    def __init__(self, x0_equation: X0Equation, field: Function, continuous: bool) -> None:
+        if x0_equation.resting and continuous and isinstance(field, Program):
             field = _with_ramps(field)
-        self._tie, self._field, self._continuous = tie, field, continuous
-        self.states = tie.states
+        self._tie, self._field, self._continuous = x0_equation, field, continuous
+        self.states = x0_equation.states
 
     def _rows(self, of: Callable[..., Array], own: Array, x: Array, u: Array, p: Array) -> Array:
         """`of` is `evaluate` or `slopes`, and `own` what it gives for the state itself."""
@@ -113,7 +113,7 @@ class Tied:
         x[np.flatnonzero(open_rows)[:, None], tied] = np.nan
         return x
 
-    def _along(self, line: _Line, share: Array, p: Array) -> tuple[Array, Array]:
+    def _shared_run(self, line: _Line, share: Array, p: Array) -> tuple[Array, Array]:
         """The state after a share of the step, and the scaled step that would follow it."""
         x = line.x.copy()
         x[:, self.states] += share[:, None] * line.step
@@ -123,7 +123,9 @@ class Tied:
         """The share after which the next step is shorter, by Deuflhard's test; else NaN."""
         length, share = np.abs(line.step / line.scale).max(axis=1), np.ones(len(line.x))
         for _ in range(_HALVINGS):
-            worse = ~(np.abs(self._along(line, share, p)[1]).max(axis=1) < (1 - share / 4) * length)
+            worse = ~(
+                np.abs(self._shared_run(line, share, p)[1]).max(axis=1) < (1 - share / 4) * length
+            )
             if not worse.any():
                 break
             share[worse] /= 2
@@ -136,7 +138,7 @@ class Tied:
         # To the last bit of the share, however small: a ramp is far narrower than the step over it.
         while ((low < 1) & (low + (width := width / _SECTIONS) > low + _LEAST_SHARE)).any():
             shares = np.minimum(low[:, None] + width * np.arange(1, _SECTIONS + 1), 1)
-            x, following = self._along(many, shares.ravel(), p)
+            x, following = self._shared_run(many, shares.ravel(), p)
             good = np.sum(following * many.step / many.scale, axis=1) >= 0
             good &= np.all(self.jacobian(x, many.u, p)[:, :, self.states].any(axis=2), axis=1)
             low = np.minimum(

@@ -14,7 +14,7 @@ from physid.solve.objective import Objective
 from physid.solve.optimizers.first_order import Descent, Lbfgs
 from physid.solve.optimizers.levenberg_marquardt import LevenbergMarquardt
 from physid.solve.optimizers.solver import Effort, Solver
-from physid.solve.problem import WHOLE, Cut, Estimate, Problem
+from physid.solve.problem import WHOLE, Estimate, Problem, Segmentation
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -64,11 +64,11 @@ def solve(
     problem: Problem,
     settings: Settings,
     start: Estimate,
-    cut: Cut = WHOLE,
+    segmentation: Segmentation = WHOLE,
     effort: Effort = POLICY.final,
     states_only: bool = False,
 ) -> Job[Estimate]:
-    objective = Objective(problem, start, cut, states_only)
+    objective = Objective(problem, start, segmentation, states_only)
     kind = _SOLVERS[settings.optimizer.name]
     return (yield Solve(name, kind(objective, settings.optimizer, effort)))
 

@@ -35,7 +35,7 @@ def settle_levels(problem: Problem, settings: Settings, estimate: Estimate) -> J
             for a, b in pairs
         )
         effort = POLICY.polish if last else POLICY.noise_round
-        found = yield from solve(f"round {i}", problem, settings, start, start.cut, effort)
+        found = yield from solve(f"round {i}", problem, settings, start, start.segmentation, effort)
         if found.cost == math.inf:
             break
         estimate = found

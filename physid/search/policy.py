@@ -45,7 +45,7 @@ class Policy(NamedTuple):
     filtered: Effort = Effort(60, 1e-6)
     noise_round: Effort = Effort(25, 1e-7, 1e-4)
     # The shift that finer steps cause is small, and must not be lost in the tolerance.
-    finer_steps: Effort = Effort(20, 1e-6, 1e-6, checked=True)
+    check_discretisation: Effort = Effort(20, 1e-6, 1e-6, checked=True)
     finer_steps_eager: Effort = Effort(3, 1e-4, 1e-6)
     profile: Effort = Effort(40, 1e-6, 1e-6)
 
@@ -67,7 +67,7 @@ class Policy(NamedTuple):
     # Each segment's own state takes its square in memory, and this many entries fit.
     segment_entries: int = 5_000_000
     # A start must gain this share of the loss to beat an earlier one, or rounding would choose.
-    tie: float = 1e-3
+    x0_equation: float = 1e-3
     # Guesses are rarely off by more than this factor. A quarter of these starts use shooting.
     restarts: int = 8
     restart_factor: float = 3.0

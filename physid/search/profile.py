@@ -101,7 +101,7 @@ class Profiler:
         p = start.p.copy()
         p[self._index] = value
         objective = Objective(
-            self._problem, start.moved(p=p, history=()), start.cut, held=self._index
+            self._problem, start.moved(p=p, history=()), start.segmentation, fixed=self._index
         )
         solver = LevenbergMarquardt(objective, Optimizer(), POLICY.profile)
         while not solver.stop_reason:

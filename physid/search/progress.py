@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field, replace
 
-from physid.analysis.findings.discretisation import FinerSteps
+from physid.analysis.findings.discretisation import DiscretisationCheck
 from physid.findings import Finding
 from physid.search.selection.criterion import PathPoint
-from physid.search.selection.effect_selection import Named
+from physid.search.selection.effect_selection import ChosenEffects
 from physid.solve.problem import Estimate
 
 # In this stage the answer is known, and the solves only check it.
@@ -23,9 +23,11 @@ class Progress:
     path: list[PathPoint] = field(default_factory=list)
     validation_rmse: float | None = None
     validation_rmse_physics: float | None = None
-    named: Named | None = None  # If there are effects, `best` is its fit without their entries.
+    named: ChosenEffects | None = (
+        None  # If there are effects, `best` is its fit without their entries.
+    )
     findings: list[Finding] = field(default_factory=list)
-    finer: FinerSteps = field(default_factory=FinerSteps)
+    finer: DiscretisationCheck = field(default_factory=DiscretisationCheck)
 
     def reach(self, estimate: Estimate) -> Estimate:
         """Take it as the best. If there are effects, it is of the problem that has them."""

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from physid.cost.losses import Loss
 from physid.model.residual.effects import Wanted
-from physid.search.discretisation_check import finer_steps
+from physid.search.discretisation_check import check_discretisation
 from physid.search.initialization.global_search import search
-from physid.search.initialization.k_step_fit import search_ahead
-from physid.search.initialization.prediction_error import search_filtered
+from physid.search.initialization.k_step_fit import k_step_fit
+from physid.search.initialization.prediction_error import prediction_error_fit
 from physid.search.jobs import Job, beside, within
 from physid.search.noise_estimation import likeliest_fit, settle_levels
 from physid.search.progress import CHECKING, Progress
-from physid.search.selection.effect_selection import name_effects
+from physid.search.selection.effect_selection import select_effects
 from physid.search.selection.terms import finish_narrowed, fit_residual
 from physid.search.settings import Settings
 from physid.search.validation.cross_validation import (
@@ -21,7 +21,7 @@ from physid.search.validation.cross_validation import (
     effect_candidate,
     term_candidate,
 )
-from physid.search.x0_prior import loosened, tethered
+from physid.search.x0_prior import with_state_prior, with_weaker_prior
 from physid.solve.problem import Problem
 
 
@@ -35,22 +35,28 @@ def recipe(
     """`last_loss` is a loss that is not least squares, to finish on by L-BFGS."""
     guess, bare = progress.best, problem.keeping(())
     first = (
-        search_filtered if problem.signature.levels else search_ahead if settings.ahead else search
+        prediction_error_fit
+        if problem.signature.levels
+        else k_step_fit
+        if settings.ahead
+        else search
     )
     estimate = yield from within("physics", first(bare, settings, guess))
     if estimate.cost == math.inf:
         return
     progress.best = progress.physics = estimate
     estimate = yield from within("noise", likeliest_fit(bare, settings, estimate, guess))
-    estimate = physics = yield from within("prior on x0", tethered(bare, settings, estimate))
+    estimate = physics = yield from within(
+        "prior on x0", with_state_prior(bare, settings, estimate)
+    )
     progress.best = progress.physics = estimate
-    guess = replace(guess, noise=estimate.noise, tether=estimate.tether)
+    guess = replace(guess, noise=estimate.noise, state_prior=estimate.state_prior)
     if problem.signature.terms and settings.max_terms != 0:
         job = fit_residual(problem, settings, progress, estimate, guess)
         estimate = progress.reach((yield from within("residual", job)))
     elif wanted and settings.max_terms != 0:
         progress.stage = "choosing effects"
-        naming = yield from within("effects", name_effects(problem, settings, physics, wanted))
+        naming = yield from within("effects", select_effects(problem, settings, physics, wanted))
         progress.named, progress.path, progress.findings = naming
         if progress.named:
             problem, estimate = progress.named.fit.problem, progress.named.fit.estimate
@@ -59,7 +65,7 @@ def recipe(
         # A refit would undo the distillation of shaped terms.
         shaped = problem.signature.shaped(estimate.support)
         if not shaped:
-            job = loosened(problem, settings, estimate, physics)
+            job = with_weaker_prior(problem, settings, estimate, physics)
             estimate = progress.reach((yield from within("weaker prior on x0", job)))
         if problem.noise:
             still = settings.with_optimizer(max_iterations=0) if shaped else settings
@@ -67,7 +73,7 @@ def recipe(
             estimate = progress.reach((yield from within("levels", job)))
     squared, searching = problem, settings
     # Segments would need their links, which L-BFGS does not have.
-    if last_loss and not estimate.cut.length:
+    if last_loss and not estimate.segmentation.length:
         progress.stage = "own loss"
         problem = replace(problem, cost=replace(problem.cost, loss=last_loss))
         # The search has reached a free run, and L-BFGS takes no horizon in segments.
@@ -78,7 +84,7 @@ def recipe(
     def check_steps() -> Job[None]:
         if problem.equations.scheme.fixed:
             progress.stage = CHECKING
-            progress.finer = yield from finer_steps(squared, settings, estimate)
+            progress.finer = yield from check_discretisation(squared, settings, estimate)
 
     if not settings.folds:
         return (yield from check_steps())

@@ -12,11 +12,11 @@ from physid.search.settings import Settings
 from physid.search.trace import Option
 from physid.solve.measures import score_of
 from physid.solve.objective import Objective
-from physid.solve.problem import Cut, Estimate, Problem, Tether
+from physid.solve.problem import Estimate, Problem, Segmentation, StatePrior
 from physid.solve.score import BREAK_EVEN
 
 
-def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
+def with_state_prior(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
     """With a prior on such states about their usual values, as narrow as the data accepts."""
     n, firsts = len(problem.signature.states), problem.drive.bounds[:-1]
     if not (problem.x0_bounds[0] < problem.x0_bounds[1]).any():
@@ -29,7 +29,7 @@ def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Es
     if (
         not (free & (far > POLICY.run_off)).any()
         or not settings.gauss_newton
-        or estimate.cut.length
+        or estimate.segmentation.length
     ):
         return estimate
     score, samples = score_of(problem, estimate), len(problem.y)
@@ -47,8 +47,8 @@ def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Es
     states = estimate.states.copy()
     states[firsts] = np.where(unseen, centre, x0)
     for widths in POLICY.prior_widths:
-        tether = Tether(centre, np.where(unseen.any(axis=0), widths * width, np.inf), unit)
-        start = estimate.moved(states=states, tether=tether)
+        state_prior = StatePrior(centre, np.where(unseen.any(axis=0), widths * width, np.inf), unit)
+        start = estimate.moved(states=states, state_prior=state_prior)
         name = f"within {widths} widths"
         found = yield from solve(name, problem, settings, start)
         ratio = (found.misfit - estimate.misfit) * samples / unit
@@ -60,18 +60,18 @@ def tethered(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Es
     return estimate
 
 
-def loosened(
+def with_weaker_prior(
     problem: Problem, settings: Settings, estimate: Estimate, physics: Estimate
 ) -> Job[Estimate]:
     """Terms have made the errors smaller, and the prior must not outweigh them."""
-    for i in range(POLICY.prior_rounds if physics.tether else 0):
-        assert physics.tether is not None
-        assert estimate.tether is not None
-        unit = physics.tether.unit * abs(estimate.misfit / physics.misfit)
-        if unit > estimate.tether.unit / 2:
+    for i in range(POLICY.prior_rounds if physics.state_prior else 0):
+        assert physics.state_prior is not None
+        assert estimate.state_prior is not None
+        unit = physics.state_prior.unit * abs(estimate.misfit / physics.misfit)
+        if unit > estimate.state_prior.unit / 2:
             break
-        start = estimate.moved(tether=estimate.tether._replace(unit=unit))
-        found = yield from solve(f"looser {i}", problem, settings, start, start.cut)
+        start = estimate.moved(state_prior=estimate.state_prior._replace(unit=unit))
+        found = yield from solve(f"looser {i}", problem, settings, start, start.segmentation)
         estimate = found if found.cost < math.inf else estimate
     return estimate
 
@@ -87,7 +87,7 @@ def _usual(problem: Problem, estimate: Estimate) -> Array:
 
 def _std_errors(problem: Problem, estimate: Estimate, width: Array, unit: float) -> Array:
     """Each initial state's standard error in widths, if the parameters were known."""
-    objective = Objective(problem, estimate, Cut(), logs=False)
+    objective = Objective(problem, estimate, Segmentation(), logs=False)
     normal, n = objective.normal(objective.evaluate(objective.v0)), width.shape[1]
     if normal.chain:
         blocks = normal.chain.own

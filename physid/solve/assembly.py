@@ -18,7 +18,7 @@ class Point(NamedTuple):
     curvature: Array
 
 
-class Links(NamedTuple):
+class Continuity(NamedTuple):
     """What ties each segment to the next."""
 
     linked: Array  # (segments - 1,) whether they are of one record
@@ -32,7 +32,7 @@ class Assembly:
     def __init__(self, engine: Engine, moving: Array) -> None:
         self._engine, self._moving, self._n_free = engine, moving, len(engine.free)
 
-    def normal(self, at: Point, links: Links | None) -> Normal:
+    def normal(self, at: Point, links: Continuity | None) -> Normal:
         return self._single(at) if len(at.run.drive.bounds) == 2 else self._several(at, links)
 
     def _single(self, at: Point) -> Normal:
@@ -63,7 +63,7 @@ class Assembly:
         """With one row for all, if they are alike."""
         return np.sqrt(at.curvature[rows] if len(at.curvature) > 1 else at.curvature)
 
-    def _several(self, at: Point, links: Links | None) -> Normal:
+    def _several(self, at: Point, links: Continuity | None) -> Normal:
         size, n, bounds = self._n_free, len(self._moving), at.run.drive.bounds
         segments, total = len(bounds) - 1, len(at.run.drive)
         run = at.p, at.run.states, at.run.drive

@@ -22,7 +22,7 @@ _MARGINS = (0.4, 2, 10, 100)
 _UNCHANGED = 0.01  # as a share of the errors
 
 # Gives a problem and its estimate these limits.
-Hold = Callable[[Problem, Estimate, Array], tuple[Problem, Estimate]]
+Clamp = Callable[[Problem, Estimate, Array], tuple[Problem, Estimate]]
 
 
 def widened(problem: Problem, ranges: Array, margin: float = _MARGINS[0]) -> Array:
@@ -40,7 +40,7 @@ def range_of(problem: Problem, estimate: Estimate) -> Array:
     return ranges_of(estimate.states, problem.equations.inputs_at(problem.drive, estimate.p))
 
 
-def limits_for(problem: Problem, estimate: Estimate, hold: Hold) -> Array:
+def limits_for(problem: Problem, estimate: Estimate, hold: Clamp) -> Array:
     """The narrowest that leave the estimate's run alone."""
     ranges = np.nan_to_num(range_of(problem, estimate), posinf=0, neginf=0)
     errors = errors_of(problem, estimate)
@@ -52,8 +52,8 @@ def limits_for(problem: Problem, estimate: Estimate, hold: Hold) -> Array:
     return limits
 
 
-def held(problem: Problem, estimate: Estimate, limits: Array) -> tuple[Problem, Estimate]:
-    signature, equations, p = holding(problem.signature, problem.equations, estimate.p, limits)
+def clamped(problem: Problem, estimate: Estimate, limits: Array) -> tuple[Problem, Estimate]:
+    signature, equations, p = with_clamps(problem.signature, problem.equations, estimate.p, limits)
     if equations is problem.equations:
         return problem, estimate
     guess = np.insert(problem.guess, problem.signature.room_in(problem.guess), limits.ravel())
@@ -62,7 +62,7 @@ def held(problem: Problem, estimate: Estimate, limits: Array) -> tuple[Problem, 
     )
 
 
-def holding(
+def with_clamps(
     signature: Signature, equations: Equations, p: Array, limits: Array
 ) -> tuple[Signature, Equations, Array]:
     """The limits join p, so that all models of one fit share their compiled code."""

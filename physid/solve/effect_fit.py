@@ -7,7 +7,14 @@ from itertools import pairwise
 import numpy as np
 
 from physid.arrays import Array
-from physid.model.residual.effects import GENERIC, LAGS, Effect, affected, in_order, with_effects
+from physid.model.residual.effects import (
+    GENERIC,
+    LAGS,
+    Effect,
+    equations_with,
+    in_order,
+    with_effects,
+)
 from physid.rollout.drive import Drive
 from physid.rollout.equations import Equations
 from physid.solve.problem import Estimate, Problem
@@ -15,7 +22,7 @@ from physid.symbolic.evaluation import evaluate
 
 
 @dataclass(frozen=True, eq=False)
-class Affected:
+class EffectFit:
     base: Problem  # the physics alone
     physics: Estimate  # its fit
     effects: tuple[Effect, ...]  # in the order of their parameters, with first guesses
@@ -24,7 +31,7 @@ class Affected:
     estimate: Estimate
 
     @classmethod
-    def none(cls, base: Problem, estimate: Estimate) -> "Affected":
+    def none(cls, base: Problem, estimate: Estimate) -> "EffectFit":
         steps = base.drive.steps
         step = float(steps.max() if base.equations.scheme.fixed else np.median(steps))
         base = base if base.drive.source else replace(base, drive=_placed(base.drive))
@@ -53,9 +60,9 @@ class Affected:
         p = np.delete(p, np.s_[self.start : self.problem.signature.room_in(p)])
         if self.base.signature.levels:
             p = np.delete(p, self.start + np.r_[own])
-        tether = estimate.tether and estimate.tether._replace(
-            centre=np.delete(estimate.tether.centre, own),
-            width=np.delete(estimate.tether.width, own),
+        state_prior = estimate.state_prior and estimate.state_prior._replace(
+            centre=np.delete(estimate.state_prior.centre, own),
+            width=np.delete(estimate.state_prior.width, own),
         )
         history = tuple(
             each[:, : 2 + len(self.base.signature.physical)] for each in estimate.history
@@ -63,21 +70,26 @@ class Affected:
         states = np.delete(estimate.states, own, axis=1)
         accuracy = estimate.accuracy._replace(sizes=None)
         return replace(
-            estimate, p=p, states=states, tether=tether, history=history, accuracy=accuracy
+            estimate,
+            p=p,
+            states=states,
+            state_prior=state_prior,
+            history=history,
+            accuracy=accuracy,
         )
 
     def equations_of(self, physics: Equations, limits: Array | None = None) -> Equations:
-        return affected(physics, self.effects, self.start, self.step, limits)
+        return equations_with(physics, self.effects, self.start, self.step, limits)
 
-    def held(self, part: Problem, estimate: Estimate, limits: Array) -> tuple[Problem, Estimate]:
+    def clamped(self, part: Problem, estimate: Estimate, limits: Array) -> tuple[Problem, Estimate]:
         return replace(part, equations=self.equations_of(self.base.equations, limits)), estimate
 
-    def adding(self, new: Effect) -> "Affected":
+    def adding(self, new: Effect) -> "EffectFit":
         """It takes the place of one of its kind on the same signal, unless there may be several."""
         rival = None if new.kind in GENERIC else (new.kind, new.at)
         return self.having([*(e for e in self.fitted if (e.kind, e.at) != rival), new])
 
-    def having(self, effects: Sequence[Effect]) -> "Affected":
+    def having(self, effects: Sequence[Effect]) -> "EffectFit":
         """These effects in place of the present ones, from the present fit."""
         base, bare, effects = self.base, self.bare, in_order(effects)
         signature, p = with_effects(base.signature, bare.p, effects)
@@ -90,22 +102,22 @@ class Affected:
         problem = replace(
             base,
             signature=signature,
-            equations=affected(base.equations, effects, self.start, self.step),
+            equations=equations_with(base.equations, effects, self.start, self.step),
             guess=with_effects(base.signature, base.guess, effects)[1],
             x0_bounds=wider(base.x0_bounds, -np.inf, np.inf),
             x0_priors=wider(base.x0_priors, 0.0, np.inf),
             suggest=None,
         )
-        tether = bare.tether
-        if tether:
-            centre, width = wider(np.array(tether[:2]), 0.0, np.inf)
-            tether = tether._replace(centre=centre, width=width)
+        state_prior = bare.state_prior
+        if state_prior:
+            centre, width = wider(np.array(state_prior[:2]), 0.0, np.inf)
+            state_prior = state_prior._replace(centre=centre, width=width)
         more = len(signature.physical) - len(base.signature.physical)
         history = tuple(
             np.pad(h, ((0, 0), (0, more)), constant_values=np.nan) for h in bare.history
         )
         states = np.insert(bare.states, places, 0.0, axis=1)
-        estimate = bare.moved(p=p, states=states, tether=tether, history=history)
+        estimate = bare.moved(p=p, states=states, state_prior=state_prior, history=history)
         new = replace(self, effects=effects, problem=problem, estimate=estimate)
         for column, effect in new.lag_columns.items():
             known = [i for i, old in self.lag_columns.items() if old.shape == effect.shape]
@@ -126,7 +138,7 @@ class Affected:
             rates.append(rate if equations.scheme.continuous else rate - x[:, column])
         return rates[0] / (rates[0] - rates[1])
 
-    def on(self, whole: "Affected", rows: Array | slice) -> "Affected":
+    def on(self, whole: "EffectFit", rows: Array | slice) -> "EffectFit":
         """On all the data, of which it has seen `rows`. The states of `whole` fill the others."""
         bare = whole.base.restored(self.bare, rows, whole.estimate.states)
         own = replace(whole, estimate=bare).having(self.fitted)

@@ -9,7 +9,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.cost.losses import UserLoss, squared
 from physid.solve.objective import Objective
-from physid.solve.problem import Cut, Estimate, Problem
+from physid.solve.problem import Estimate, Problem, Segmentation
 from physid.solve.score import Score, null_of
 
 # A search asks many questions of one estimate.
@@ -22,7 +22,7 @@ def score_of(problem: Problem, estimate: Estimate) -> Score:
     known = known if asked and asked() is problem else None
     if isinstance(known, Score):
         return known
-    objective = Objective(problem, estimate, Cut(length=estimate.cut.length))
+    objective = Objective(problem, estimate, Segmentation(length=estimate.segmentation.length))
     if known is None:
         known = objective.run(objective.v0, objective.drive)[1].outputs
     cost = objective.cost
@@ -58,7 +58,7 @@ def only_noise(problem: Problem, estimate: Estimate) -> bool:
 
 def growth_of(problem: Problem, estimate: Estimate, share: float = 0.75) -> float:
     """By how much this share of the segments at most magnify an error in their initial state."""
-    objective = Objective(problem, estimate, estimate.cut)
+    objective = Objective(problem, estimate, estimate.segmentation)
     memory = problem.engine.final_memory(estimate.p, estimate.states, objective.drive)
     transitions = np.nan_to_num(memory[:, :, objective.n_free :], nan=1e30).clip(-1e30, 1e30)
     radii = np.abs(np.linalg.eigvals(transitions)).max(axis=1)

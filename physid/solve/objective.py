@@ -18,11 +18,11 @@ from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import MANY_STATES, Rollout
 from physid.rollout.function import MemoryMatrix, Unrolling
 from physid.solve import refinement
-from physid.solve.assembly import Assembly, Links, Point
+from physid.solve.assembly import Assembly, Continuity, Point
 from physid.solve.coordinates import Coordinates
 from physid.solve.initial_state.first_samples import matched_samples
 from physid.solve.normal import Normal
-from physid.solve.problem import WHOLE, Cut, Estimate, Problem
+from physid.solve.problem import WHOLE, Estimate, Problem, Segmentation
 
 _LOOSE = 1e-3  # of the usual price on a jump between segments
 _FAR, _MANY_STEPS = 0.5, 2  # as a share of a parameter, and for each sample
@@ -47,7 +47,7 @@ class Evaluation(NamedTuple):
 class Objective:
     """A problem under one cut. Terms outside the start's support stay at zero.
 
-    With `states_only`, so does every change of p, and with `held` that of one entry.
+    With `states_only`, so does every change of p, and with `fixed` that of one entry.
     Segments of one record are tied by a price on the jump between them. A problem with process
     noise has no segments.
     Without `logs`, no unknown is put on a log scale.
@@ -57,23 +57,25 @@ class Objective:
         self,
         problem: Problem,
         start: Estimate,
-        cut: Cut = WHOLE,
+        segmentation: Segmentation = WHOLE,
         states_only: bool = False,
         logs: bool = True,
-        held: int | None = None,
+        fixed: int | None = None,
     ) -> None:
         if problem.signature.levels:
             # A filter returns to the data at every sample, which is all that segments are for.
             # Each would also restart its covariance, and the cost would be no likelihood.
-            cut = Cut(head=cut.head)
-        self.problem, self.start, self.cut = problem, start, cut
+            segmentation = Segmentation(head=segmentation.head)
+        self.problem, self.start, self.segmentation = problem, start, segmentation
         self.engine, signature = problem.engine, problem.signature
         self.free, self.n_free = self.engine.free_index, len(self.engine.free)
-        self.rows, self.drive, self.firsts = cut.of(problem.drive, _accuracy_for(problem, start))
+        self.rows, self.drive, self.firsts = segmentation.of(
+            problem.drive, _accuracy_for(problem, start)
+        )
         self.linked = np.ones(len(self.drive.bounds) - 1, dtype=bool)
         self.linked[self.firsts] = False
         self.linked = self.linked[1:]
-        self.link_weights: Array | None = None
+        self.defect_weights: Array | None = None
 
         self.y, self.weights = problem.y[self.rows], problem.weights[None]
         self.cost = problem.cost
@@ -85,7 +87,7 @@ class Objective:
             records, outputs = matched_samples(problem, start)
             spared = self.drive.bounds[self.firsts][records], outputs
             self.cost = Innovations(self.cost.loss, self.cost.penalties, spared)
-        self.priors = problem.priors(start.tether, self.firsts)
+        self.priors = problem.priors(start.state_prior, self.firsts)
         if (missing := np.isnan(self.y)).any():
             self.y, self.weights = np.where(missing, 0, self.y), np.where(missing, 0, self.weights)
 
@@ -96,8 +98,8 @@ class Objective:
         lower, upper = signature.bounds(len(self.p))
         if idle := signature.idle(start.support):
             self.p[idle] = lower[idle] = upper[idle] = 0.0
-        if held is not None:
-            lower[held] = upper[held] = self.p[held]
+        if fixed is not None:
+            lower[fixed] = upper[fixed] = self.p[fixed]
         if states_only:
             lower = upper = self.p
         x0 = start.states[self.rows][self.drive.bounds[:-1]]
@@ -158,7 +160,7 @@ class Objective:
         accuracy, count = at.run.drive.accuracy, self.y.shape[1]
         finer = self.engine.scheme.controlled and refinement.refined(accuracy)
         # A few first samples can be fitted exactly, which says nothing of the noise.
-        if not finer or self.cut.head is not None:
+        if not finer or self.segmentation.head is not None:
             return None
         scale = np.where(self.weights > 0, self.problem.variance**-0.5, np.nan)
         if known := self.start.noise:
@@ -229,25 +231,25 @@ class Objective:
             least[self.n_free :] = np.maximum(least[self.n_free :], missed / size**2)
         return least
 
-    def weigh_links(self) -> None:
+    def weigh_defects(self) -> None:
         """Price a jump in a state by what it would do to the outputs of a typical segment."""
-        if self.linked.any() and self.link_weights is None:
+        if self.linked.any() and self.defect_weights is None:
             normal = self._of_rollout(self.evaluate(self.v0))
             curvatures = normal.diagonal()[self.n_free :].reshape(-1, self.engine.n_states)
-            self.link_weights = np.median(np.nan_to_num(curvatures), axis=0) / 2
-            if self.cut.loose:
-                self.link_weights[: len(self.problem.signature.states)] *= _LOOSE
+            self.defect_weights = np.median(np.nan_to_num(curvatures), axis=0) / 2
+            if self.segmentation.loose:
+                self.defect_weights[: len(self.problem.signature.states)] *= _LOOSE
 
     def estimate(self, at: Evaluation, stop_reason: str, history: Array) -> Estimate:
         states = at.run.states
-        if self.cut.head is not None:
+        if self.segmentation.head is not None:
             states = self.start.states.copy()
             states[self.rows] = at.run.states
         return replace(
             self.start,
             p=at.p,
             states=states,
-            cut=self.cut,
+            segmentation=self.segmentation,
             cost=at.cost,
             misfit=self.cost.as_squares(at.misfit, self.y.shape[1])
             if at.cost < math.inf
@@ -259,8 +261,8 @@ class Objective:
 
     def _of_rollout(self, at: Evaluation) -> Normal:
         links = None
-        if self.link_weights is not None:
-            links = Links(self.linked, self.link_weights, self._jumps(at.v, at.run))
+        if self.defect_weights is not None:
+            links = Continuity(self.linked, self.defect_weights, self._jumps(at.v, at.run))
         return self._assembly.normal(Point(at.p, at.run, at.slope, at.curvature), links)
 
     def _jumps(self, at_v: Array, run: Rollout) -> Array:
@@ -270,8 +272,8 @@ class Objective:
     def _price(self, v: Array, p: Array, run: Rollout, anchor: Array) -> Evaluation:
         sums, slope, curvature = self.cost(run.outputs, self.y, self.weights)
         terms = {name: value / len(self.drive) for name, value in sums.items()}
-        if self.link_weights is not None:
-            terms["jumps"] = float(np.sum(self._jumps(v, run) ** 2 @ self.link_weights))
+        if self.defect_weights is not None:
+            terms["jumps"] = float(np.sum(self._jumps(v, run) ** 2 @ self.defect_weights))
         weight, decay, sharpness = self.start.sparsity
         prices: list[tuple[Any, Part]] = []
         for prior in self.priors:

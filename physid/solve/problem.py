@@ -24,7 +24,7 @@ from physid.solve.refinement import COARSEST
 _WINDOWS, _SHORTEST_WINDOW, _GOLDEN = 4, 250, 0.618
 
 
-class Cut(NamedTuple):
+class Segmentation(NamedTuple):
     """How records are simulated: only their first `head` samples, in segments of `length`."""
 
     head: int | None = None
@@ -53,10 +53,10 @@ class Cut(NamedTuple):
         return rows, drive.take(rows, bounds, accuracy), bounds.searchsorted(starts)
 
 
-WHOLE = Cut()
+WHOLE = Segmentation()
 
 
-class Tether(NamedTuple):
+class StatePrior(NamedTuple):
     """Holds initial states that the data barely sees near their usual values."""
 
     centre: Array  # (n_states,)
@@ -72,14 +72,14 @@ class Estimate:
     states: Array  # (T, n_states) at every sample, so that any cut can start from them
     support: tuple[int, ...] = ()  # the residual terms in use
     sparsity: Sparsity = NO_SPARSITY
-    cut: Cut = WHOLE
+    segmentation: Segmentation = WHOLE
     cost: float = np.inf
     misfit: float = np.inf  # the cost without the price of the residual's unknowns
     stop_reason: str = "not started"
     history: tuple[Array, ...] = ()  # of the solves that led here; see Solver.history
     accuracy: Accuracy = COARSEST  # of the integration, as far as the noise has called for it
     noise: tuple[Noise, ...] = ()  # of each output, if the cost is a likelihood
-    tether: "Tether | None" = None
+    state_prior: "StatePrior | None" = None
     lineage: tuple[str, ...] = ()  # the names of the solves that led here
 
     def moved(self, **changes: object) -> "Estimate":
@@ -160,10 +160,10 @@ class Problem:
             states = np.hstack([self.suggest(y, u), states[:, len(self.signature.states) :]])
         return matching_states(self.equations, estimate.p, states, u, y)
 
-    def priors(self, tether: Tether | None, firsts: Array) -> list[Prior]:
+    def priors(self, state_prior: StatePrior | None, firsts: Array) -> list[Prior]:
         """On the free entries of p, then the segments' states. Records begin with `firsts`."""
         signature, n = self.signature, self.equations.n_states
-        if not (tether or self._has_priors):
+        if not (state_prior or self._has_priors):
             return []
         own = signature.priors(len(self.guess))[:, signature.physical]
         states = (len(signature.free) + n * firsts[:, None] + np.arange(n)).ravel()
@@ -171,8 +171,8 @@ class Problem:
             (np.arange(own.shape[1]), *own, 1.0),
             (states, *self.x0_priors.reshape(2, -1), 1.0),
         ]
-        if tether:
-            tables.append((states, *np.tile(tether[:2], len(firsts)), tether.unit))
+        if state_prior:
+            tables.append((states, *np.tile(state_prior[:2], len(firsts)), state_prior.unit))
         return [
             Prior(places[held], mean[held], unit / sd[held] ** 2)
             for places, mean, sd, unit in tables

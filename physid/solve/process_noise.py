@@ -13,7 +13,7 @@ from physid.model.noise.models import CONSTANT, KNOWN, POISSON, PROPORTIONAL, No
 from physid.model.signature import Levels, Signature
 from physid.rollout.kalman import MOST_STATES, Places
 from physid.solve.objective import Objective
-from physid.solve.problem import Cut, Estimate, Problem
+from physid.solve.problem import Estimate, Problem, Segmentation
 
 # No level falls below this share of one that would explain all of the outputs' spread.
 _LEAST = 1e-8
@@ -76,7 +76,7 @@ def process_sizes(problem: Problem, estimate: Estimate) -> Array:
     part, rows = problem.undisturbed().keeping(()).excerpt(_SAMPLES)
     n, start = part.equations.n_states, estimate.moved(states=estimate.states[rows], noise=())
     start = start.moved(states=part.states_at(np.arange(len(part.y)), start), support=())
-    objective = Objective(part, start, Cut(length=_SPAN + n), logs=False)
+    objective = Objective(part, start, Segmentation(length=_SPAN + n), logs=False)
     curvatures = objective.normal(objective.evaluate(objective.v0)).diagonal()[objective.n_free :]
     effects = np.nan_to_num(curvatures, posinf=0).reshape(-1, n) * len(part.y) / 2
     effects = np.quantile(effects, 0.75, axis=0)

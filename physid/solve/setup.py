@@ -44,13 +44,15 @@ def pose(
     signature, equations = binding.signature(), binding.announce()
     p = binding.values()
     p[signature.coefficients] = 0.0
-    given, ties, numbers = starts_of(binding, x0, len(records), p)
-    if any(tie.resting for tie in ties):
-        ties, numbers = with_free_totals(signature, equations, records, ties, numbers, p)
-    equations = replace(equations, ties=ties)
+    given, x0_equations, numbers = starts_of(binding, x0, len(records), p)
+    if any(x0_equation.resting for x0_equation in x0_equations):
+        x0_equations, numbers = with_free_totals(
+            signature, equations, records, x0_equations, numbers, p
+        )
+    equations = replace(equations, x0_equations=x0_equations)
     drives = [
-        drive_of(signature, equations, record, records[0].dt, tie)
-        for record, tie in zip(records, numbers, strict=True)
+        drive_of(signature, equations, record, records[0].dt, x0_equation)
+        for record, x0_equation in zip(records, numbers, strict=True)
     ]
     outputs = [signature.y(from_start(record)) for record in records]
     y = outputs[0] if len(outputs) == 1 else np.concatenate(outputs)

@@ -13,9 +13,9 @@ from physid.model.binding import Binding
 from physid.model.fitted.core import Fitted, fingerprint_of, head_of, ranges_of, root_mean_square
 from physid.model.initial_state import Start
 from physid.model.signature import Signature
-from physid.solve.clamping import held, holding, limits_for, widened
-from physid.solve.effect_fit import Affected
-from physid.solve.problem import Cut, Estimate, Problem
+from physid.solve.clamping import clamped, limits_for, widened, with_clamps
+from physid.solve.effect_fit import EffectFit
+from physid.solve.problem import Estimate, Problem, Segmentation
 from physid.solve.process_noise import sensor_noise
 from physid.symbolic.evaluation import evaluate
 
@@ -27,7 +27,7 @@ def fitted_from(
     problem: Problem,
     records: Sequence[Record],
     estimate: Estimate,
-    fit: Affected | None = None,
+    fit: EffectFit | None = None,
 ) -> Fitted:
     """With the terms in use and the rest of the dictionary. An idle shaped term has no shape."""
     signature = replace(binding.signature(estimate.p), levels=problem.signature.levels)
@@ -45,12 +45,12 @@ def fitted_from(
     timing = list(map(from_start, records)) if equations.scheme.fixed else records
     if fit:
         equations = fit.equations_of(
-            equations, limits_for(problem, estimate, fit.held) if signature.watched else None
+            equations, limits_for(problem, estimate, fit.clamped) if signature.watched else None
         )
-    equations, values = replace(equations, ties=problem.equations.ties), p
+    equations, values = replace(equations, x0_equations=problem.equations.x0_equations), p
     if estimate.support:
-        limits = limits_for(*problem.narrowed(estimate), held)
-        signature, equations, values = holding(signature, equations, p, limits)
+        limits = limits_for(*problem.narrowed(estimate), clamped)
+        signature, equations, values = with_clamps(signature, equations, p, limits)
     model = Fitted(
         replace(signature, units=_units(signature, records)),
         equations,
@@ -80,7 +80,11 @@ def member_of(template: Fitted, problem: Problem, member: Estimate) -> Fitted:
 
 
 def _starts(problem: Problem, estimate: Estimate, records: Sequence[Record]) -> tuple[Start, ...]:
-    segments = Cut(length=estimate.cut.length).of(problem.drive, estimate.accuracy)[1].bounds
+    segments = (
+        Segmentation(length=estimate.segmentation.length)
+        .of(problem.drive, estimate.accuracy)[1]
+        .bounds
+    )
     states, starts = estimate.states, []
     for i, (start, stop) in enumerate(pairwise(problem.drive.bounds)):
         firsts = segments[(start <= segments) & (segments < stop)]
@@ -92,12 +96,12 @@ def _starts(problem: Problem, estimate: Estimate, records: Sequence[Record]) -> 
                 firsts - start,
                 states[firsts],
                 fixed,
-                int(problem.drive.source.ties[start]) if problem.drive.source else -1,
+                int(problem.drive.source.x0_equations[start]) if problem.drive.source else -1,
                 head_of(problem.signature, record),
                 float(record.t[0] if record.t0 is None else record.t0),
                 tuple(problem.drive.u[start].tolist()),
                 _deviations(problem.x0_priors[1, i]),
-                _deviations(estimate.tether.width) if estimate.tether else (),
+                _deviations(estimate.state_prior.width) if estimate.state_prior else (),
             )
         )
     return tuple(starts)

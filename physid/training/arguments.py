@@ -17,21 +17,21 @@ from physid.model.residual.dictionary import SparseResidual, effects_of, with_sp
 from physid.model.signature import as_records
 from physid.search.settings import Settings
 from physid.solve.optimizers.options import Optimizer
-from physid.training.checked_problem import Posed, posed
+from physid.training.checked_problem import CheckedProblem, checked_problem
 from physid.training.checkpoint import Checkpoint
 from physid.training.folder import CHECKPOINT, claimed
 from physid.training.searching import Search
 
 
-class Prepared(NamedTuple):
+class Arguments(NamedTuple):
     cell: PhysicsCell
-    posed: Posed
+    checked: CheckedProblem
     search: Search | None
     validation: list[Record]
     folder: Path | None
 
 
-def prepared(
+def arguments_of(
     physics: Physics,
     records: Record | Sequence[Record],
     residual: SparseResidual | None,
@@ -52,8 +52,8 @@ def prepared(
     searches: bool = False,
     in_slices: bool = False,
     **objective: Any,
-) -> Prepared:
-    """With `searches`, every optimiser gets a search. `posed` takes the `objective`."""
+) -> Arguments:
+    """With `searches`, every optimiser gets a search. `checked` takes the `objective`."""
     if not isinstance(optimizer, Optimizer):
         optimizer = (
             Optimizer(**optimizer) if isinstance(optimizer, Mapping) else Optimizer(optimizer)
@@ -97,12 +97,12 @@ def prepared(
         if old and binding.scheme.integrator == "auto":
             cell.physics.integrator = "rk4"
             binding = binding_of(cell)
-        fit = posed(binding, training, settings, wanted, **objective)
+        fit = checked_problem(binding, training, settings, wanted, **objective)
         searches = searches or fit.problem.has_levels
         search = Search(fit, workers, in_slices) if searches else None
         if search and stored:
             search.resume(stored)
-    return Prepared(cell, fit, search, watched, place)
+    return Arguments(cell, fit, search, watched, place)
 
 
 def as_callbacks(given: Any) -> list[pl.Callback]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from physid.analysis.findings.before_fit import check_physics, pairing_notes
+from physid.analysis.findings.before_fit import check_physics, pairing_findings
 from physid.analysis.findings.pitfalls import pitfalls
 from physid.cost.losses import Loss, squared
 from physid.data.record import Record
@@ -23,7 +23,7 @@ from physid.symbolic.program import Program
 
 
 @dataclass(frozen=True, eq=False)
-class Posed:
+class CheckedProblem:
     binding: Binding
     records: list[Record]
     settings: Settings
@@ -42,13 +42,13 @@ class Posed:
         return replace(self.problem, cost=replace(cost, loss=squared)), cost.loss
 
 
-def posed(
+def checked_problem(
     binding: Binding,
     records: list[Record],
     settings: Settings,
     wanted: Wanted | None,
     **objective: Any,
-) -> Posed:
+) -> CheckedProblem:
     """`objective` holds x0, loss, weights, penalties, noise and process_noise."""
     with one_thread(), notices() as notes:
         problem, guess = pose(binding, records, **objective)
@@ -66,16 +66,16 @@ def posed(
         )
     if wanted and not (
         problem.equations.traced
-        and all(isinstance(t.function, Program) for t in problem.equations.ties)
+        and all(isinstance(t.function, Program) for t in problem.equations.x0_equations)
     ):
         raise PhysidError(
             "effects() rewrites the equations, so the physics, x0 and any penalty must compile. "
             "Mend the line that the warning names."
         )
-    findings = [*map(as_finding, notes), *pairing_notes(problem.signature, records)]
+    findings = [*map(as_finding, notes), *pairing_findings(problem.signature, records)]
     check_physics(problem.keeping(()), guess)
     findings += pitfalls(binding, problem, records)
-    return Posed(
+    return CheckedProblem(
         binding, records, settings, problem, guess, callable(objective["loss"]), findings, wanted
     )
 

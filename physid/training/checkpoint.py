@@ -54,9 +54,15 @@ def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
         digest.update(repr(problem.noise).encode())
         digest.update(b"".join(each.tobytes() for each in known if each is not None))
     if drive.source:
-        ties = [(tie.given, tie.resting) for tie in equations.ties]
-        traced = [tie.function for tie in equations.ties if isinstance(tie.function, Program)]
-        digest.update(repr((ties, traced)).encode() + drive.times.tobytes())
+        x0_equations = [
+            (x0_equation.given, x0_equation.resting) for x0_equation in equations.x0_equations
+        ]
+        traced = [
+            x0_equation.function
+            for x0_equation in equations.x0_equations
+            if isinstance(x0_equation.function, Program)
+        ]
+        digest.update(repr((x0_equations, traced)).encode() + drive.times.tobytes())
     end = len(guess.p)
     if levels := signature.levels:
         # Their first guesses are computed, so only which of them are in use counts.

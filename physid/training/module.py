@@ -22,13 +22,13 @@ from physid.solve.optimizers.options import rates_of
 from physid.solve.optimizers.solver import DIVERGED, OUT_OF_ITERATIONS, stop_rule
 from physid.solve.problem import Estimate
 from physid.solve.to_model import fitted_from
-from physid.training.arguments import Prepared
+from physid.training.arguments import Arguments
 from physid.training.by_value import ByValue
 from physid.training.callbacks import Checkpoints, ProgressBar, Scalars
 from physid.training.checked_problem import one_thread
 from physid.training.checkpoint import Checkpoint
 from physid.training.folder import CHECKPOINT
-from physid.training.outcome import Outcome, outcome_of, with_finer_steps
+from physid.training.outcome import Outcome, outcome_of, with_discretisation_check
 from physid.training.searching import SearchOptimizer
 from physid.training.unknowns import Unknowns
 
@@ -43,11 +43,11 @@ class Training(ByValue, pl.LightningModule):
     """
 
     def __init__(
-        self, parts: Prepared, callbacks: list[pl.Callback], progress: bool | None
+        self, parts: Arguments, callbacks: list[pl.Callback], progress: bool | None
     ) -> None:
         super().__init__()
-        self.cell, posed, search, validation, folder = parts
-        self._posed, self._search, self._callbacks = posed, search, callbacks
+        self.cell, checked, search, validation, folder = parts
+        self._checked_problem, self._search, self._callbacks = checked, search, callbacks
         if search:
             self._callbacks += [ProgressBar(search, progress)] * (progress is not False)
             if folder is not None:
@@ -55,12 +55,12 @@ class Training(ByValue, pl.LightningModule):
                     Checkpoints(search, folder / CHECKPOINT),
                     Scalars(search, folder),
                 ]
-        self.save_hyperparameters(as_json(asdict(posed.settings), str))
+        self.save_hyperparameters(as_json(asdict(checked.settings), str))
         with torch.inference_mode(False), torch.enable_grad():
             self.x0 = nn.Parameter(
-                torch.tensor(posed.guess.states[posed.problem.drive.bounds[:-1]])
+                torch.tensor(checked.guess.states[checked.problem.drive.bounds[:-1]])
             )
-            self._unknowns = Unknowns(posed, self.x0)
+            self._unknowns = Unknowns(checked, self.x0)
             self._unknowns.hold(search.best() if search else self._unknowns.with_every_term())
         self.automatic_optimization = search is None
         self._history: list[list[float]] = []
@@ -86,7 +86,7 @@ class Training(ByValue, pl.LightningModule):
     def configure_optimizers(self) -> Any:
         if self._search:
             return SearchOptimizer()
-        chosen = self._posed.settings.optimizer
+        chosen = self._checked_problem.settings.optimizer
         if chosen.name == "lbfgs":
             return torch.optim.LBFGS(
                 [tensor for tensor in self.parameters() if tensor.requires_grad],
@@ -127,7 +127,7 @@ class Training(ByValue, pl.LightningModule):
         at, cost = unknowns.cost()
         if at.cost == math.inf:
             if unknowns.best is None:
-                raise failure(self._posed.problem.keeping(()), unknowns.terms, "full")
+                raise failure(self._checked_problem.problem.keeping(()), unknowns.terms, "full")
             optimizer = self.trainer.optimizers[0]
             if isinstance(optimizer, torch.optim.LBFGS):
                 # A finite wall that rises away from the best point sends its line search back.
@@ -149,7 +149,7 @@ class Training(ByValue, pl.LightningModule):
     def on_after_backward(self) -> None:
         gradients = [tensor.grad for tensor in self.parameters() if tensor.grad is not None]
         norm = float(torch.nn.utils.get_total_norm(gradients))
-        chosen, reason = self._posed.settings.optimizer, ""
+        chosen, reason = self._checked_problem.settings.optimizer, ""
         if self._at is not None and not self._noted:
             self._note(self._at, norm)
             self._noted = True
@@ -182,13 +182,15 @@ class Training(ByValue, pl.LightningModule):
         self._unknowns.put()
 
     def _note(self, at: Evaluation, gradient_norm: float) -> None:
-        physical = at.p[self._posed.problem.signature.physical]
+        physical = at.p[self._checked_problem.problem.signature.physical]
         self._history.append([float(at.cost), gradient_norm, *physical.tolist()])
 
     def _validation_step(self, record: Record, *_: Any) -> None:
         """A free run from the state that the record's first samples suggest."""
-        posed, warmup = self._posed, usual_warmup(len(record))
-        model = fitted_from(posed.binding, posed.problem, posed.records, self._estimate(False))
+        checked, warmup = self._checked_problem, usual_warmup(len(record))
+        model = fitted_from(
+            checked.binding, checked.problem, checked.records, self._estimate(False)
+        )
         measured = model.signature.y(record)
         try:
             errors = (simulation(model, record, None, warmup).outputs - measured)[warmup:]
@@ -230,7 +232,7 @@ class Training(ByValue, pl.LightningModule):
     def _estimate(self, pruned: bool) -> Estimate:
         if self._search:
             return self._search.best()
-        width = 2 + len(self._posed.problem.signature.physical)
+        width = 2 + len(self._checked_problem.problem.signature.physical)
         history = np.reshape(self._history, (-1, width))
         return self._unknowns.estimate(self._stop_reason, history, pruned)
 
@@ -242,8 +244,10 @@ class Training(ByValue, pl.LightningModule):
             if (best.cost == math.inf or best.stop_reason == DIVERGED) and self._unknowns.best:
                 self._unknowns.put(self._unknowns.best.v)
                 best = self._estimate(pruned=True)
-            reached = with_finer_steps(self._posed, best, Progress(best))
-            return outcome_of(self._posed, best, reached, self._seconds, self._own_seconds)
+            reached = with_discretisation_check(self._checked_problem, best, Progress(best))
+            return outcome_of(
+                self._checked_problem, best, reached, self._seconds, self._own_seconds
+            )
 
 
 class _Batches:

@@ -8,22 +8,22 @@ import numpy as np
 
 from physid.analysis.findings.after_fit import FAILED, INTERRUPTED, judged
 from physid.analysis.findings.before_fit import failure
-from physid.analysis.findings.discretisation import FinerSteps
+from physid.analysis.findings.discretisation import DiscretisationCheck
 from physid.arrays import Array
 from physid.cost.losses import squared
 from physid.data.record import Record
 from physid.errors import warn
 from physid.findings import Finding
 from physid.model.fitted.core import Fitted
-from physid.search.discretisation_check import finer_steps
+from physid.search.discretisation_check import check_discretisation
 from physid.search.progress import Progress
 from physid.search.selection.criterion import PathPoint
-from physid.search.selection.effect_selection import Named
+from physid.search.selection.effect_selection import ChosenEffects
 from physid.search.settings import Settings
 from physid.search.trace import Row, with_fates
 from physid.solve.problem import WHOLE, Estimate, Problem
 from physid.solve.to_model import fitted_from, member_of
-from physid.training.checked_problem import Posed
+from physid.training.checked_problem import CheckedProblem
 from physid.training.scheduler import run_to_end
 
 
@@ -37,7 +37,7 @@ class Outcome:
     sparsity_weight: float | None
     validation_rmse: float | None
     validation_rmse_physics: float | None
-    finer: FinerSteps
+    finer: DiscretisationCheck
     history: Array  # see Solver.history
     stop_reason: str
     findings: list[Finding]
@@ -48,36 +48,40 @@ class Outcome:
     problem: Problem | None
     estimate: Estimate
     settings: Settings
-    named: Named | None
+    named: ChosenEffects | None
 
     @property
     def steps_ahead(self) -> int | None:
         """At which the fit and its scores judge predictions; None for a free run."""
         if self.model.signature.levels:
             return 1
-        return self.settings.ahead if self.estimate.cut.loose else None
+        return self.settings.ahead if self.estimate.segmentation.loose else None
 
 
-def with_finer_steps(posed: Posed, best: Estimate, reached: Progress) -> Progress:
+def with_discretisation_check(
+    checked: CheckedProblem, best: Estimate, reached: Progress
+) -> Progress:
     """For a fit that no search has taken to its end, where this is checked."""
-    if not (best.cost < math.inf and posed.problem.equations.scheme.fixed):
+    if not (best.cost < math.inf and checked.problem.equations.scheme.fixed):
         return reached
-    return replace(reached, finer=run_to_end(finer_steps(posed.searched[0], posed.settings, best)))
+    return replace(
+        reached, finer=run_to_end(check_discretisation(checked.searched[0], checked.settings, best))
+    )
 
 
 def outcome_of(
-    posed: Posed,
+    checked: CheckedProblem,
     best: Estimate,
     reached: Progress,
     seconds: float,
     own_seconds: float,
     rows: Sequence[Row] = (),
 ) -> Outcome:
-    (problem, last_loss), settings = posed.searched, posed.settings
+    (problem, last_loss), settings = checked.searched, checked.settings
     if best.cost == math.inf and best.stop_reason != INTERRUPTED:
         horizon = str(settings.horizon) if settings.gauss_newton else "full"
-        raise failure(problem.keeping(()), posed.guess, horizon)
-    base, guess, named = problem, posed.guess, reached.named
+        raise failure(problem.keeping(()), checked.guess, horizon)
+    base, guess, named = problem, checked.guess, reached.named
     if named:
         problem, best = named.fit.problem, replace(named.fit.estimate, stop_reason=best.stop_reason)
         guess = (
@@ -93,22 +97,24 @@ def outcome_of(
     verdict = _verdict(best, reason, findings)
 
     def model_of(estimate: Estimate) -> Fitted:
-        return fitted_from(posed.binding, problem, posed.records, estimate, named and named.fit)
+        return fitted_from(checked.binding, problem, checked.records, estimate, named and named.fit)
 
     members = []
     if reached.members:
-        template = model_of(replace(best, support=reached.members[0].support, cut=WHOLE))
+        template = model_of(replace(best, support=reached.members[0].support, segmentation=WHOLE))
         members = [member_of(template, problem, member) for member in reached.members]
     model, alone = model_of(best), None
     if physics := reached.physics:
         alone = (
-            model if physics is best else fitted_from(posed.binding, base, posed.records, physics)
+            model
+            if physics is best
+            else fitted_from(checked.binding, base, checked.records, physics)
         )
     narrow, estimate = problem.narrowed(best)
-    cost = posed.problem.cost
+    cost = checked.problem.cost
     plain = cost.loss is squared and not (cost.penalties or best.sparsity.weight)
     return Outcome(
-        posed.records,
+        checked.records,
         model.pruned(),
         alone.keeping(()) if alone else None,
         members,
@@ -119,7 +125,7 @@ def outcome_of(
         reached.finer,
         np.concatenate([np.zeros((0, 2 + len(problem.signature.physical))), *best.history]),
         reason,
-        findings + posed.findings if reason == FAILED else posed.findings + findings,
+        findings + checked.findings if reason == FAILED else checked.findings + findings,
         [*with_fates(rows, best), verdict],
         seconds,
         seconds - own_seconds,
@@ -139,22 +145,22 @@ def _verdict(best: Estimate, reason: str, findings: Sequence[Finding]) -> Row:
 
 def _departures(settings: Settings, best: Estimate, own_loss: bool) -> Iterator[Finding]:
     """Where the fit could not do what was asked."""
-    if own_loss and best.cut.length:
+    if own_loss and best.segmentation.length:
         yield Finding(
             "own_loss_unused",
             "A fit in segments cannot use your own loss, so it is on squared errors.",
             'Use loss="huber" or a noise model, which work in segments.',
         )
-    if settings.ahead and not best.cut.length:
+    if settings.ahead and not best.segmentation.length:
         yield Finding(
             "horizon_changed",
             f"No record is much longer than horizon={settings.ahead}, so this is a free run.",
             "Give a shorter horizon, or leave it out.",
         )
-    elif settings.ahead and best.cut.length != settings.ahead:
+    elif settings.ahead and best.segmentation.length != settings.ahead:
         yield Finding(
             "horizon_changed",
             f"Segments of {settings.ahead} samples are too short to show their own first state, so "
-            f"the fit took {best.cut.length}.",
+            f"the fit took {best.segmentation.length}.",
             "For one step ahead, fit with process_noise=.",
         )

@@ -14,9 +14,9 @@ from physid.search.progress import CHECKING, Progress
 from physid.search.recipe import recipe
 from physid.solve.optimizers.solver import Solver
 from physid.solve.problem import WHOLE, Estimate
-from physid.training.checked_problem import Posed, one_thread
+from physid.training.checked_problem import CheckedProblem, one_thread
 from physid.training.checkpoint import VERSION, Checkpoint, fingerprint
-from physid.training.outcome import Outcome, outcome_of, with_finer_steps
+from physid.training.outcome import Outcome, outcome_of, with_discretisation_check
 from physid.training.scheduler import Scheduler, Worked
 from physid.training.stored_fits import compete, is_of_another_search, set_aside
 
@@ -30,19 +30,25 @@ _cores = cache(joblib.cpu_count)  # It reads several files.
 class Search:
     """A step is one iteration of every solve in progress or, `in_slices`, a span of time."""
 
-    def __init__(self, posed: Posed, workers: int | None, in_slices: bool) -> None:
-        self._posed, self._in_slices = posed, in_slices
+    def __init__(self, checked: CheckedProblem, workers: int | None, in_slices: bool) -> None:
+        self._checked_problem, self._in_slices = checked, in_slices
         # Eager code holds the GIL.
-        self._workers = (workers or _cores()) if posed.problem.equations.traced else 1
+        self._workers = (workers or _cores()) if checked.problem.equations.traced else 1
         self._seconds, self._began = 0.0, VERSION
         self._begin({})
 
-    def __getstate__(self) -> tuple[Posed, int, bool, float, Checkpoint]:
+    def __getstate__(self) -> tuple[CheckedProblem, int, bool, float, Checkpoint]:
         """Jobs cannot be copied, so a copy replays them."""
-        return self._posed, self._workers, self._in_slices, self._seconds, self.checkpoint()
+        return (
+            self._checked_problem,
+            self._workers,
+            self._in_slices,
+            self._seconds,
+            self.checkpoint(),
+        )
 
-    def __setstate__(self, state: tuple[Posed, int, bool, float, Checkpoint]) -> None:
-        self._posed, self._workers, self._in_slices, self._seconds, stored = state
+    def __setstate__(self, state: tuple[CheckedProblem, int, bool, float, Checkpoint]) -> None:
+        self._checked_problem, self._workers, self._in_slices, self._seconds, stored = state
         self._fingerprint = stored.run
         self._begin({})
         if stored.states:
@@ -50,17 +56,17 @@ class Search:
         self._began = stored.began
 
     def _begin(self, states: dict[str, Any]) -> None:
-        posed = self._posed
-        self.problem, last_loss = posed.searched
-        self.progress, self._passing = Progress(posed.guess), posed.guess
+        checked = self._checked_problem
+        self.problem, last_loss = checked.searched
+        self.progress, self._passing = Progress(checked.guess), checked.guess
         self._stored, self._changed = states, False
-        job = recipe(self.problem, posed.settings, self.progress, last_loss, posed.wanted)
+        job = recipe(self.problem, checked.settings, self.progress, last_loss, checked.wanted)
         self.scheduler = Scheduler(
             self._with_stored_fits(job),
             self._workers,
             states,
             # The other optimisers call PyTorch, whose threads do not survive a fork.
-            forks=posed.settings.gauss_newton and self._in_slices,
+            forks=checked.settings.gauss_newton and self._in_slices,
             threads=len(self.problem.drive) >= _THREADED_SAMPLES,
         )
         self.iterations = 0
@@ -70,7 +76,7 @@ class Search:
     def _with_stored_fits(self, job: Job[None]) -> Job[None]:
         yield from job
         if states := self._set_aside():
-            yield from compete(self._posed, self.progress, list(states.values()))
+            yield from compete(self._checked_problem, self.progress, list(states.values()))
 
     def _set_aside(self) -> dict[str, Any]:
         """The stored states of searches other than this one."""
@@ -80,8 +86,11 @@ class Search:
 
     @cached_property
     def _fingerprint(self) -> str:
-        posed = self._posed
-        return fingerprint(posed.problem, posed.guess, posed.settings) + f"{posed.wanted or ''}"
+        checked = self._checked_problem
+        return (
+            fingerprint(checked.problem, checked.guess, checked.settings)
+            + f"{checked.wanted or ''}"
+        )
 
     def checkpoint(self) -> Checkpoint:
         states = self.scheduler.states() | self._set_aside()
@@ -127,9 +136,9 @@ class Search:
         with one_thread():
             best, reached = self.best(), self.progress
             if not self.over:  # After a signal, nobody will wait for this.
-                reached = with_finer_steps(self._posed, best, reached)
+                reached = with_discretisation_check(self._checked_problem, best, reached)
             own, rows = min(self._seconds, seconds), self.scheduler.trace()
-            return outcome_of(self._posed, best, reached, seconds, own, rows)
+            return outcome_of(self._checked_problem, best, reached, seconds, own, rows)
 
     def best(self) -> Estimate:
         """The answer if the recipe is done; before that, the closest free run of any solver."""
@@ -161,7 +170,7 @@ class Search:
         problem, ours = solver.objective.problem, self.problem
         same = problem.y is ours.y and problem.cost is ours.cost and problem.drive is ours.drive
         same = same and problem.signature.parameters is ours.signature.parameters
-        return same and solver.objective.cut == WHOLE
+        return same and solver.objective.segmentation == WHOLE
 
 
 class SearchOptimizer:

@@ -23,8 +23,8 @@ from physid.solve.objective import Objective
 from physid.solve.optimizers.solver import CONVERGED, OUT_OF_ITERATIONS, alike
 from physid.solve.problem import Estimate, Problem
 from physid.solve.scaling import scaled
-from physid.training.checked_problem import Posed
-from physid.training.outcome import with_finer_steps
+from physid.training.checked_problem import CheckedProblem
+from physid.training.outcome import with_discretisation_check
 
 State = dict[str, Any]
 Terms = tuple[int, ...]
@@ -48,11 +48,11 @@ def set_aside(states: dict[str, State], everything: bool) -> dict[str, State]:
     return {f"{_EARLIER}{i}": state for i, state in enumerate(kept)}
 
 
-def compete(posed: Posed, progress: Progress, states: Sequence[State]) -> Job[None]:
+def compete(checked: CheckedProblem, progress: Progress, states: Sequence[State]) -> Job[None]:
     """Put the best stored fit in the place of the search's answer, if it is the better one."""
-    (problem, last_loss), settings, answer = posed.searched, posed.settings, progress.best
-    if last_loss and not answer.cut.length:
-        problem, settings = posed.problem, settings.with_optimizer(name="lbfgs")
+    (problem, last_loss), settings, answer = checked.searched, checked.settings, progress.best
+    if last_loss and not answer.segmentation.length:
+        problem, settings = checked.problem, settings.with_optimizer(name="lbfgs")
     fits = _Reader(problem, settings, answer).fits(states)
     best = _best(problem, answer, [fit for fit in fits if settings.allows(len(fit.support))])
     note = "The checkpoint is of a search that went another way, so some solves were done again. "
@@ -64,7 +64,9 @@ def compete(posed: Posed, progress: Progress, states: Sequence[State]) -> Job[No
     held = best.sparsity.weight or not problem.signature.shaped(best.support)
     if held and best.stop_reason != CONVERGED:
         narrow, start = problem.narrowed(best)
-        found = yield from within(_OWN, solve("to its end", narrow, settings, start, start.cut))
+        found = yield from within(
+            _OWN, solve("to its end", narrow, settings, start, start.segmentation)
+        )
         best = replace(found, support=best.support) if found.cost < math.inf else best
     if problem.has_levels and not problem.signature.levels:
         still = settings if held else settings.with_optimizer(max_iterations=0)
@@ -73,7 +75,7 @@ def compete(posed: Posed, progress: Progress, states: Sequence[State]) -> Job[No
         # These speak of terms or effects that the model no longer has.
         progress.named, progress.path, progress.findings = None, [], []
         progress.validation_rmse = progress.validation_rmse_physics = None
-    progress.best, progress.finer = best, with_finer_steps(posed, best, progress).finer
+    progress.best, progress.finer = best, with_discretisation_check(checked, best, progress).finer
     if not best.support:
         progress.physics = best
     note += "This model goes on from its best fit, which beat the new search's in training."
@@ -148,10 +150,10 @@ class _Reader:
 
     def _objective(self, problem: Problem, start: Estimate) -> Objective:
         everything = tuple(range(len(problem.signature.terms)))
-        objective = Objective(problem, start.moved(support=everything), self._answer.cut)
-        objective.link_weights = self._links
-        objective.weigh_links()
-        self._links = objective.link_weights
+        objective = Objective(problem, start.moved(support=everything), self._answer.segmentation)
+        objective.defect_weights = self._links
+        objective.weigh_defects()
+        self._links = objective.defect_weights
         return objective
 
     def _read(self, objective: Objective, state: State, terms: Terms) -> Estimate | None:

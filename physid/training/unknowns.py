@@ -14,7 +14,7 @@ from physid.search.selection.l1_path import random_start, sparsity_of, surviving
 from physid.solve.objective import Evaluation, Objective
 from physid.solve.problem import Estimate
 from physid.solve.scaling import scaled
-from physid.training.checked_problem import Posed
+from physid.training.checked_problem import CheckedProblem
 
 # Of the outputs' variance, the share that the physics is taken to miss before it is fitted.
 _MISSED = 0.1
@@ -23,30 +23,32 @@ _MISSED = 0.1
 class Unknowns:
     """`terms` is an estimate whose support and sparsity say which terms count, at what price."""
 
-    def __init__(self, posed: Posed, x0: nn.Parameter) -> None:
-        self._posed, self._x0 = posed, x0
-        self.terms = posed.guess
+    def __init__(self, checked: CheckedProblem, x0: nn.Parameter) -> None:
+        self._checked_problem, self._x0 = checked, x0
+        self.terms = checked.guess
         self.last: Evaluation | None = None  # the last finite one, whose steps the next one takes
         self.best: Evaluation | None = None
 
     def hold(self, estimate: Estimate) -> None:
-        self._posed.binding.assign(estimate.p)
-        starts = estimate.states[self._posed.problem.drive.bounds[:-1]]
+        self._checked_problem.binding.assign(estimate.p)
+        starts = estimate.states[self._checked_problem.problem.drive.bounds[:-1]]
         self._x0.detach().copy_(torch.from_numpy(starts))
         self.terms = estimate
 
     def objective(self) -> Objective:
         """With the tensors' values, moved within their bounds, as its start."""
-        problem, x0 = self._posed.problem, self._x0.numpy(force=True)
+        problem, x0 = self._checked_problem.problem, self._x0.numpy(force=True)
         states = np.repeat(x0, np.diff(problem.drive.bounds), axis=0)
-        p, terms = self._posed.binding.values(), self.terms
+        p, terms = self._checked_problem.binding.values(), self.terms
         p = np.append(p, terms.p[len(p) :])  # Noise levels have no tensor.
         start = Estimate(p, states, terms.support, terms.sparsity, accuracy=Accuracy())
-        start = replace(start, noise=terms.noise, tether=terms.tether)
+        start = replace(start, noise=terms.noise, state_prior=terms.state_prior)
         return Objective(problem, start, logs=False)
 
     def vector(self, objective: Objective) -> Tensor:
-        p = torch.cat([self._x0[:0, 0], *(t.reshape(-1) for t in self._posed.binding.tensors())])
+        p = torch.cat(
+            [self._x0[:0, 0], *(t.reshape(-1) for t in self._checked_problem.binding.tensors())]
+        )
         p = torch.cat([p, p.new_tensor(objective.p[len(p) :])])
         return torch.cat([p[objective.free], self._x0.reshape(-1)])
 
@@ -66,12 +68,12 @@ class Unknowns:
         objective = self.objective()
         v, p = objective.v0 if v is None else v, objective.p.copy()
         p[objective.free] = v[: objective.n_free]
-        self._posed.binding.assign(p)
+        self._checked_problem.binding.assign(p)
         self._x0.detach().copy_(torch.from_numpy(v[objective.n_free :]).reshape(self._x0.shape))
 
     def drop_outward_gradients(self) -> None:
         """At a bound that it presses on, an unknown is no part of the search direction."""
-        objective, tensors = self.objective(), [*self._posed.binding.tensors(), self._x0]
+        objective, tensors = self.objective(), [*self._checked_problem.binding.tensors(), self._x0]
         size = len(objective.p)
         side = np.zeros(size + self._x0.numel())
         places = np.append(objective.free, size + np.arange(self._x0.numel()))
@@ -83,7 +85,10 @@ class Unknowns:
 
     def on_log_scale(self) -> list[tuple[Tensor, Tensor]]:
         """Views of the tensors' entries that are on a log scale, each with that of its gradient."""
-        signature, tensors = self._posed.problem.signature, self._posed.binding.tensors()
+        signature, tensors = (
+            self._checked_problem.problem.signature,
+            self._checked_problem.binding.tensors(),
+        )
         pairs = [
             (tensor.detach(), tensor.grad)
             for parameter, tensor in zip(signature.parameters, tensors, strict=False)
@@ -96,7 +101,11 @@ class Unknowns:
 
     def with_every_term(self) -> Estimate:
         """The first guess, with all of the residual's terms scaled, small and priced."""
-        problem, settings, base = self._posed.problem, self._posed.settings, self._posed.guess
+        problem, settings, base = (
+            self._checked_problem.problem,
+            self._checked_problem.settings,
+            self._checked_problem.guess,
+        )
         if not problem.signature.terms or settings.max_terms == 0:
             return base
         at = _evaluated(Objective(problem, base))
@@ -114,7 +123,11 @@ class Unknowns:
 
     def estimate(self, stop_reason: str, history: Array, pruned: bool) -> Estimate:
         """At the tensors' values. If `pruned`, without the small terms and any beyond the limit."""
-        problem, settings, objective = self._posed.problem, self._posed.settings, self.objective()
+        problem, settings, objective = (
+            self._checked_problem.problem,
+            self._checked_problem.settings,
+            self.objective(),
+        )
         if pruned:
             sizes = np.abs(objective.p[problem.signature.coefficients])
             kept = sorted(surviving(problem, settings, objective.start), key=lambda j: -sizes[j])

@@ -13,7 +13,7 @@ from physid import Param, PhysidError
 from physid.model.fitted.file import checksum
 from physid.model.fitted.model import fitted_of
 from physid.report.horizon_figure import horizon_errors
-from physid.report.result import findings_of
+from physid.report.result import assessment_of
 from physid.solve.objective import Objective
 from tests.support.disturbances_study import balanced, covered, draining, swinging
 from tests.support.helpers import Lag, lag_record, physics_of
@@ -182,7 +182,7 @@ def test_the_gradient_agrees_with_finite_differences(way):
     physics = physics_of(**{"dynamics": bent, "a": Param(1.0), "b": Param(0.8)} | attributes)
     rng, length = np.random.default_rng(0), 5 if way == "untraced" else 30
     records = [physid.Record(*rng.uniform(0.5, 1, (2, length)), dt=0.1) for _ in range(2)]
-    posed = physid.Identification(physics, records, process_noise=True, **options)._posed
+    posed = physid.Identification(physics, records, process_noise=True, **options)._checked_problem
     problem, p = posed.problem, posed.guess.p.copy()
     p[problem.signature.coefficients] = 0.1
     start = replace(posed.guess, p=p, support=tuple(range(len(problem.signature.terms))))
@@ -356,7 +356,7 @@ def test_a_horizon_in_samples_fits_and_scores_that_far_ahead(loop):
     assert result.model.parameters["k"] == pytest.approx(4, rel=0.2)
     errors = result.model.predict(record, steps=12) - record.y
     assert result.rmse == pytest.approx(np.sqrt(np.mean(errors**2)))
-    assert set(np.diff(findings_of(result).model.starts[0].samples)) == {12}
+    assert set(np.diff(assessment_of(result).model.starts[0].samples)) == {12}
     assert "the fit took 6" in " ".join(physid.fit(*loop, horizon=1).warnings)
 
 

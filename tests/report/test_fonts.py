@@ -60,7 +60,7 @@ def test_installed_fonts_draw_what_the_usual_one_lacks(installed, tmp_path, capl
 
 
 def test_without_a_font_a_report_gives_one_notice_and_keeps_the_names(installed, tmp_path):
-    physics = type("Named", (Lag,), {"outputs": ("温度",)})()
+    physics = type("ChosenEffects", (Lag,), {"outputs": ("温度",)})()
     result = physid.fit(physics, lag_record(samples=40, noise=0.1))
     with warnings.catch_warnings(record=True, action="always") as caught:
         result.save_report(tmp_path / "report.html")

@@ -12,7 +12,7 @@ from physid import Param
 from physid.model.cell import binding_of
 from physid.rollout.drive import Accuracy
 from physid.solve.objective import Objective
-from physid.solve.problem import Cut
+from physid.solve.problem import Segmentation
 from physid.solve.setup import pose
 
 
@@ -105,14 +105,14 @@ class Mixed(Late):
         return super().dynamics(x, self.gain * u, t)
 
 
-@pytest.mark.parametrize("cut", [Cut(), Cut(length=3), Cut(head=5)])
+@pytest.mark.parametrize("cut", [Segmentation(), Segmentation(length=3), Segmentation(head=5)])
 @pytest.mark.parametrize("x0", [None, "rest", {"a": lambda p: p.gain / p.k, "b": "rest"}])
 def test_the_gradient_of_a_fit_is_that_of_its_cost(cut, x0):
     t, u = signals()
     records = [physid.Record(u + i, np.sin(t + i), t=t, t0=2.5 if i else None) for i in range(2)]
     binding = binding_of(physid.PhysicsCell(Mixed()))
     objective = Objective(*pose(binding, records, x0, "squared", None, ()), cut)
-    objective.weigh_links()
+    objective.weigh_defects()
     v, free = objective.v0, np.flatnonzero(objective.lower < objective.upper)
 
     def cost(v):

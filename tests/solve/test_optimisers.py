@@ -8,7 +8,7 @@ from physid import Optimizer, Param
 from physid.cost.sparsity import Sparsity, smooth_l1
 from physid.model.cell import binding_of
 from physid.solve.objective import Objective
-from physid.solve.problem import Cut
+from physid.solve.problem import Segmentation
 from physid.solve.setup import pose
 from tests.support.helpers import Lag, lag_outputs, lag_record, physics_of
 
@@ -134,8 +134,16 @@ def test_smooth_l1_is_the_papers():
     np.testing.assert_allclose(part.slope, 0.1 * np.tanh(50 * v))
 
 
-@pytest.mark.parametrize("cut", [Cut(), Cut(length=40), Cut(length=3), Cut(head=30, length=7)])
-def test_the_normal_equations_match_finite_differences_and_a_dense_solve(cut, rig):
+@pytest.mark.parametrize(
+    "segmentation",
+    [
+        Segmentation(),
+        Segmentation(length=40),
+        Segmentation(length=3),
+        Segmentation(head=30, length=7),
+    ],
+)
+def test_the_normal_equations_match_finite_differences_and_a_dense_solve(segmentation, rig):
     records = [rig["train"][:90], rig["test"][:50]]
     records[0].y[5:9] = np.nan
     cell = physid.PhysicsCell(physid.systems.Tanks(), physid.SparseResidual("tanh", copies=1))
@@ -148,9 +156,9 @@ def test_the_normal_equations_match_finite_differences_and_a_dense_solve(cut, ri
         physid.Barrier("upper", max=6, sharpness=1),
     )
     objective = Objective(
-        problem, guess.moved(support=(0, 1), sparsity=Sparsity(0.1, 0.01, 10)), cut
+        problem, guess.moved(support=(0, 1), sparsity=Sparsity(0.1, 0.01, 10)), segmentation
     )
-    objective.weigh_links()
+    objective.weigh_defects()
     rng = np.random.default_rng(0)
     v = objective.v0 + 0.003 * rng.normal(size=len(objective.v0))
     normal = objective.normal(objective.evaluate(v))
@@ -174,9 +182,9 @@ def test_the_normal_equations_match_finite_differences_and_a_dense_solve(cut, ri
 def test_the_curvature_is_exact_for_a_model_that_is_linear_in_its_unknowns():
     cell = physid.PhysicsCell(Lag(pole=Param(0.8, fixed=True)))
     objective = Objective(
-        *pose(binding_of(cell), [NOISY], None, "squared", None, ()), Cut(length=2)
+        *pose(binding_of(cell), [NOISY], None, "squared", None, ()), Segmentation(length=2)
     )
-    objective.weigh_links()
+    objective.weigh_defects()
     step = np.random.default_rng(0).normal(size=len(objective.v0))
     here, there = (objective.normal(objective.evaluate(objective.v0 + s)) for s in (0, step))
     np.testing.assert_allclose(here.times(step), there.gradient - here.gradient, atol=1e-10)

@@ -10,7 +10,7 @@ import physid
 from physid.search.jobs import solve, within
 from physid.solve.objective import Objective
 from physid.solve.optimizers.solver import Solver
-from physid.solve.problem import Cut
+from physid.solve.problem import Segmentation
 from physid.training import searching
 from physid.training.checkpoint import Checkpoint
 from tests.support.helpers import Lag, lag_outputs, lag_record
@@ -36,8 +36,8 @@ def search_poorly(monkeypatch):
     def recipe(problem, settings, progress, *_):
         bare, brief = problem.keeping(()), settings.with_optimizer(max_iterations=1)
         start = progress.best.moved(p=progress.best.p * 1.01)
-        cut = Cut(length=settings.ahead, loose=bool(settings.ahead))
-        found = yield from solve("another way", bare, brief, start, cut)
+        segmentation = Segmentation(length=settings.ahead, loose=bool(settings.ahead))
+        found = yield from solve("another way", bare, brief, start, segmentation)
         progress.best = progress.physics = found
 
     monkeypatch.setattr(searching, "recipe", recipe)

@@ -13,7 +13,7 @@ from physid.solve.measures import growth_of, score_of
 from physid.solve.objective import Objective
 from physid.solve.optimizers.solver import DIVERGED, OUT_OF_ITERATIONS
 from physid.solve.optimizers.stall import STALLED
-from physid.solve.problem import Cut, Estimate, Problem
+from physid.solve.problem import Estimate, Problem, Segmentation
 from physid.solve.score import Score
 
 FAILED, INTERRUPTED = "failed", "interrupted"
@@ -33,7 +33,7 @@ def judged(problem: Problem, guess: Estimate, best: Estimate) -> tuple[str, list
         findings.append(_failure(problem, score))
     elif score:
         findings += _poor_outputs(problem, score)
-    searched = len(best.history) > 1 and not (problem.signature.levels or best.cut.loose)
+    searched = len(best.history) > 1 and not (problem.signature.levels or best.segmentation.loose)
     if score and searched and not findings and (where := divergence(problem.keeping(()), guess)):
         findings.append(
             Finding(
@@ -42,7 +42,7 @@ def judged(problem: Problem, guess: Estimate, best: Estimate) -> tuple[str, list
                 "A first guess that is stable would make the fit quicker.",
             )
         )
-    if best.cut.length and not best.cut.loose:
+    if best.segmentation.length and not best.segmentation.loose:
         findings.append(_in_segments(*narrow))
     if problem.cost.penalties and score:
         findings += _penalty_bias(*narrow)
@@ -136,14 +136,15 @@ def _in_segments(problem: Problem, estimate: Estimate) -> Finding:
             remedy = MEND
     return Finding(
         "fitted_in_segments",
-        f"{cause} It was fitted on segments of {estimate.cut.length} samples, and the training "
+        f"{cause} It was fitted on segments of {estimate.segmentation.length} samples, and the "
+        "training "
         "error is theirs.",
         remedy,
     )
 
 
 def _penalty_bias(problem: Problem, estimate: Estimate) -> Iterator[Finding]:
-    objective = Objective(problem, estimate, Cut(length=estimate.cut.length))
+    objective = Objective(problem, estimate, Segmentation(length=estimate.segmentation.length))
     terms = objective.evaluate(objective.v0).terms
     penalty = sum(terms.get(kind, 0.0) for kind in ("barrier", "inequality", "equality"))
     if penalty > max(0.1 * abs(terms["loss"]), 1e-6 * (problem.weights @ problem.variance)):

@@ -18,7 +18,11 @@ from physid.symbolic.program import Program
 def check_physics(problem: Problem, guess: Estimate) -> None:
     """Refuse what no optimiser can mend."""
     signature, equations = problem.signature, problem.equations
-    functions = [equations.dynamics, equations.outputs, *(tie.function for tie in equations.ties)]
+    functions = [
+        equations.dynamics,
+        equations.outputs,
+        *(x0_equation.function for x0_equation in equations.x0_equations),
+    ]
     programs = [function for function in functions if isinstance(function, Program)]
     if len(programs) == len(functions):
         used = {i for program in programs for i in program.used("p")}
@@ -86,7 +90,7 @@ def failure(problem: Problem, guess: Estimate, horizon: str) -> PhysidError:
     )
 
 
-def pairing_notes(signature: Signature, records: Sequence[Record]) -> list[Finding]:
+def pairing_findings(signature: Signature, records: Sequence[Record]) -> list[Finding]:
     """Where several columns were matched by their order alone, say how."""
     notes = []
     for record in records:

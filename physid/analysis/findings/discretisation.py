@@ -14,7 +14,7 @@ _LEAST_SHIFT, _LEAST_CHANGE = 1e-5, 1e-4
 MEND = 'Leave integrator and substeps out of the physics, or set integrator = "auto".'
 
 
-class FinerSteps(NamedTuple):
+class DiscretisationCheck(NamedTuple):
     """What error control does to a fit that was made on a fixed scheme."""
 
     failure: str = ""  # where the fitted model then fails
@@ -23,7 +23,9 @@ class FinerSteps(NamedTuple):
     shifts: Array | None = None  # of the free physical parameters, on refitting
 
 
-def coarse_steps(model: Fitted, finer: FinerSteps, std_errors: Array | None) -> list[Finding]:
+def coarse_steps(
+    model: Fitted, finer: DiscretisationCheck, std_errors: Array | None
+) -> list[Finding]:
     """A finding if the scheme has changed the answer."""
     if not (change := _change(model, finer, std_errors)):
         return []
@@ -31,7 +33,7 @@ def coarse_steps(model: Fitted, finer: FinerSteps, std_errors: Array | None) -> 
     return [Finding("coarse_steps", f"{opening} {change}.", MEND)]
 
 
-def _change(model: Fitted, finer: FinerSteps, std_errors: Array | None) -> str:
+def _change(model: Fitted, finer: DiscretisationCheck, std_errors: Array | None) -> str:
     if finer.failure:
         return f"show that {finer.failure}"
     if finer.shifts is not None and std_errors is not None:

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from physid.analysis.findings.after_fit import CHECK_THE_PHYSICS, FAILED, INTERRUPTED
-from physid.analysis.findings.discretisation import FinerSteps, coarse_steps
+from physid.analysis.findings.discretisation import DiscretisationCheck, coarse_steps
 from physid.analysis.findings.pitfalls import without_gradient, wrapping
 from physid.analysis.linearized import Check, Linearized
-from physid.analysis.residual_covariance import Scatter
+from physid.analysis.residual_covariance import ResidualCovariance
 from physid.analysis.sparsity.terms import takeovers
 from physid.analysis.uncertainty import Identifiability
 from physid.arrays import Array
@@ -31,8 +31,12 @@ _EXACT = 1e-4  # errors under this share of the spread are the integration's
 _SLOW = 0.4  # correlation of neighbouring errors
 
 
-def model_notes(
-    line: Linearized, stop_reason: str, found: Check, finer: FinerSteps, noise: tuple[Noise, ...]
+def model_findings(
+    line: Linearized,
+    stop_reason: str,
+    found: Check,
+    finer: DiscretisationCheck,
+    noise: tuple[Noise, ...],
 ) -> Iterator[Finding]:
     """`found` is the identifiability check, or its refusal, and `noise` what that saw."""
     model, failed = line.model, stop_reason == FAILED
@@ -107,7 +111,7 @@ def abridged(names: Sequence[str]) -> str:
     return listed(names if len(names) < 6 else [*names[:4], f"{len(names) - 4} more"])
 
 
-def noise_notes(line: Linearized, scatter: Scatter) -> list[Finding]:
+def noise_findings(line: Linearized, scatter: ResidualCovariance) -> list[Finding]:
     """Where the errors are not what the fit took them for."""
     model = line.model
     better: dict[str, str] = {}

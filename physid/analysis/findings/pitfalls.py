@@ -55,8 +55,8 @@ def _late_first_sample(problem: Problem, records: Sequence[Record]) -> Iterable[
     drive, n = problem.drive, len(problem.signature.states)
     given = (problem.x0_bounds[0] == problem.x0_bounds[1])[:, :n]
     for record, first, own in zip(records, drive.bounds, given, strict=False):
-        if drive.source and (number := drive.source.ties[first]) >= 0:
-            own[list(problem.equations.ties[number].resting)] = False
+        if drive.source and (number := drive.source.x0_equations[first]) >= 0:
+            own[list(problem.equations.x0_equations[number].resting)] = False
         # A clock that began long before the record says nothing of when the experiment did.
         if own.any() and record.t0 is None and 0 < record.t[0] <= np.ptp(record.t):
             yield Finding(

@@ -133,10 +133,10 @@ def moved_far(
         labels = [parameter.name] * len(old) if parameter.per_record else parameter.labels
         shift, least = np.abs(new - old), np.minimum(np.abs(old), np.abs(new))
         # Near zero, any factor may lie within the error bar. One that ran off has a huge bar.
-        doubt = np.where(
+        covariances = np.where(
             np.abs(new) > _RUN_OFF * np.abs(old), 0, np.nan if error is None else error
         )
-        far = (shift > _FAR * least) & ~((shift < 2 * doubt) & (doubt < np.inf))
+        far = (shift > _FAR * least) & ~((shift < 2 * covariances) & (covariances < np.inf))
         moves += [f"{labels[i]} from {old[i]:.3g} to {new[i]:.3g}" for i in np.flatnonzero(far)]
     if not moves:
         return []

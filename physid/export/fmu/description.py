@@ -81,8 +81,8 @@ def description(unit: Unit, names: list[str | None], identifier: str, guid: str)
             own = {"name": name, "valueReference": str(reference), **_ROLES[role]}
             SubElement(SubElement(listed, "ScalarVariable", own), "Real", _real(role, variable))
             outputs += [str(len(listed))] * (role == "output")
-    if unit.tie:
-        tied = ", ".join(_legal(unit.states[i].name) for i in unit.tie.states)
+    if unit.x0_equation:
+        tied = ", ".join(_legal(unit.states[i].name) for i in unit.x0_equation.states)
         says = f"Start {tied} by the fit's rule for x0. Turn it off to set their initial values"
         own = {
             "name": str(names[-1]),

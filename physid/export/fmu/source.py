@@ -40,8 +40,8 @@ def model_header(unit: Unit, names: list[str | None]) -> str:
         "N_OUTPUTS": len(unit.outputs),
         "N_PARAMETERS": len(places),
         "N_DELAYS": len(equations.delays),
-        "N_TIED": len(unit.tie.states) if unit.tie else 0,
-        "N_RESTING": len(unit.tie.resting) if unit.tie else 0,
+        "N_TIED": len(unit.x0_equation.states) if unit.x0_equation else 0,
+        "N_RESTING": len(unit.x0_equation.resting) if unit.x0_equation else 0,
         "METHOD": method,
         "SUBSTEPS": scheme.substeps or 1,
         "N_STAGES": len(stages),
@@ -63,7 +63,7 @@ def model_header(unit: Unit, names: list[str | None]) -> str:
     indices = {
         "DELAYED_INPUTS": [i for i, _ in equations.delays],
         "DEAD_TIMES": [places.index(index) for _, index in equations.delays],
-        "TIED": unit.tie.states if unit.tie else [],
+        "TIED": unit.x0_equation.states if unit.x0_equation else [],
     }
     texts = [_string(name or own.name) for name, own in zip(names, variables, strict=False)]
     p = [f"p[{i}]" for i in range(len(places))]
@@ -137,18 +137,18 @@ class _Programs:
 
     def _misses(self, field: list[int]) -> list[int]:
         """What is zero at a start that keeps the fit's rule, for each state."""
-        g, tie, x = self._g, self._unit.tie, self._x
-        if tie is None:
+        g, x0_equation, x = self._g, self._unit.x0_equation, self._x
+        if x0_equation is None:
             return []
-        if not isinstance(tie.function, Program):
+        if not isinstance(x0_equation.function, Program):
             raise PhysidError(
                 "The fit's function for x0 could not be traced, so an FMU cannot start by it. Mend "
                 "the line that the fit's warning names, and fit again."
             )
         misses, continuous = [g.zero] * len(x), self._unit.equations.scheme.continuous
-        for i, value in zip(tie.given, self._own(tie.function), strict=True):
+        for i, value in zip(x0_equation.given, self._own(x0_equation.function), strict=True):
             misses[i] = g("sub", value, x[i])
-        for i in tie.resting:
+        for i in x0_equation.resting:
             misses[i] = field[i] if continuous else g("sub", field[i], x[i])
         return misses
 

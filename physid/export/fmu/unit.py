@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from physid.arrays import Array
 from physid.rollout.equations import Equations
-from physid.rollout.x0_equations import Tie
+from physid.rollout.x0_equations import X0Equation
 
 
 class Variable(NamedTuple):
@@ -29,7 +29,7 @@ class Unit:
     sizes: Array  # how far each state, and any time, moved in training
     dt: float | None
     time: float  # of the states' start
-    tie: Tie | None  # the fit's rule for that start
+    x0_equation: X0Equation | None  # the fit's rule for that start
 
     @property
     def variables(self) -> list[tuple[str, Variable]]:

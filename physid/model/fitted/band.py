@@ -15,29 +15,31 @@ from physid.model.noise.models import POISSON, quantile_of, variances
 def band_of(
     model: Fitted, record: Record, run: Simulation, level: float, warmup: int | None
 ) -> tuple[Array, Array]:
-    if (doubt := model.doubt()) is None:
+    if (covariances := model.covariances()) is None:
         raise PhysidError(
             "This model has no error bars to make a band from. Use the model of a fit that has "
             "them; one from a version 1 file must be fitted again."
         )
-    quantile = quantile_of(level, doubt.freedom)
+    quantile = quantile_of(level, covariances.freedom)
     free, origin, added = model.signature.free, run.origin, len(run.drive) - len(record)
     engine, size, n = model.engine(free), len(free), model.equations.n_states
-    again = engine.rollout(model.values, origin.state[None], model.drive(record, origin.tie))
+    again = engine.rollout(
+        model.values, origin.state[None], model.drive(record, origin.x0_equation)
+    )
     sigma = model.signature.sigma([record]) if model.signature.fits(record) else None
-    noise = pushed = variances(doubt.noise, run.outputs, sigma)
+    noise = pushed = variances(covariances.noise, run.outputs, sigma)
     if model.signature.levels:
         # A filter that is given no measurement adds up what the disturbances do.
         whole = model.signature.sigma([from_start(record)]) if sigma is not None else None
-        blind = model.drive(record, origin.tie).measuring(np.nan * again.outputs, whole)
+        blind = model.drive(record, origin.x0_equation).measuring(np.nan * again.outputs, whole)
         outputs = model.filter().rollout(model.values, origin.state[None], blind).outputs
         pushed = outputs[added:, len(model.outputs) :]
 
     # The state is the fitted one where it is kept, and else exact, or found in the warm-up.
-    own = doubt.states[origin.start] * origin.kept[:, None]
+    own = covariances.states[origin.start] * origin.kept[:, None]
     own[:, size:] *= origin.kept
-    covariance: Any = np.block([[doubt.covariance, own[:, :size].T], [own]])
-    if origin.tie >= 0:
+    covariance: Any = np.block([[covariances.covariance, own[:, :size].T], [own]])
+    if origin.x0_equation >= 0:
         follows = _keeping_totals(model, origin, first_input(record, run.drive))
         covariance = follows @ covariance @ follows.T
     if warmup is not None:
@@ -68,15 +70,16 @@ def band_of(
 def _keeping_totals(model: Fitted, origin: Origin, u: Array) -> Array:
     """How the unknowns of this run move with the fitted ones, since both have the same totals."""
     start, free, n = model.starts[origin.start], model.signature.free, model.equations.n_states
-    tie, rule = model.equations.ties[origin.tie], rule_of(model, start, u)
-    follows, added = np.eye(len(free) + n), slice(len(tie.given), len(rule.given))
+    x0_equation, rule = model.equations.x0_equations[origin.x0_equation], rule_of(model, start, u)
+    follows, added = np.eye(len(free) + n), slice(len(x0_equation.given), len(rule.given))
     if not (pivots := [len(free) + i for i in rule.given[added]]):
         return follows
     columns, p = [*(n + u.shape[1] + i for i in free), *range(n)], model.values
     totals = model.equations.tied(rule).jacobian(origin.state[None], u, p)[0, added, :n]
     points = (start.states[:1], np.append(start.inputs, start.time)[None]), (origin.state[None], u)
     fitted, own = (
-        totals @ model.equations.tied(tie).derivative(*at, p)[0][:, columns] for at in points
+        totals @ model.equations.tied(x0_equation).derivative(*at, p)[0][:, columns]
+        for at in points
     )
     follows[pivots] += np.linalg.lstsq(own[:, pivots], fitted - own)[0]
     return follows

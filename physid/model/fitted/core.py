@@ -24,7 +24,7 @@ from physid.rollout.native.planner import MOST_STEPS, STEPS_A_SAMPLE
 _HEAD = 3  # samples by which the beginning of a training record is known again
 
 
-class Doubt(NamedTuple):
+class Covariances(NamedTuple):
     """What limits for predictions need."""
 
     covariance: Array  # of the free entries of p
@@ -35,12 +35,14 @@ class Doubt(NamedTuple):
 
 
 class Later:
-    """A `Doubt` or None. A function for it runs only on demand, since that takes a while."""
+    """A `Covariances` or None. A function for it runs only on demand, since that takes a while."""
 
-    def __init__(self, source: Doubt | Callable[[], Doubt | None] | None = None) -> None:
+    def __init__(
+        self, source: Covariances | Callable[[], Covariances | None] | None = None
+    ) -> None:
         self._source = source
 
-    def __call__(self) -> Doubt | None:
+    def __call__(self) -> Covariances | None:
         if callable(self._source):
             self._source = self._source()
         return self._source
@@ -64,14 +66,14 @@ class Fitted:
     source: Mapping[str, Any] = field(default_factory=dict)
     errors: Array | None = None  # (n_outputs,) root mean square, in training
     noise: tuple[Noise, ...] = ()  # of each output, if the fit was by likelihood
-    doubt: Later = field(default_factory=Later)
+    covariances: Later = field(default_factory=Later)
     # The same model with the dictionary terms that the fit left at zero, for certificates.
     unpruned: "Fitted | None" = None
     # Shared by models of the same equations.
     engines: dict[tuple[Any, ...], Engine] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, object]:
-        self.doubt()  # Now, since it adds to what is about to be copied.
+        self.covariances()  # Now, since it adds to what is about to be copied.
         return dict(vars(self))
 
     @property
@@ -142,10 +144,10 @@ class Fitted:
         active = np.flatnonzero(self.values[self.signature.coefficients]).tolist()
         return replace(self.keeping(active), unpruned=self)
 
-    def drive(self, record: Record, tie: int = -1) -> Drive:
+    def drive(self, record: Record, x0_equation: int = -1) -> Drive:
         """From the record's `t0` on."""
         scheme = self.equations.scheme
-        drive = drive_of(self.signature, self.equations, record, self.dt, tie)
+        drive = drive_of(self.signature, self.equations, record, self.dt, x0_equation)
         if not scheme.fixed or self.dt is None:
             return drive
         counts = self.substeps(drive.steps)
@@ -257,7 +259,11 @@ def steps_of(record: Record) -> Array | float:
 
 
 def drive_of(
-    signature: Signature, equations: Equations, record: Record, dt: float | None, tie: int = -1
+    signature: Signature,
+    equations: Equations,
+    record: Record,
+    dt: float | None,
+    x0_equation: int = -1,
 ) -> Drive:
     """The inputs from `t0` on, for a model whose own sample time (if it is discrete) is `dt`."""
     whole = from_start(record)
@@ -274,4 +280,4 @@ def drive_of(
                 f"{record.name!r} is sampled every {record.dt:g} s. Resample the record, or write "
                 "the physics in continuous time."
             )
-    return equations.drive(signature.u(whole), steps_of(whole), whole.t[0], tie)
+    return equations.drive(signature.u(whole), steps_of(whole), whole.t[0], x0_equation)

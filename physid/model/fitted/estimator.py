@@ -55,7 +55,7 @@ class Estimator:
         self._first, own, open_ = first_state(model, record, self._drive, x0, parameters)
         guessed = np.append([x0 is None] * len(model.states), open_) & (own is None)
         guessed[len(model.states) :] &= np.array([not p.fixed for p in signature.carried], bool)
-        self._doubt = model.spread * guessed
+        self._covariances = model.spread * guessed
         self._steady = not signature.levels and self._n > _MOST_STATES
         sizes, count = (self._n, len(model.outputs)), len(model.values)
         self._places = signature.places if signature.levels else Places.at(count, *sizes)
@@ -160,7 +160,7 @@ class Estimator:
             given = np.full_like(self._y, np.nan) if self._sigma is None else self._sigma
             sigma = np.where(np.isnan(given), [noise.usual for noise in model.noise], given)
         drive = with_measurements(model.equations, self._drive, self._y, sigma)
-        x0 = np.append(self._first, np.diag(self._doubt**2)[np.triu_indices(n)])
+        x0 = np.append(self._first, np.diag(self._covariances**2)[np.triu_indices(n)])
         for p, covariance in self._levels():
             run = engine.rollout(p, x0[None, : equations.n_states], drive)
             reached = np.isfinite(run.states).all(axis=1)

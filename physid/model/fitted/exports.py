@@ -95,14 +95,14 @@ def unit_of(model: Fitted, parameters: Any) -> Unit:
         2 * spread_of(model.ranges)[[*range(n), *[-1] * equations.timed]],
         model.dt,
         start.time,
-        rule_of(model, start) if start.tie >= 0 else None,
+        rule_of(model, start) if start.x0_equation >= 0 else None,
     )
 
 
 def initial_state(model: Fitted, parameters: Mapping[str, float] | None, dt: float) -> Array:
     """Where `simulate` starts the first training record with these parameters."""
     start = model.starts[0]
-    if not parameters or start.tie < 0:
+    if not parameters or start.x0_equation < 0:
         return model.x0
     u = np.array([_first_inputs(model)] * 2) if model.inputs else None
     times = start.time + np.array([0, dt])

@@ -12,6 +12,7 @@ from physid.files import StrPath, write_atomically
 from physid.model.fitted.core import Fitted
 from physid.model.fitted.file_content import from_version_1, model_of
 from physid.model.fitted.probes import agrees, probes_of, stored_probes
+from physid.model.initial_state import Start
 from physid.model.signature import Signature
 from physid.symbolic.program import Program
 
@@ -31,12 +32,12 @@ def write_model(model: Fitted, path: StrPath) -> None:
             "A residual term could not be traced, so the file could not hold it. Mend the line "
             "that the fit's warning names, or move that term into the physics."
         )
-    if not all(isinstance(tie.function, Program) for tie in equations.ties):
+    if not all(isinstance(x0_equation.function, Program) for x0_equation in equations.x0_equations):
         raise PhysidError(
             "A function in x0 could not be traced, so the file could not hold it. Mend the line "
             "that the fit's warning names."
         )
-    doubt = model.doubt()
+    covariances = model.covariances()
     content = as_json(
         {
             **asdict(replace(signature, terms=())),
@@ -51,11 +52,15 @@ def write_model(model: Fitted, path: StrPath) -> None:
             "weights": model.weights,
             "errors": model.errors,
             "noise": [noise._asdict() for noise in model.noise],
-            "doubt": doubt and doubt._asdict() | {"noise": [n._asdict() for n in doubt.noise]},
+            "doubt": covariances
+            and covariances._asdict() | {"noise": [n._asdict() for n in covariances.noise]},
             "source": model.source,
             "timed": equations.timed,
-            "ties": [tie._asdict() | {"function": asdict(tie.function)} for tie in equations.ties],  # type: ignore[arg-type]
-            "starts": [asdict(start) for start in model.starts],
+            "ties": [
+                x0_equation._asdict() | {"function": asdict(x0_equation.function)}
+                for x0_equation in equations.x0_equations
+            ],  # type: ignore[arg-type]
+            "starts": [_stored(start) for start in model.starts],
             "programs": {
                 name: asdict(function) if isinstance(function, Program) else None
                 for name in ("dynamics", "outputs", "terms")
@@ -70,6 +75,12 @@ def write_model(model: Fitted, path: StrPath) -> None:
     if len(text) > LARGEST_FILE - 8:
         raise PhysidError(f"The model needs over {LARGEST_FILE >> 20} MiB, which load() refuses.")
     write_atomically(path, f"{{\n{text}\n}}\n")
+
+
+def _stored(start: Start) -> dict[str, object]:
+    """Under the keys of the released formats."""
+    keys = {"x0_equation": "tie", "state_prior": "tether"}
+    return {keys.get(name, name): value for name, value in asdict(start).items()}
 
 
 def read_model(path: StrPath, physics: "Physics | type[Physics] | None" = None) -> Fitted:

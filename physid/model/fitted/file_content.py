@@ -7,14 +7,14 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.errors import PhysidError
-from physid.model.fitted.core import Doubt, Fitted, Later
+from physid.model.fitted.core import Covariances, Fitted, Later
 from physid.model.initial_state import Start
 from physid.model.noise.models import KINDS, Noise
 from physid.model.signature import Levels, Parameter, Signature, Term
 from physid.rollout.equations import Equations
 from physid.rollout.kalman import MOST_STATES
 from physid.rollout.scheme import Scheme
-from physid.rollout.x0_equations import Tie
+from physid.rollout.x0_equations import X0Equation
 from physid.symbolic.operations import ARITY
 from physid.symbolic.program import Program
 from physid.symbolic.rewire import Function
@@ -72,7 +72,7 @@ def model_of(content: dict[str, Any]) -> Fitted:
     if len(dict(delays)) < len(delays):
         raise ValueError("an input has two dead times")
     limits = {"x": n, "u": len(inputs) + timed, "p": len(values)}
-    ties = tuple(_tie(entry, len(states), limits) for entry in content["ties"])
+    x0_equations = tuple(_tie(entry, len(states), limits) for entry in content["ties"])
     dynamics, observe, residual = (
         _program(content["programs"][name], size, limits)
         for name, size in (("dynamics", n), ("outputs", len(outputs)), ("terms", len(terms)))
@@ -84,7 +84,7 @@ def model_of(content: dict[str, Any]) -> Fitted:
     functions = dynamics, observe, _typed(residual, Program)
     equations = Equations(scheme, n, len(inputs), len(outputs), *functions, term_states, timed)
     carried = tuple(parameter.start for parameter in signature.carried)
-    equations = replace(equations, delays=delays, carried=carried, ties=ties)
+    equations = replace(equations, delays=delays, carried=carried, x0_equations=x0_equations)
     dt = None if content["dt"] is None and scheme.continuous else float(_array(content["dt"]))
     starts = tuple(_start(entry, equations) for entry in content["starts"])
     if not starts or (dt is not None and dt <= 0):
@@ -97,8 +97,8 @@ def model_of(content: dict[str, Any]) -> Fitted:
     if signature.levels and not noise:
         raise ValueError("it has process noise but no measurement noise")
     model = Fitted(signature, equations, values, dt, starts, ranges, weights, source, errors, noise)
-    doubt = _doubt(content["doubt"], model) if content.get("doubt") else None
-    return replace(model, doubt=Later(doubt))
+    covariances = _covariances(content["doubt"], model) if content.get("doubt") else None
+    return replace(model, covariances=Later(covariances))
 
 
 def _with_levels(signature: Signature, entry: dict[str, Any], size: int) -> Signature:
@@ -120,9 +120,9 @@ def _noise(entries: list[dict[str, Any]], count: int) -> tuple[Noise, ...]:
     return noise
 
 
-def _doubt(entry: dict[str, Any], model: Fitted) -> Doubt:
+def _covariances(entry: dict[str, Any], model: Fitted) -> Covariances:
     size, n = len(model.pruned().signature.free), model.equations.n_states
-    return Doubt(
+    return Covariances(
         _array(entry["covariance"], size, size) if size else np.zeros((0, 0)),
         _array(entry["states"], len(model.starts), n, size + n),
         _noise(entry["noise"], len(model.outputs)),
@@ -182,11 +182,13 @@ def _parameter(entry: dict[str, Any], size: int) -> Parameter:
     return parameter
 
 
-def _tie(entry: dict[str, Any], n_states: int, limits: dict[str, int]) -> Tie:
+def _tie(entry: dict[str, Any], n_states: int, limits: dict[str, int]) -> X0Equation:
     given, resting = (tuple(_index(i, n_states) for i in entry[k]) for k in ("given", "resting"))
     if not 0 < len({*given, *resting}) == len(given + resting):
         raise ValueError("an initial state is set twice, or a tie sets none")
-    return Tie(given, _typed(_program(entry["function"], len(given), limits), Program), resting)
+    return X0Equation(
+        given, _typed(_program(entry["function"], len(given), limits), Program), resting
+    )
 
 
 def _start(entry: dict[str, Any], equations: Equations) -> Start:
@@ -203,7 +205,7 @@ def _start(entry: dict[str, Any], equations: Equations) -> Start:
         samples,
         states,
         fixed != 0,
-        _index(_typed(entry["tie"], int) + 1, len(equations.ties) + 1) - 1,
+        _index(_typed(entry["tie"], int) + 1, len(equations.x0_equations) + 1) - 1,
         _typed(entry["head"], str),
         float(_array(entry["time"])),
         tuple(_array(entry["inputs"], equations.n_inputs).tolist()),

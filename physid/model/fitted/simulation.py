@@ -24,7 +24,7 @@ from physid.model.initial_state import (
 )
 from physid.rollout.conserved import Balance
 from physid.rollout.drive import Drive
-from physid.rollout.x0_equations import Tie
+from physid.rollout.x0_equations import X0Equation
 from physid.symbolic.program import Program
 
 # A fixed scheme with no step of its own is kept while it is this close, as a share of the spread.
@@ -42,7 +42,7 @@ class Origin(NamedTuple):
     start: int  # the training record that it comes from
     kept: Array  # which entries are that record's
     warmed: Array  # which were fitted in the warm-up
-    tie: int
+    x0_equation: int
 
 
 class Simulation(NamedTuple):
@@ -94,8 +94,11 @@ def simulation(
             notices += _contradiction(model, record, outputs)
     n, default = len(model.states), x0 is None and warmup is None
     warmed = np.append([True] * n, open_ & ~fixed) & (warmup is not None)
-    kept, tie = np.append([default] * n, open_) & ~warmed, start.tie if default else -1
-    origin = Origin(state, model.starts.index(start), kept, warmed, tie)
+    kept, x0_equation = (
+        np.append([default] * n, open_) & ~warmed,
+        start.x0_equation if default else -1,
+    )
+    origin = Origin(state, model.starts.index(start), kept, warmed, x0_equation)
     return Simulation(states, outputs, run.drive, notices, origin)
 
 
@@ -148,7 +151,7 @@ def first_state(
         state = _warm_state(model, record, drive, warmup, state, open_)
     elif x0 is not None:
         state = _given_state(model, record, drive, x0, state)
-    elif start.tie >= 0 and (own is None or parameters):
+    elif start.x0_equation >= 0 and (own is None or parameters):
         state = tied_state(
             model, rule_of(model, start, first_input(record, drive)), record, drive, state
         )
@@ -189,23 +192,32 @@ def first_input(record: Record, drive: Drive) -> Array:
     return np.append(drive.u[0], from_start(record).t[0])[None]
 
 
-def rule_of(model: Fitted, start: Start, u: Array | None = None) -> Tie:
+def rule_of(model: Fitted, start: Start, u: Array | None = None) -> X0Equation:
     """The start's tie for a run whose `first_input` is u. At rest, conserved totals are kept."""
-    tie, fitted = model.equations.ties[start.tie], np.append(start.inputs, start.time)[None]
-    free = [i for i in range(len(model.states)) if not (start.fixed[i] or i in tie.states)]
-    if not (tie.resting and free):
-        return tie
+    x0_equation, fitted = (
+        model.equations.x0_equations[start.x0_equation],
+        np.append(start.inputs, start.time)[None],
+    )
+    free = [i for i in range(len(model.states)) if not (start.fixed[i] or i in x0_equation.states)]
+    if not (x0_equation.resting and free):
+        return x0_equation
     inputs = fitted if u is None else np.vstack([fitted, u])
-    return Balance(model.equations, start.states[0], inputs, model.values).keeping_totals(tie, free)
+    return Balance(model.equations, start.states[0], inputs, model.values).keeping_totals(
+        x0_equation, free
+    )
 
 
-def tied_state(model: Fitted, tie: Tie, record: Record, drive: Drive, state: Array) -> Array:
+def tied_state(
+    model: Fitted, x0_equation: X0Equation, record: Record, drive: Drive, state: Array
+) -> Array:
     """Where several states of rest exist, one near that to which the state would settle."""
-    tied, p = model.equations.tied(tie), model.values
+    tied, p = model.equations.tied(x0_equation), model.values
     u, guesses = first_input(record, drive), np.array([state] * 3)
-    if resting := list(tie.resting):
+    if resting := list(x0_equation.resting):
         held = drive.held(SETTLING_STEPS)
-        guesses[0, tie.states] = model.engine().rollout(p, state[None], held).ends[0, tie.states]
+        guesses[0, x0_equation.states] = (
+            model.engine().rollout(p, state[None], held).ends[0, x0_equation.states]
+        )
         guesses[2, resting] = model.ranges.mean(axis=0)[resting]
     for guess in guesses:
         if np.isfinite(solved := tied.solved(guess[None], u, p)[0]).all():
@@ -230,8 +242,8 @@ def _given_state(model: Fitted, record: Record, drive: Drive, x0: Any, state: Ar
     if not resting:
         return state
     balance = Balance(model.equations, state, first_input(record, drive), model.values)
-    tie = balance.keeping_totals(Tie((), Program(), tuple(resting)))
-    return tied_state(model, tie, record, drive, state)
+    x0_equation = balance.keeping_totals(X0Equation((), Program(), tuple(resting)))
+    return tied_state(model, x0_equation, record, drive, state)
 
 
 def _warm_state(

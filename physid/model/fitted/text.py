@@ -45,7 +45,7 @@ def equations_text(model: Fitted, digits: int) -> str:
     printer = _Printer(signature, p, digits)
     physics = printer.physics(equations.dynamics, "dynamics", equations.n_states)
     outputs = printer.physics(equations.outputs, "observe", equations.n_outputs)
-    ties, terms = _ties(model, printer), printer.terms(equations.terms)
+    x0_equations, terms = _ties(model, printer), printer.terms(equations.terms)
     scheme, lines = equations.scheme, []
     for i, state in enumerate(signature.states):
         left = f"d({state})/dt" if scheme.continuous else f"next({state})"
@@ -54,7 +54,7 @@ def equations_text(model: Fitted, digits: int) -> str:
         lines += [f"{' ' * len(left)} {_signed(text.within(_SUM))}" for text in own]
     for name, text in zip(signature.outputs, outputs, strict=True):
         lines += [f"{name} = {text.text}"] * (name != text.text)
-    lines += ties
+    lines += x0_equations
     definitions = []
     for parameter, value in zip(signature.parameters, model.parameters.values(), strict=True):
         numbers = [f"{each:.{digits}g}" for each in np.ravel(value)]
@@ -75,11 +75,18 @@ def equations_text(model: Fitted, digits: int) -> str:
 
 def _ties(model: Fitted, printer: "_Printer") -> list[str]:
     lines = []
-    for number, tie in enumerate(model.equations.ties):
-        records = [str(i + 1) for i, start in enumerate(model.starts) if start.tie == number]
+    for number, x0_equation in enumerate(model.equations.x0_equations):
+        records = [
+            str(i + 1) for i, start in enumerate(model.starts) if start.x0_equation == number
+        ]
         note = f"  # record {', '.join(records)}" * (len(records) < len(model.starts))
-        texts = [text.text for text in printer.physics(tie.function, "x0", len(tie.given))]
-        for i, text in zip(tie.states, texts + [REST] * len(tie.resting), strict=True):
+        texts = [
+            text.text
+            for text in printer.physics(x0_equation.function, "x0", len(x0_equation.given))
+        ]
+        for i, text in zip(
+            x0_equation.states, texts + [REST] * len(x0_equation.resting), strict=True
+        ):
             lines.append(f"{model.states[i]}(0) = {text}{note}")
     return lines
 

@@ -194,7 +194,7 @@ def _inserted(signature: Signature, p: Array, values: list[float], lags: int) ->
     return np.insert(p, signature.room_in(p), values)
 
 
-def affected(
+def equations_with(
     equations: Equations,
     effects: Sequence[Effect],
     start: int,
@@ -255,12 +255,12 @@ def affected(
             field[i] = g("add", field[i], memoryless(g, effect, v, c))
         elif effect.kind in ON_STATES:
             field[i] = g("add", field[i], memoryless(g, effect, x[i], c))
-    ties = [
-        tie._replace(
-            function=g.program(g.splice(tie.function, x=own)),  # type: ignore[arg-type]
-            resting=(*tie.resting, *range(n, n + lags * bool(tie.resting))),
+    x0_equations = [
+        x0_equation._replace(
+            function=g.program(g.splice(x0_equation.function, x=own)),  # type: ignore[arg-type]
+            resting=(*x0_equation.resting, *range(n, n + lags * bool(x0_equation.resting))),
         )
-        for tie in equations.ties
+        for x0_equation in equations.x0_equations
     ]
     return replace(
         equations,
@@ -268,7 +268,7 @@ def affected(
         dynamics=g.program(field[:n] + [moves[z] for z in x[n : n + lags]] + field[n:]),
         outputs=g.program(outputs),
         delays=tuple(delays),
-        ties=tuple(ties),
+        x0_equations=tuple(x0_equations),
     )
 
 

@@ -20,13 +20,13 @@ from physid.search.policy import POLICY
 from physid.search.settings import Settings
 from physid.search.trace import Option
 from physid.solve.measures import growth_of, only_noise, score_of, unexplained
-from physid.solve.problem import Cut, Estimate, Problem
+from physid.solve.problem import Estimate, Problem, Segmentation
 from physid.solve.score import EXACT
 
 _UNEXPLAINED = "share of the null model's loss"
 
 
-def is_good(problem: Problem, estimate: Estimate) -> bool:
+def needs_no_search(problem: Problem, estimate: Estimate) -> bool:
     """Whether no other local minimum is worth looking for."""
     # A few residuals look white at a wrong minimum too, and a log scale says that one is likely.
     if problem.signature.logs and len(problem.y) < POLICY.few_samples:
@@ -68,7 +68,7 @@ def search(
     found = yield from side_by_side("horizons", jobs)
     shot = best_of(part, [e for name, e in zip(jobs, found, strict=True) if "segments" in name])
     best = _no_worse(part, best_of(part, found), shot)
-    if horizon == "auto" and not _slow(problem) and not is_good(part, best):
+    if horizon == "auto" and not _slow(problem) and not needs_no_search(part, best):
         others = [scattered(part, first, settings.seed, i) for i in range(POLICY.restarts)]
         restarts = [
             shoot(part, settings, other, lengths[1])
@@ -98,7 +98,7 @@ def search(
         final = _no_worse(problem, best_of(problem, [plain, own]), own)
     # What wins on an excerpt may lose on the whole, where runs are longer.
     elsewhere = part is not problem and not np.allclose(shot.p, final.p, POLICY.same_minimum, 0)
-    if best is shot or shot.cost == math.inf or not (elsewhere or shot.cut.length):
+    if best is shot or shot.cost == math.inf or not (elsewhere or shot.segmentation.length):
         return final
     shot = yield from within("shot", _on_whole(problem, settings, shot, rows, start))
     return _no_worse(problem, best_of(problem, [final, shot]), shot)
@@ -110,7 +110,7 @@ def _slow(problem: Problem) -> bool:
 
 def _reason_to_stop(problem: Problem, estimate: Estimate) -> str:
     """Why the first free run needs no global search; empty if it does."""
-    if is_good(problem, estimate):
+    if needs_no_search(problem, estimate):
         return "Only noise is left, so no other minimum is sought."
     missed = unexplained(problem, estimate)
     slow = _slow(problem) and missed < math.inf
@@ -122,10 +122,18 @@ def _reason_to_stop(problem: Problem, estimate: Estimate) -> str:
 def _record_winner(found: dict[str, Estimate], best: Estimate) -> Job[None]:
     def reason(fit: Estimate) -> str:
         if fit is best:
-            return "No free run comes close." if fit.cut.length else "It is the best free run."
+            return (
+                "No free run comes close."
+                if fit.segmentation.length
+                else "It is the best free run."
+            )
         if fit.cost == math.inf:
             return "It diverges."
-        return "A free run is close enough." if fit.cut.length else "Another is at least as good."
+        return (
+            "A free run is close enough."
+            if fit.segmentation.length
+            else "Another is at least as good."
+        )
 
     options = [Option(name, fit.misfit, fit is best, reason(fit)) for name, fit in found.items()]
     return record("global search", "cost", options)
@@ -146,25 +154,27 @@ def _on_whole(
     again = yield from within("whole in segments", job)
     if not lost(problem, final, again):
         return final
-    return (yield from solve("finish in segments", problem, settings, again, again.cut))
+    return (yield from solve("finish in segments", problem, settings, again, again.segmentation))
 
 
 def _no_worse(problem: Problem, chosen: Estimate, shot: Estimate) -> Estimate:
     """A fit that had to stay in segments gives way only to one that is as close, but for noise."""
-    if chosen is shot or not shot.cut.length:
+    if chosen is shot or not shot.segmentation.length:
         return chosen
     allowed = unexplained(problem, shot) * (
-        POLICY.noise_allowance if is_good(problem, chosen) else 1
+        POLICY.noise_allowance if needs_no_search(problem, chosen) else 1
     )
     return chosen if unexplained(problem, chosen) <= allowed else shot
 
 
 def finish(problem: Problem, settings: Settings, start: Estimate) -> Job[Estimate]:
     """Converge on the whole problem from an estimate that may have seen only a part of it."""
-    if start.cut.length and len(problem.drive) > POLICY.search_samples:
-        short = yield from first_shot(problem, settings, start, max(2, start.cut.length // 4))
-        start = replace(short, cut=start.cut) if short.cost < math.inf else start
-    return (yield from solve("finish", problem, settings, start, start.cut))
+    if start.segmentation.length and len(problem.drive) > POLICY.search_samples:
+        short = yield from first_shot(
+            problem, settings, start, max(2, start.segmentation.length // 4)
+        )
+        start = replace(short, segmentation=start.segmentation) if short.cost < math.inf else start
+    return (yield from solve("finish", problem, settings, start, start.segmentation))
 
 
 def _grow_head(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
@@ -173,7 +183,7 @@ def _grow_head(problem: Problem, settings: Settings, estimate: Estimate) -> Job[
     head = max(3, -(-unknowns // problem.y.shape[1]))
     while head < problem.longest:
         longer = yield from solve(
-            f"first {head}", problem, settings, estimate, Cut(head=head), POLICY.rough
+            f"first {head}", problem, settings, estimate, Segmentation(head=head), POLICY.rough
         )
         estimate, head = longer if longer.cost < math.inf else estimate, 2 * head
     return (yield from solve("all", problem, settings, estimate))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from physid.model.noise.models import Noise
-from physid.search.initialization.global_search import is_good, search
+from physid.search.initialization.global_search import needs_no_search, search
 from physid.search.initialization.restarts import scattered
 from physid.search.jobs import Job, side_by_side, solve, within
 from physid.search.noise_estimation import with_levels
@@ -21,7 +21,7 @@ from physid.solve.process_noise import process_sizes
 _ALIKE = 1.0  # of twice the log-likelihood, which is one standard error
 
 
-def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Job[Estimate]:
+def prediction_error_fit(problem: Problem, settings: Settings, guess: Estimate) -> Job[Estimate]:
     """From the guess under strong disturbances, which keep any model near the data, and from the
     best free run under the likeliest.
     """
@@ -32,7 +32,9 @@ def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Jo
 
     def levelled(plain: Estimate) -> Estimate:
         return _levelled(
-            part, plain.moved(cut=WHOLE, history=(), accuracy=first.accuracy), POLICY.process_shares
+            part,
+            plain.moved(segmentation=WHOLE, history=(), accuracy=first.accuracy),
+            POLICY.process_shares,
         )
 
     starts, searches = [strong], settings.horizon != "full" and part.equations.traced
@@ -45,12 +47,12 @@ def search_filtered(problem: Problem, settings: Settings, guess: Estimate) -> Jo
     best = min(found, key=lambda each: each.cost)
     # Two ways to one fit that leaves only noise: no search for the best free run would add to that.
     apart = (max(each.cost for each in found) - best.cost) * len(part.y)
-    settled = searches and apart < _ALIKE and is_good(part, best)
+    settled = searches and apart < _ALIKE and needs_no_search(part, best)
     if searches and not settled:
         start = levelled((yield from within("free run", search(free, settings, first))))
         found += yield from _solved("best free run", part, settings, [start], noise)
         best = min(found, key=lambda each: each.cost)
-    if searches and not settled and not is_good(part, best):
+    if searches and not settled and not needs_no_search(part, best):
         others = [scattered(part, first, settings.seed, i) for i in range(POLICY.filter_restarts)]
         others = [_levelled(part, other, POLICY.process_shares[1:2]) for other in others]
         found += yield from _solved("restarts", part, settings, others, noise)

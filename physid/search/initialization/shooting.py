@@ -13,7 +13,7 @@ from physid.search.settings import Settings
 from physid.solve.correlation import correlation
 from physid.solve.measures import growth_of, unexplained
 from physid.solve.objective import Objective
-from physid.solve.problem import WHOLE, Cut, Estimate, Problem
+from physid.solve.problem import WHOLE, Estimate, Problem, Segmentation
 
 
 def time_scale(problem: Problem) -> int:
@@ -39,8 +39,8 @@ def best_of(problem: Problem, estimates: Iterable[Estimate]) -> Estimate:
     """
     best: dict[bool, Estimate] = {}
     for estimate in estimates:
-        whole = estimate.cut.length is None
-        if whole not in best or estimate.misfit < (1 - POLICY.tie) * best[whole].misfit:
+        whole = estimate.segmentation.length is None
+        if whole not in best or estimate.misfit < (1 - POLICY.x0_equation) * best[whole].misfit:
             best[whole] = estimate
     if len(best) == 1:
         return next(iter(best.values()))
@@ -64,16 +64,22 @@ def shoot(problem: Problem, settings: Settings, start: Estimate, length: int) ->
 def lengthen(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
     """Up to a free run. Failing that, the longest segments that have not slipped."""
     controlled, sound = problem.equations.scheme.controlled, estimate
-    while estimate.cut.length and estimate.cost < math.inf:
-        length, growth = estimate.cut.length, growth_of(problem, estimate)
+    while estimate.segmentation.length and estimate.cost < math.inf:
+        length, growth = estimate.segmentation.length, growth_of(problem, estimate)
         factor = 3 if growth**3 < POLICY.most_growth else 2
         # A run that magnifies errors may follow the data only on the very steps that it took.
         effort = POLICY.rough._replace(checked=growth > 2)
-        cut = Cut(length=factor * length) if 1.5 * factor * length < problem.longest else WHOLE
+        segmentation = (
+            Segmentation(length=factor * length)
+            if 1.5 * factor * length < problem.longest
+            else WHOLE
+        )
         if growth**2 > POLICY.most_growth and (2 * length < problem.longest or controlled):
             free = yield from solve("let free", problem, settings, estimate, effort=effort)
             return best_of(problem, [free, sound]) if _reproduces(problem, free) else sound
-        longer = yield from solve(f"longer than {length}", problem, settings, estimate, cut, effort)
+        longer = yield from solve(
+            f"longer than {length}", problem, settings, estimate, segmentation, effort
+        )
         if longer.cost == math.inf:
             return sound if growth > 2 else longer
         # A record may be chaotic in a part alone, which no typical segment shows.
@@ -97,10 +103,12 @@ def _reproduces(problem: Problem, estimate: Estimate) -> bool:
 
 def first_shot(problem: Problem, settings: Settings, start: Estimate, length: int) -> Job[Estimate]:
     """Start each segment from the measured outputs, let the states settle, then free the rest."""
-    cut = Cut(length=length) if 1.5 * length < problem.longest else WHOLE
-    firsts = Objective(problem, start, cut).drive.bounds[:-1]
+    segmentation = Segmentation(length=length) if 1.5 * length < problem.longest else WHOLE
+    firsts = Objective(problem, start, segmentation).drive.bounds[:-1]
     states = start.states.copy()
     states[firsts] = problem.states_at(firsts, start)
     start, effort = start.moved(states=states), POLICY.states_first
-    settled = yield from solve("states", problem, settings, start, cut, effort, states_only=True)
-    return (yield from solve("first shot", problem, settings, settled, cut, POLICY.rough))
+    settled = yield from solve(
+        "states", problem, settings, start, segmentation, effort, states_only=True
+    )
+    return (yield from solve("first shot", problem, settings, settled, segmentation, POLICY.rough))

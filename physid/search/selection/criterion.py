@@ -54,7 +54,7 @@ def term_structure(problem: Problem, estimate: Estimate) -> Structure:
 
 def effective_samples(fit: Structure, optimism: float = 1.0) -> list[float]:
     """For each group of outputs, as if the autocorrelation were `optimism` times shorter."""
-    share, length = 1.0, fit.estimate.cut.length
+    share, length = 1.0, fit.estimate.segmentation.length
     if length:  # Each segment's first state uses some up.
         share = max(0.1, 1 - fit.problem.equations.n_states / (length * fit.problem.y.shape[1]))
     return [

@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from physid.search.initialization.global_search import is_good
-from physid.search.initialization.k_step_fit import cut_ahead, in_segments
+from physid.search.initialization.global_search import needs_no_search
+from physid.search.initialization.k_step_fit import in_segments, k_step_segmentation
 from physid.search.initialization.shooting import (
     best_of,
     first_shot,
@@ -40,14 +40,14 @@ def select_terms(
 ) -> Job[tuple[list[Estimate], list[PathPoint]]]:
     """The fits to validate, the preferred one first, and the path of all sizes."""
     effort = POLICY.one_term_more
-    base = yield from solve("no terms", problem, settings, physics, physics.cut, effort)
+    base = yield from solve("no terms", problem, settings, physics, physics.segmentation, effort)
     others = []
     if (
         isinstance(settings.horizon, str)
         and settings.horizon != "full"
         and not problem.signature.levels
         and unexplained(problem, base) > POLICY.lost_phase
-        and not is_good(problem, base)
+        and not needs_no_search(problem, base)
     ):
         # A free run that has lost its phase says little about what is missing. Short segments do.
         length = usual_length(time_scale(problem))
@@ -55,14 +55,16 @@ def select_terms(
         shot = best_of(problem, (yield from side_by_side("in segments", jobs)))
         if shot.support and best_of(problem, [base, shot]) is shot:
             others = [shot]
-            if shot.cut != base.cut:
+            if shot.segmentation != base.segmentation:
                 bare = shot.moved(support=())
-                base = yield from solve("segments alone", problem, settings, bare, shot.cut, effort)
+                base = yield from solve(
+                    "segments alone", problem, settings, bare, shot.segmentation, effort
+                )
     moves = _Dictionary(problem, settings)
     path = yield from stepwise([base, *others], moves)
     places, points = yield from shortlist([moves.structure(fit) for fit in path], moves.patience)
     promising = min(point.rmse for point in points) < POLICY.clear_gain * points[0].rmse
-    if not places and promising and settings.horizon == "auto" and not base.cut.length:
+    if not places and promising and settings.horizon == "auto" and not base.segmentation.length:
         return (yield from within("drifting", _despite_drift(moves, base))), points
     return [path[i] for i in places], points
 
@@ -70,10 +72,10 @@ def select_terms(
 def _despite_drift(moves: "_Dictionary", base: Estimate) -> Job[list[Estimate]]:
     """Errors that drift have too few effective samples to pay for a term. Those of segments do."""
     problem = moves.problem
-    cut = cut_ahead(problem, time_scale(problem) // 2)
-    if not cut.length or problem.signature.levels:
+    segmentation = k_step_segmentation(problem, time_scale(problem) // 2)
+    if not segmentation.length or problem.signature.levels:
         return []
-    short = yield from in_segments(problem, moves.settings, base, cut)
+    short = yield from in_segments(problem, moves.settings, base, segmentation)
     if short.cost == math.inf:
         return []
     support = (yield from moves.chosen_from(short)).support
@@ -93,7 +95,7 @@ def _by_shooting(
     """With the terms that short segments choose, on segments as long as the model then bears."""
     short = yield from first_shot(problem, settings, start, length)
     if short.cost == math.inf:
-        return short.moved(cut=WHOLE)
+        return short.moved(segmentation=WHOLE)
     chosen = yield from _Dictionary(problem, settings).chosen_from(short)
     return (yield from lengthen(problem, settings, chosen))
 
@@ -138,7 +140,7 @@ class _Dictionary:
                 problem,
                 self.settings,
                 parent.moved(support=tuple(map(pool.index, support))),
-                parent.cut,
+                parent.segmentation,
                 POLICY.one_term_more,
             )
             for support in supports
@@ -155,8 +157,8 @@ def _renumbered(fit: Estimate, support: Support) -> Estimate:
 
 def _neighbours(problem: Problem, estimate: Estimate) -> tuple[list[Support], list[Support]]:
     """Supports with one term more, best first by the score test, and one fewer, by Wald's."""
-    objective = Objective(problem, estimate, estimate.cut)
-    objective.weigh_links()
+    objective = Objective(problem, estimate, estimate.segmentation)
+    objective.weigh_defects()
     at = objective.evaluate(objective.v0)
     normal = objective.normal(at)
     diagonal = normal.diagonal()

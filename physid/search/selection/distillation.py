@@ -24,7 +24,9 @@ from physid.solve.problem import Estimate, Problem
 def distil(problem: Problem, settings: Settings, members: list[Estimate]) -> Job[Estimate]:
     """Refit the starts nearest the median to the training data and the median's further runs."""
     cheapest = min(members, key=lambda member: member.cost)
-    comparable = not (problem.signature.levels or any(member.cut.length for member in members))
+    comparable = not (
+        problem.signature.levels or any(member.segmentation.length for member in members)
+    )
     if (
         len(members) < POLICY.fewest_members
         or not comparable
@@ -85,7 +87,7 @@ def _surrogate_drive(problem: Problem, seed: int) -> Drive:
         problem.equations.drive(
             _surrogate(drive.u[start:stop], rng),
             drive.steps[start : stop - 1],
-            *((drive.times[start], drive.source.ties[start]) if drive.source else ()),
+            *((drive.times[start], drive.source.x0_equations[start]) if drive.source else ()),
         )
         for _ in range(POLICY.surrogates)
         for start, stop in pairwise(drive.bounds)

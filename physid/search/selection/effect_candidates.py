@@ -20,7 +20,7 @@ _TIMES = 8  # that are tried for a lag or a dead time
 _FEW_STATES = 4  # among which any may act on any other
 
 
-def omissions(
+def effect_candidates(
     problem: Problem, wanted: Wanted, present: Sequence[Effect], x: Array, u: Array, y: Array
 ) -> Iterator[list[Effect]]:
     """Each list has one shape. x, u and y are the run of the physics with the `present` effects."""

@@ -9,9 +9,9 @@ from scipy.linalg import lapack, orth
 
 from physid.arrays import Array
 from physid.model.residual.effects import LAGS, Effect
-from physid.solve.effect_fit import Affected
+from physid.solve.effect_fit import EffectFit
 from physid.solve.objective import Objective
-from physid.solve.problem import Cut
+from physid.solve.problem import Segmentation
 from physid.symbolic.evaluation import evaluate, slopes
 
 _SEGMENT = 20  # samples, which stand in for a filter's short memory
@@ -22,11 +22,15 @@ _SCALES = 0.35, 3
 class Screen:
     """Gains are shares of the squared errors, after the present unknowns have done all they can."""
 
-    def __init__(self, fit: Affected) -> None:
-        problem, estimate, cut = fit.problem, fit.estimate, Cut(length=fit.estimate.cut.length)
+    def __init__(self, fit: EffectFit) -> None:
+        problem, estimate, segmentation = (
+            fit.problem,
+            fit.estimate,
+            Segmentation(length=fit.estimate.segmentation.length),
+        )
         if problem.signature.levels:
-            problem, cut = problem.undisturbed(), Cut(length=_SEGMENT)
-        objective = Objective(problem, estimate, cut, logs=False)
+            problem, segmentation = problem.undisturbed(), Segmentation(length=_SEGMENT)
+        objective = Objective(problem, estimate, segmentation, logs=False)
         at, count = objective.evaluate(objective.v0), problem.y.shape[1]
         run, engine, equations = at.run, objective.engine, problem.equations
         self._fit = replace(fit, estimate=replace(estimate, states=run.states))
@@ -85,7 +89,7 @@ class Screen:
             scales = scales.clip(0)
         return np.nan_to_num(2 * scales * overlaps - scales**2 * sizes)
 
-    def _evaluated(self, fit: Affected, x: Array, p: Array) -> tuple[Array, Array]:
+    def _evaluated(self, fit: EffectFit, x: Array, p: Array) -> tuple[Array, Array]:
         """For each row of p, the field within each interval and the outputs at each sample."""
         equations, drive = fit.problem.equations, fit.problem.drive
         moving = [index for _, index in equations.delays if np.ptp(p[:, index])]

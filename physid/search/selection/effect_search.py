@@ -12,14 +12,14 @@ from physid.model.residual.effects import GENERIC, KINDS, LAGS, Constant, Effect
 from physid.search.jobs import Job, side_by_side, solve
 from physid.search.policy import POLICY, Patience
 from physid.search.selection.criterion import Structure
-from physid.search.selection.effect_candidates import omissions
+from physid.search.selection.effect_candidates import effect_candidates
 from physid.search.selection.effect_screening import Screen
 from physid.search.settings import Settings
-from physid.solve.effect_fit import Affected
+from physid.solve.effect_fit import EffectFit
 from physid.solve.optimizers.solver import Effort
 
 
-def effect_structure(fit: Affected) -> Structure:
+def effect_structure(fit: EffectFit) -> Structure:
     signature = fit.base.signature
     lags = fit.problem.signature.lags * (len(fit.problem.drive.bounds) - 1)
     unknowns = lags + sum(len(effect.constants) for effect in fit.effects)
@@ -32,9 +32,11 @@ def effect_structure(fit: Affected) -> Structure:
 
 
 def refitted(
-    name: str, fit: Affected, settings: Settings, effort: Effort = POLICY.one_effect_more
-) -> Job[Affected]:
-    found = yield from solve(name, fit.problem, settings, fit.estimate, fit.estimate.cut, effort)
+    name: str, fit: EffectFit, settings: Settings, effort: Effort = POLICY.one_effect_more
+) -> Job[EffectFit]:
+    found = yield from solve(
+        name, fit.problem, settings, fit.estimate, fit.estimate.segmentation, effort
+    )
     return replace(fit, estimate=found)
 
 
@@ -50,22 +52,22 @@ class Effects:
     def most(self) -> int:
         return POLICY.most_effects if self.settings.max_terms is None else self.settings.max_terms
 
-    def structure(self, fit: Affected) -> Structure:
+    def structure(self, fit: EffectFit) -> Structure:
         return effect_structure(fit)
 
-    def larger(self, fit: Affected, tried: set[Hashable]) -> Job[list[Affected]]:
+    def larger(self, fit: EffectFit, tried: set[Hashable]) -> Job[list[EffectFit]]:
         return grown(fit, self.settings, self.wanted, tried)
 
-    def smaller(self, fit: Affected) -> Job[list[Affected]]:
+    def smaller(self, fit: EffectFit) -> Job[list[EffectFit]]:
         return without_each(fit, self.settings)
 
 
-def without_each(fit: Affected, settings: Settings) -> Job[list[Affected]]:
+def without_each(fit: EffectFit, settings: Settings) -> Job[list[EffectFit]]:
     jobs = [_without(fit, i, settings) for i in range(len(fit.effects))]
     return (yield from side_by_side(f"without one of {len(jobs)}", jobs))
 
 
-def _without(fit: Affected, index: int, settings: Settings) -> Job[Affected]:
+def _without(fit: EffectFit, index: int, settings: Settings) -> Job[EffectFit]:
     others = [effect for i, effect in enumerate(fit.fitted) if i != index]
     found = yield from refitted("refit", fit.having(others), settings)
     if found.estimate.misfit <= fit.physics.misfit:
@@ -77,12 +79,12 @@ def _without(fit: Affected, index: int, settings: Settings) -> Job[Affected]:
 
 
 def grown(
-    parent: Affected,
+    parent: EffectFit,
     settings: Settings,
     wanted: Wanted,
     tried: set[Hashable],
     gain: float = 0.0,
-) -> Job[list[Affected]]:
+) -> Job[list[EffectFit]]:
     """The finite fits with one promising effect more, except the choices `tried`, which grow.
 
     Only those are refitted that promise a good part of `gain`, a share of the squared errors.
@@ -100,7 +102,7 @@ def grown(
     return [fit for fit in found if fit.estimate.cost < math.inf]
 
 
-def _hardened(fit: Affected, wanted: Wanted) -> Affected | None:
+def _hardened(fit: EffectFit, wanted: Wanted) -> EffectFit | None:
     """With a limit for a hinge that stands in for one.
 
     A limit that the physics has bent itself around does not show in a linear response.
@@ -121,7 +123,7 @@ def key_of(effects: Sequence[Effect]) -> tuple[str, ...]:
     return tuple(sorted(str(effect.shape) for effect in effects))
 
 
-def _from_starts(parent: Affected, settings: Settings, starts: Sequence[Effect]) -> Job[Affected]:
+def _from_starts(parent: EffectFit, settings: Settings, starts: Sequence[Effect]) -> Job[EffectFit]:
     fits = []
     for i, effect in enumerate(starts):
         fit = parent.adding(effect.idle())
@@ -134,10 +136,10 @@ class _Screened(NamedTuple):
     starts: list[Effect]
 
 
-def _shortlist(parent: Affected, wanted: Wanted, gain: float) -> list[list[Effect]]:
+def _shortlist(parent: EffectFit, wanted: Wanted, gain: float) -> list[list[Effect]]:
     screen, n, found = Screen(parent), len(parent.base.signature.states), []
     x = np.delete(screen.x, np.s_[n : n + parent.problem.signature.lags], axis=1)
-    for shape in omissions(parent.base, wanted, parent.fitted, x, screen.u, screen.y):
+    for shape in effect_candidates(parent.base, wanted, parent.fitted, x, screen.u, screen.y):
         gains = screen.gains(shape)
         order = np.argsort(-gains, kind="stable")
         # The linear response says little about how large an effect is that it cannot scale.

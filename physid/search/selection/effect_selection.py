@@ -22,30 +22,30 @@ from physid.search.settings import Settings
 from physid.search.trace import Option
 from physid.search.validation.acceptance import accept
 from physid.search.validation.cross_validation import effect_candidate
-from physid.solve.effect_fit import Affected
+from physid.solve.effect_fit import EffectFit
 from physid.solve.measures import only_noise
 from physid.solve.problem import Estimate, Problem
 
 
-class Named(NamedTuple):
+class ChosenEffects(NamedTuple):
     """`without` and `rivals` have an entry for each effect."""
 
-    fit: Affected
+    fit: EffectFit
     rmse: float  # on the samples that they were chosen on
     without: list[float]  # the same, of a refit without that effect
     rivals: list[list[Effect]]
 
 
-class Naming(NamedTuple):
-    named: Named | None
+class EffectSelection(NamedTuple):
+    named: ChosenEffects | None
     path: list[PathPoint]
     findings: list[Finding]
 
 
-def name_effects(
+def select_effects(
     problem: Problem, settings: Settings, physics: Estimate, wanted: Wanted
-) -> Job[Naming]:
-    whole = Affected.none(problem, physics)
+) -> Job[EffectSelection]:
+    whole = EffectFit.none(problem, physics)
     part, rows = whole.base.excerpt(POLICY.effect_samples)
     none = replace(
         whole, base=part, problem=part, estimate=physics.moved(states=physics.states[rows])
@@ -56,30 +56,30 @@ def name_effects(
     structures = [effect_structure(fit) for fit in path]
     places, points = yield from shortlist(structures, Effects.patience)
     if not places:
-        return Naming(None, points, [])
+        return EffectSelection(None, points, [])
     candidates = {structures[i].label: effect_candidate(path[i]) for i in places}
     job = accept(settings, effect_candidate(none), candidates)
     chosen, findings = yield from within("validation", job)
     if chosen is None:
-        return Naming(None, points, findings)
+        return EffectSelection(None, points, findings)
     named = yield from within("explaining", _explained(path[places[chosen]], settings, wanted))
     final = yield from refitted("finish", named.fit.on(whole, rows), settings, POLICY.final)
     if not final.estimate.misfit < physics.misfit:
-        return Naming(None, points, [])
-    return Naming(named._replace(fit=final), points, findings)
+        return EffectSelection(None, points, [])
+    return EffectSelection(named._replace(fit=final), points, findings)
 
 
-def _explained(fit: Affected, settings: Settings, wanted: Wanted) -> Job[Named]:
+def _explained(fit: EffectFit, settings: Settings, wanted: Wanted) -> Job[ChosenEffects]:
     """Each effect is left out in turn, to see what it gains and what else could take its place."""
     for turn in range(len(fit.effects) + 1):
         criterion, rivals, better = Criterion(effect_structure(fit)), [], fit
 
-        def value(other: Affected, criterion: Criterion = criterion) -> float:
+        def value(other: EffectFit, criterion: Criterion = criterion) -> float:
             return criterion(effect_structure(other))
 
         fewer = yield from within(f"turn {turn}", without_each(fit, settings))
         for i, (effect, less) in enumerate(zip(fit.effects, fewer, strict=True)):
-            others: list[Affected] = []
+            others: list[EffectFit] = []
             if less.estimate.cost < math.inf:
                 job = grown(less, settings, wanted, {key_of(fit.effects)}, gain=_gain(fit, less))
                 others = yield from within(f"turn {turn}, rivals of {i}", job)
@@ -108,8 +108,8 @@ def _explained(fit: Affected, settings: Settings, wanted: Wanted) -> Job[Named]:
         option = Option(effect_structure(fit).label, -lead, True, reason)
         yield from record(f"turn {turn}", "change in the criterion", [option])
     own, *without = (effect_structure(each).rmse for each in (fit, *fewer))
-    return Named(fit, own, without, rivals)
+    return ChosenEffects(fit, own, without, rivals)
 
 
-def _gain(fit: Affected, less: Affected) -> float:
+def _gain(fit: EffectFit, less: EffectFit) -> float:
     return 1 - fit.estimate.misfit / less.estimate.misfit

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from physid.cost.sparsity import Sparsity
-from physid.search.initialization.global_search import is_good
+from physid.search.initialization.global_search import needs_no_search
 from physid.search.initialization.shooting import shoot, time_scale, usual_length
 from physid.search.jobs import Job, record, side_by_side, solve, within
 from physid.search.policy import POLICY
@@ -55,11 +55,16 @@ def run_start(
     )
     for spread in POLICY.start_sizes:
         estimate = start = random_start(problem, settings, base, sparsity, index, spread)
-        if (lost or settings.horizon == "shooting") and not base.cut.length:
+        if (lost or settings.horizon == "shooting") and not base.segmentation.length:
             shots = shoot(problem, settings, start, usual_length(time_scale(problem)))
             estimate = yield from within(f"shooting from {spread:g}", shots)
         estimate = yield from solve(
-            f"from {spread:g}", problem, settings, estimate, estimate.cut, POLICY.random_start
+            f"from {spread:g}",
+            problem,
+            settings,
+            estimate,
+            estimate.segmentation,
+            POLICY.random_start,
         )
         if estimate.cost < math.inf:
             break
@@ -89,7 +94,7 @@ def choose_weight(
         i for i, point in enumerate(points) if settings.allows(point.terms) or i == len(penalties)
     ]
     chosen = min(allowed, key=lambda i: points[i].criterion)
-    if not any(is_good(problem, each) for each in (physics, *typical)):
+    if not any(needs_no_search(problem, each) for each in (physics, *typical)):
         finite = [fit for fit in fits if fit.estimate.cost < math.inf]
         whitest = max(finite, key=lambda fit: sum(effective_samples(fit)))
         if chosen or np.argmin(list(map(Criterion(whitest), fits))):
@@ -117,7 +122,11 @@ def _walk(
     for i, penalty in enumerate(penalties[1:], 1):
         last = estimates[-1].moved(sparsity=penalty)
         estimates.append(
-            (yield from solve(f"weight {i}", problem, settings, last, last.cut, POLICY.next_weight))
+            (
+                yield from solve(
+                    f"weight {i}", problem, settings, last, last.segmentation, POLICY.next_weight
+                )
+            )
         )
     return estimates
 
@@ -140,7 +149,9 @@ def prune(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estim
         else:
             return estimate
         effort = POLICY.next_weight if len(trials) == 1 else POLICY.ranking
-        jobs = [solve("refit", problem, settings, trial, trial.cut, effort) for trial in trials]
+        jobs = [
+            solve("refit", problem, settings, trial, trial.segmentation, effort) for trial in trials
+        ]
         refits = yield from side_by_side(f"pruning {len(estimate.support)} terms", jobs)
         best = min(refits, key=lambda refit: refit.cost)
         if best.cost == math.inf:

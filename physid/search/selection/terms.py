@@ -30,11 +30,13 @@ def fit_residual(
     part, rows = problem.excerpt(budget if staged else len(problem.drive))
     base, guess = _on_excerpt(part, rows, physics, guess)
     if settings.ahead:  # Also without stages, the fit is in the segments that were asked for.
-        guess = guess.moved(states=base.states, cut=base.cut)
+        guess = guess.moved(states=base.states, segmentation=base.segmentation)
     progress.stage = "choosing terms"
     asked = part.keeping([j for j, term in enumerate(terms) if not term.spare])
     if part is not problem:
-        base = yield from solve("excerpt", asked, settings, base, base.cut, POLICY.on_an_excerpt)
+        base = yield from solve(
+            "excerpt", asked, settings, base, base.segmentation, POLICY.on_an_excerpt
+        )
     automatic = settings.chooses_terms
     job = _under_a_penalty(asked, settings, progress, base, guess)
     penalised, (plain, path) = yield from beside(job, _dictionary(part, settings, base, guess))
@@ -84,7 +86,7 @@ def _accepted(
     physics: Estimate,
     fits: list[Estimate],
 ) -> Job[Estimate | None]:
-    bare = term_candidate(problem, physics, replace(physics, cut=fits[0].cut))
+    bare = term_candidate(problem, physics, replace(physics, segmentation=fits[0].segmentation))
     candidates = {
         term_structure(problem, fit).label: term_candidate(problem, physics, fit) for fit in fits
     }
@@ -149,7 +151,9 @@ def _final_fit(
     final = yield from finish_narrowed(problem, settings, start)
     if final.sparsity.weight or problem.signature.shaped(final.support):
         final = yield from prune(problem, settings, final)
-    better = final.misfit < physics.misfit or (final.cut != physics.cut and final.cost < math.inf)
+    better = final.misfit < physics.misfit or (
+        final.segmentation != physics.segmentation and final.cost < math.inf
+    )
     return final if better else physics
 
 

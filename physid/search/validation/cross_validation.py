@@ -14,8 +14,8 @@ from physid.search.selection.l1_path import run_start
 from physid.search.settings import Settings
 from physid.search.trace import FOLDS
 from physid.search.validation.folds import Fold, by_record, interleaved
-from physid.solve.clamping import Hold, held, range_of, widened
-from physid.solve.effect_fit import Affected
+from physid.solve.clamping import Clamp, clamped, range_of, widened
+from physid.solve.effect_fit import EffectFit
 from physid.solve.measures import score_of
 from physid.solve.problem import Estimate, Problem
 from physid.solve.score import Score
@@ -26,7 +26,7 @@ class Candidate(NamedTuple):
 
     problem: Problem
     estimate: Estimate
-    clamp: Hold | None = None  # which keeps its terms within the range that a refit has seen
+    clamp: Clamp | None = None  # which keeps its terms within the range that a refit has seen
     # For terms under a penalty, which each refit chooses anew: the fit that they set out from.
     physics: Estimate | None = None
 
@@ -39,13 +39,17 @@ class Candidate(NamedTuple):
 def term_candidate(problem: Problem, physics: Estimate, own: Estimate) -> Candidate:
     if own.sparsity.weight or problem.signature.shaped(own.support):
         asked = [j for j, term in enumerate(problem.signature.terms) if not term.spare]
-        return Candidate(problem.keeping(asked), own, held if own.support else None, physics)
+        return Candidate(problem.keeping(asked), own, clamped if own.support else None, physics)
     problem, narrow = problem.narrowed(own)
-    return Candidate(problem, replace(own, support=narrow.support), held if own.support else None)
+    return Candidate(
+        problem, replace(own, support=narrow.support), clamped if own.support else None
+    )
 
 
-def effect_candidate(fit: Affected) -> Candidate:
-    return Candidate(fit.problem, fit.estimate, fit.held if fit.problem.signature.watched else None)
+def effect_candidate(fit: EffectFit) -> Candidate:
+    return Candidate(
+        fit.problem, fit.estimate, fit.clamped if fit.problem.signature.watched else None
+    )
 
 
 def held_out_scores(
@@ -80,8 +84,8 @@ def _held_out(own: Candidate, settings: Settings, fold: Fold, start: int) -> Job
     run = found.moved(states=problem.restored(found, rows, estimate.states).states[scored])
     if own.clamp:
         part, run = own.clamp(part, run, widened(seen, range_of(seen, found)))
-    if held_out[scored].all() or run.cut.length:
-        run = yield from solve("states", part, settings, run, run.cut, POLICY.rough, True)
+    if held_out[scored].all() or run.segmentation.length:
+        run = yield from solve("states", part, settings, run, run.segmentation, POLICY.rough, True)
     return score_of(part, run).only(held_out[scored, None])
 
 
@@ -90,12 +94,12 @@ def _refit(
 ) -> Job[Estimate]:
     """A fixed structure sets out from its own fit, as the physics' may be ruined without it."""
     if own.physics is None:
-        return (yield from solve("refit", seen, settings, begin, begin.cut, POLICY.refit))
+        return (yield from solve("refit", seen, settings, begin, begin.segmentation, POLICY.refit))
     p, physical = begin.p.copy(), seen.signature.physical
     p[physical], p[seen.signature.coefficients] = own.physics.p[physical], 0.0
     nothing = begin.moved(p=p, support=(), sparsity=NO_SPARSITY)
     first = settings if settings.staged else settings.with_optimizer(max_iterations=0)
-    bare = yield from solve("physics", seen, first, nothing, begin.cut, POLICY.refit)
+    bare = yield from solve("physics", seen, first, nothing, begin.segmentation, POLICY.refit)
     return (yield from run_start(seen, settings, bare, begin.sparsity, start))
 
 

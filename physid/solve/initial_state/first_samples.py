@@ -28,8 +28,10 @@ def matched_samples(problem: Problem, estimate: Estimate) -> tuple[Array, Array]
 
     # Parameters act through the sensor or an initial-state equation, and the records share them.
     tied = np.zeros_like(free)
-    for record, tie in enumerate(drive.source.ties[drive.rows][starts] if drive.source else ()):
-        tied[record, equations.ties[tie].states if tie >= 0 else []] = True
+    for record, x0_equation in enumerate(
+        drive.source.x0_equations[drive.rows][starts] if drive.source else ()
+    ):
+        tied[record, equations.x0_equations[x0_equation].states if x0_equation >= 0 else []] = True
     by_parameters = (reads[:, :, :n] & tied[:, None]).any(axis=2)
     by_parameters |= reads[:, :, n + u.shape[1] :][:, :, physical].any(axis=2)
     unknowns = len(physical) + free[:, len(problem.signature.states) :].sum()

@@ -17,7 +17,7 @@ from physid.model.physics import Param, Physics, arrays_of, declared_in, prior_o
 from physid.model.signature import Signature
 from physid.rollout.conserved import Balance
 from physid.rollout.equations import Equations
-from physid.rollout.x0_equations import Tie
+from physid.rollout.x0_equations import X0Equation
 from physid.symbolic.program import Program
 
 # The states that each function gives, and those at rest.
@@ -26,7 +26,7 @@ _Rules = tuple[tuple[tuple[tuple[int, ...], Callable[..., Any]], ...], tuple[int
 
 def starts_of(
     binding: Binding, x0: Any, count: int, p: Array
-) -> tuple[Array, tuple[Tie, ...], list[int]]:
+) -> tuple[Array, tuple[X0Equation, ...], list[int]]:
     """The rows of `_given` as (5, records, states), the ties, and each record's tie."""
     rows, rules = zip(
         *(_given(binding.names.states, one) for one in _listed(x0, count)), strict=True
@@ -41,24 +41,28 @@ def with_free_totals(
     signature: Signature,
     equations: Equations,
     records: Sequence[Record],
-    ties: Sequence[Tie],
+    x0_equations: Sequence[X0Equation],
     numbers: Sequence[int],
     p: Array,
-) -> tuple[tuple[Tie, ...], list[int]]:
+) -> tuple[tuple[X0Equation, ...], list[int]]:
     """The ties and each record's number, with one state left free for each conserved total."""
     # A first guess may conserve by chance what the physics does not, as a leak of zero does.
     free, p = signature.physical, p.copy()
     factors = np.random.default_rng(0).uniform(0.9, 1.1, len(free))
     p[free] = np.where(p[free] == 0, 0.1, p[free]) * factors
-    own: list[Tie | None] = []
+    own: list[X0Equation | None] = []
     for record, number in zip(map(from_start, records), numbers, strict=True):
-        if tie := ties[number] if number >= 0 else None:
+        if x0_equation := x0_equations[number] if number >= 0 else None:
             u = np.append(signature.u(record)[0], record.t[0])[None]
-            pivots = Balance(equations, np.ones(equations.n_states), u, p).pivots(tie.resting)
-            tie = tie._replace(resting=tuple(i for i in tie.resting if i not in pivots))
-        own.append(tie if tie and tie.states else None)
-    distinct = tuple(tie for tie in dict.fromkeys(own) if tie)
-    return distinct, [distinct.index(tie) if tie else -1 for tie in own]
+            pivots = Balance(equations, np.ones(equations.n_states), u, p).pivots(
+                x0_equation.resting
+            )
+            x0_equation = x0_equation._replace(
+                resting=tuple(i for i in x0_equation.resting if i not in pivots)
+            )
+        own.append(x0_equation if x0_equation and x0_equation.states else None)
+    distinct = tuple(x0_equation for x0_equation in dict.fromkeys(own) if x0_equation)
+    return distinct, [distinct.index(x0_equation) if x0_equation else -1 for x0_equation in own]
 
 
 def _listed(x0: Any, count: int) -> list[Any]:
@@ -112,11 +116,11 @@ def _given(names: tuple[str, ...], x0: Any) -> tuple[Array, _Rules]:
     return rows, (tuple(functions), tuple(resting))
 
 
-def _tie(binding: Binding, rules: _Rules, p: Array) -> Tie:
+def _tie(binding: Binding, rules: _Rules, p: Array) -> X0Equation:
     (functions, resting), names = rules, binding.names
     given = tuple(i for columns, _ in functions for i in columns)
     if not given:
-        return Tie((), Program(), resting)
+        return X0Equation((), Program(), resting)
 
     def call(physics: Physics, x: Tensor, u: Tensor) -> Tensor:
         values = [function(physics) for _, function in functions]
@@ -124,7 +128,7 @@ def _tie(binding: Binding, rules: _Rules, p: Array) -> Tie:
         return torch.cat([torch.as_tensor(value, dtype=x.dtype).reshape(-1) for value in flat])
 
     code = binding.code(call, "x0", [names.states[i] for i in given])
-    return Tie(given, code.function(len(names.states), len(names.inputs), p), resting)
+    return X0Equation(given, code.function(len(names.states), len(names.inputs), p), resting)
 
 
 def _by_record(binding: Binding, count: int, p: Array) -> list[Array]:

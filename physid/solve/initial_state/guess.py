@@ -10,7 +10,7 @@ from physid.errors import PhysidError
 from physid.model.initial_state import SETTLING_STEPS, no_rest
 from physid.rollout.engine import MANY_STATES
 from physid.solve.objective import Objective
-from physid.solve.problem import Cut, Estimate, Problem
+from physid.solve.problem import Estimate, Problem, Segmentation
 from physid.symbolic.evaluation import evaluate, slopes
 
 _TRIAL_SAMPLES = 30
@@ -41,7 +41,7 @@ def first_estimate(problem: Problem, given: Array, names: Sequence[str]) -> tupl
         return np.clip(np.where(np.isnan(given), states, given), *problem.x0_bounds)
 
     def trial(states: Array) -> tuple[bool, bool, float]:
-        objective = Objective(problem, held(states), Cut(head=_TRIAL_SAMPLES))
+        objective = Objective(problem, held(states), Segmentation(head=_TRIAL_SAMPLES))
         at = objective.evaluate(objective.v0)
         inputs = problem.equations.inputs_at(problem.drive, problem.guess, bounds[:-1])
         on_edge = not _inside(problem, states, inputs, np.isnan(given)).all()
@@ -68,7 +68,7 @@ def _require_tractable(problem: Problem) -> None:
     """Every step of a fit carries each unknown's effect on each state through all samples."""
     signature, samples, n = problem.signature, len(problem.drive), problem.equations.n_states
     free = (problem.x0_bounds[0] < problem.x0_bounds[1]).any(axis=0)
-    free[[i for tie in problem.equations.ties for i in tie.states]] = False
+    free[[i for x0_equation in problem.equations.x0_equations for i in x0_equation.states]] = False
     unknowns = len(signature.physical) + int(free.sum())
     if n > MANY_STATES and (work := samples * n * unknowns) > _MOST_WORK:
         start = (
@@ -149,20 +149,22 @@ def _refuse_edge(problem: Problem, first: Array, u: Array, later: Array, free: A
 def _tie_down(problem: Problem, states: Array, limits: Array, names: Sequence[str]) -> None:
     """A tied state is no unknown. Its bounds hold the point from which it is solved for."""
     equations, drive, signature = problem.equations, problem.drive, problem.signature
-    for number, tie in enumerate(equations.ties):
+    for number, x0_equation in enumerate(equations.x0_equations):
         assert drive.source is not None
-        records = np.flatnonzero(drive.source.ties[drive.bounds[:-1]] == number)
+        records = np.flatnonzero(drive.source.x0_equations[drive.bounds[:-1]] == number)
         firsts, before = drive.bounds[records], states[records]
         u = np.column_stack([drive.u[firsts], drive.times[firsts]])
-        if tie.given:
-            before[:, tie.given] = evaluate(tie.function, before, u, problem.guess)
+        if x0_equation.given:
+            before[:, x0_equation.given] = evaluate(x0_equation.function, before, u, problem.guess)
             if not np.isfinite(before).all():
                 raise PhysidError("x0 is not finite at the first guess. Check what it divides by.")
-        tied = equations.tied(tie)
+        tied = equations.tied(x0_equation)
         states[records] = tied.newton(before, u, problem.guess)
         # A rest that takes a search is searched for once, and later runs start from it.
         if (hard := np.isnan(states[records]).any(axis=1)).any():
             states[records[hard]] = before[hard] = tied.solved(before[hard], u[hard], problem.guess)
         for record in records[~np.isfinite(states[records]).all(axis=1)]:
-            raise no_rest(signature.name, names[record], [signature.states[i] for i in tie.resting])
-        limits[:, records[:, None], tie.states] = before[:, tie.states]
+            raise no_rest(
+                signature.name, names[record], [signature.states[i] for i in x0_equation.resting]
+            )
+        limits[:, records[:, None], x0_equation.states] = before[:, x0_equation.states]

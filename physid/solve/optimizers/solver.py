@@ -66,7 +66,7 @@ class Solver(ABC):
         self.history: list[Array] = []
         self.stop_reason = ""
         self.origin = zlib.crc32(objective.v0.tobytes() + objective.p.tobytes())
-        objective.weigh_links()
+        objective.weigh_defects()
         self.best: Evaluation = objective.evaluate(objective.v0)
         self._start = self.best.cost, self._physical(self.best)
         if self.best.cost == math.inf:
@@ -110,7 +110,7 @@ class Solver(ABC):
         estimate = replace(estimate, lineage=(*estimate.lineage, name))
         # A run may follow the data only on its own steps, unless finer ones have confirmed it.
         confirmed = self._checked and self.stop_reason == CONVERGED and refined(estimate.accuracy)
-        whole = objective.cut.head is None and at.cost < math.inf
+        whole = objective.segmentation.head is None and at.cost < math.inf
         if whole and (confirmed or not objective.engine.scheme.controlled):
             keep_run(objective.problem, estimate, at.run.outputs)
         return estimate
