@@ -62,7 +62,7 @@ _FILTER_HEAD = """
  * Every advance costs the same: {method}.
  */
 enum {{ {upper}_FILTER_SIZE = {size} }};
-const double {prefix}_x0_sd[] = {doubt};"""
+const double {prefix}_x0_sd[] = {x0_sd};"""
 _FILTER = """
 /* Start from the state x, with the standard deviations sd. A null sd means that x is exact. */
 void {prefix}_filter_init(double *filter, const double *x, const double *sd)
@@ -181,15 +181,13 @@ def _jacobians(step: Step, prefix: str) -> dict[str, Code]:
 
 
 def _filtering(filter_: Filter, prefix: str, n_all: int) -> dict[str, Code]:
-    step, n, k = filter_.step, len(filter_.covariances), len(filter_.sigma)
+    step, n, k = filter_.step, len(filter_.x0_sd), len(filter_.sigma)
     pairs = n * (n + 1) // 2
     shared = {"prefix": prefix, "size": n_all + pairs}
-    covariances = braced([*filter_.covariances, *[0] * (n_all - n)])
+    x0_sd = braced([*filter_.x0_sd, *[0] * (n_all - n)])
     head = f"static void {prefix}_filter_corrected({POINT}, double *result)"
     sizes = {"n": n, "all": n_all, "pairs": pairs, "m": step.n_inputs, "k": k}
-    opening = _FILTER_HEAD.format(
-        upper=prefix.upper(), method=step, covariances=covariances, **shared
-    )
+    opening = _FILTER_HEAD.format(upper=prefix.upper(), method=step, x0_sd=x0_sd, **shared)
     loops = _FILTER.format(usual=braced(filter_.sigma), **shared, **sizes)
     return {
         "filter_advance": Code(opening, size=8 * n_all, stack=8 * (n_all + pairs))

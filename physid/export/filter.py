@@ -24,7 +24,7 @@ class Filter(NamedTuple):
     # The estimate and the covariance. Its u goes on with each output, whether that was measured,
     # and its deviation.
     correction: Program
-    covariances: Array  # (n_states,) the deviations of a start that is only guessed
+    x0_sd: Array  # (n_states,) the standard deviations of a start that is only guessed
     sigma: Array  # (n_outputs,) of a sample that states none
 
 

@@ -148,13 +148,13 @@ class Grid:
 
     def _question_blank_rows(self, lines: Array, counts: Array) -> None:
         """Without a time column, nothing shows whether a blank row took a sample's place."""
-        covariances = "may be a missing sample. Give blank_rows='missing' or blank_rows='skip'."
+        ambiguity = "may be a missing sample. Give blank_rows='missing' or blank_rows='skip'."
         if len(lines) and max(row.width for row in self.layout.data) == 1:
             place = Place(self.source, label(self.layout.names, 0), lines)
-            raise PhysidError(f"{place(0)}: a blank row in a single column {covariances}")
+            raise PhysidError(f"{place(0)}: a blank row in a single column {ambiguity}")
         if (counts > 1).any():
             line = lines[counts > 1][0]
-            warn(f"{self.source}, line {line}: skipped a row of empty cells, which {covariances}")
+            warn(f"{self.source}, line {line}: skipped a row of empty cells, which {ambiguity}")
 
     def _check_widths(self, lines: Array, counts: Array, widths: Array) -> None:
         """Refuse rows whose cells may have slipped into the wrong columns."""

@@ -74,10 +74,10 @@ def _resolution(t: Array, step: float) -> float:
     return 0.0
 
 
-def _simplest(step: float, covariances: float) -> float:
+def _simplest(step: float, tolerance: float) -> float:
     """The step, or the rate, with the fewest digits that the times cannot tell from `step`."""
     for digits in range(15):
         for candidate in (float(f"{step:.{digits}e}"), 1 / float(f"{1 / step:.{digits}e}")):
-            if abs(candidate - step) <= covariances:
+            if abs(candidate - step) <= tolerance:
                 return candidate
     return step
