@@ -1,8 +1,7 @@
 """A fitted model as the programs and plain values that the exports take."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,22 +12,26 @@ from physid.export.filter import Filter, exported_filter, filter_programs
 from physid.export.fmu.unit import Unit, Variable
 from physid.export.plain import Line, plain
 from physid.export.step import Step, exported_step
+from physid.export.time_events import warn_of_time_events
 from physid.model.fitted.core import Fitted, spread_of
 from physid.model.fitted.simulation import borrowed, first_state, rule_of, with_parameters
 from physid.rollout.equations import Equations
 from physid.rollout.scheme import MOST_SUBSTEPS
 
+# Values of the parameters by record, by name.
+ByRecord = Mapping[str, float] | None
+
 
 class Export:
     """For steps of one length. `states` and `x0` include any time and the delay line."""
 
-    def __init__(self, model: Fitted, dt: float | None, parameters: Any) -> None:
+    def __init__(self, model: Fitted, dt: float | None, parameters: ByRecord) -> None:
         self._model, self._dt = model, sample_time(model, dt)
         _warn_of_held_inputs(model)
         start, timed = model.starts[0], model.equations.timed
         inputs = model.equations.n_states + np.arange(len(model.inputs))
         ranges = model.ranges[:, [*range(len(model.states)), *[-1] * timed, *inputs]]
-        self._equations = stepping(model, self._dt)
+        self._equations = stepping(model, self._dt, parameters)
         self._carried = carried_values(model, parameters)
         moving = np.append(initial_state(model, parameters, self._dt), [start.time] * timed)
         # Other parameters may start the model outside the range of its training.
@@ -62,7 +65,7 @@ class Export:
             return None
 
 
-def unit_of(model: Fitted, parameters: Any) -> Unit:
+def unit_of(model: Fitted, parameters: ByRecord) -> Unit:
     """For an FMU, which takes steps of any length."""
     equations, signature, start = model.equations, model.signature, model.starts[0]
     if not equations.scheme.continuous:
@@ -70,10 +73,11 @@ def unit_of(model: Fitted, parameters: Any) -> Unit:
     elif model.dt is None and equations.scheme.fixed:
         equations = replace(equations, scheme=equations.scheme.under_control())
     _warn_of_held_inputs(model)
+    _warn_of_time_events(model, parameters, model.dt)
     p, n = model.values.copy(), len(model.states)
     p[list(equations.carried)] = carried_values(model, parameters)
 
-    def signals(names: tuple[str, ...], values: Any) -> list[Variable]:
+    def signals(names: tuple[str, ...], values: Iterable[float]) -> list[Variable]:
         pairs = zip(names, values, strict=True)
         return [Variable(name, signature.units.get(name, ""), value) for name, value in pairs]
 
@@ -99,7 +103,7 @@ def unit_of(model: Fitted, parameters: Any) -> Unit:
     )
 
 
-def initial_state(model: Fitted, parameters: Mapping[str, float] | None, dt: float) -> Array:
+def initial_state(model: Fitted, parameters: ByRecord, dt: float) -> Array:
     """Where `simulate` starts the first training record with these parameters."""
     start = model.starts[0]
     if not parameters or start.x0_equation < 0:
@@ -117,7 +121,7 @@ def _first_inputs(model: Fitted) -> Array:
     return np.array(model.starts[0].inputs or middle)
 
 
-def carried_values(model: Fitted, parameters: Any) -> Array:
+def carried_values(model: Fitted, parameters: ByRecord) -> Array:
     """Of the parameters by record."""
     state, open_ = with_parameters(model, model.starts[0], parameters)
     for notice in borrowed(model, open_ & (len(model.starts) > 1), "The export"):
@@ -138,14 +142,21 @@ def sample_time(model: Fitted, dt: float | None) -> float:
     return dt
 
 
-def stepping(model: Fitted, dt: float) -> Equations:
-    """For one step of dt with the input held."""
+def stepping(model: Fitted, dt: float, parameters: ByRecord = None) -> Equations:
+    """For one step of dt with the input held. Warns of time events that the step could miss."""
+    _warn_of_time_events(model, parameters, dt)
     scheme = replace(model.equations.scheme, interpolation="hold")
     if scheme.fixed:
         count = int(model.substeps(np.array([dt]))[0])
         fixed = model.dt is not None and count <= MOST_SUBSTEPS
         scheme = replace(scheme, substeps=count) if fixed else scheme.under_control()
     return replace(model.equations, scheme=scheme)
+
+
+def _warn_of_time_events(model: Fitted, parameters: ByRecord, dt: float | None) -> None:
+    x, _ = with_parameters(model, model.starts[0], parameters)
+    u, times = _first_inputs(model), model.ranges[:, -1]
+    warn_of_time_events(model.equations, x, u, model.values, times, dt)
 
 
 def _warn_of_held_inputs(model: Fitted) -> None:
