@@ -10,8 +10,8 @@ from scipy.special import chdtri
 from physid.analysis.ar_noise import autoregression, filtered_covariance, restricted_covariance
 from physid.analysis.linearized import Linearized, unit_columns
 from physid.arrays import Array, mean_squares
-from physid.cost.likelihood import is_counted, with_floor
-from physid.model.noise.models import CONSTANT, KNOWN, POISSON, PROPORTIONAL, Noise
+from physid.model.noise.base import Noise
+from physid.model.noise.models import Constant, Poisson, Proportional, is_counted
 from physid.solve.correlation import correlation_time
 
 # Up to this many entries the Jacobian is kept whole, to undo what the fit did to the errors.
@@ -36,7 +36,7 @@ def residual_covariance_of(line: Linearized, basis: Array, unknowns: int) -> Res
     known = (rows @ basis).T @ (variances[:, None] * (rows @ basis))
     if line.model.signature.levels:
         return _of_a_filter(line, basis, count - unknowns)
-    if stated and all(noise.kind in (KNOWN, POISSON) for noise in stated):
+    if stated and not any(noise.n_parameters for noise in stated):
         excess = _excess(line, errors, count - unknowns)
         if excess == 1 and all(len(autoregression(column)[0]) == 1 for column in errors.T):
             own = np.eye(basis.shape[1]) - (rows @ basis).T @ (rows @ basis)
@@ -46,8 +46,8 @@ def residual_covariance_of(line: Linearized, basis: Array, unknowns: int) -> Res
         whole = np.concatenate([block[:, :, :-1] for _, block in line.blocks(line.weights)])
     noise, sizes, errors, shaped = _levels(line, errors, whole)
     sizes = sizes * np.column_stack([_stretches(column) for column in (errors / sizes).T])
-    # A fitted floor is one more unknown, and the doubt about the weights that it sets is another.
-    floors = sum(own.kind == PROPORTIONAL for own in stated)
+    # A fitted floor is one more unknown, and the error of the weights that it sets is another.
+    floors = sum(max(own.n_parameters - 1, 0) for own in stated)
     errors, unknowns = (
         errors / sizes,
         unknowns + shaped + 2 * floors * (count > unknowns + 4 * floors),
@@ -56,9 +56,7 @@ def residual_covariance_of(line: Linearized, basis: Array, unknowns: int) -> Res
     total, freedom, larger = found or filtered_covariance(line, basis, errors, sizes, unknowns)
     typical = np.sqrt(larger * mean_squares(errors))
     noise = tuple(
-        own._replace(level=own.level * factor, floor=own.floor * factor)
-        if factor
-        else Noise(CONSTANT, missed)  # It had no weight in the fit.
+        own.scaled(factor) if factor else Constant(missed)  # It had no weight in the fit.
         for own, factor, missed in zip(
             noise, typical.tolist(), np.sqrt(mean_squares(line.errors)).tolist(), strict=True
         )
@@ -75,8 +73,7 @@ def _of_a_filter(line: Linearized, basis: Array, freedom: int) -> ResidualCovari
 def _excess(line: Linearized, errors: Array, freedom: int) -> float:
     total, spread = float(np.nansum(errors**2)), 0.0
     for i, noise in enumerate(line.model.noise):
-        # Small counts have a long tail.
-        spread += (noise.kind == POISSON) * float(line.weights[line.seen[:, i], i].sum())
+        spread += float(noise.excess_kurtosis(line.weights[line.seen[:, i], i]).sum())
     limit = chdtri(max(freedom, 1), _FALSE_ALARMS) + 3 * math.sqrt(min(spread, errors.size))
     return math.sqrt(total / max(freedom, 1)) if total > limit else 1.0
 
@@ -91,11 +88,11 @@ def _levels(
     """
     model, outputs, sizes = line.model, line.run.outputs, np.ones_like(errors)
     roots = np.sqrt(np.broadcast_to(line.weights, errors.shape))
-    plain = model.noise or tuple(Noise(CONSTANT, (w or 1.0) ** -0.5) for w in model.weights)
+    plain = model.noise or tuple(Constant((w or 1.0) ** -0.5) for w in model.weights)
     unstated = [
         i
         for i, noise in enumerate(plain)
-        if noise.kind == CONSTANT and np.ptp(roots[:, i]) == 0 < roots[0, i]
+        if noise.least_squares and noise.n_parameters and np.ptp(roots[:, i]) == 0 < roots[0, i]
     ]
     noise, first, shares = list(plain), errors, np.ones_like(errors)
     for left in reversed(range(1 if whole is None else _REFITS)):
@@ -127,13 +124,13 @@ def _shape(predicted: Array, errors: Array, y: Array) -> tuple[Noise, float]:
     rows = rows[:: 1 + len(rows) // _SAMPLES]
     predicted, errors, y = predicted[rows], errors[rows], y[rows]
     if len(rows) < _FEWEST or not errors.any():
-        return Noise(CONSTANT), 0.0
+        return Constant(), 0.0
     if is_counted(y):
         # Counts near zero are exact only by rounding.
         errors = np.copysign(np.hypot(errors, 12**-0.5), errors)
     found = []
-    for kind in (PROPORTIONAL, POISSON):
-        variance = (noise := with_floor(kind, predicted, errors, y)).variance(predicted)
+    for model in (Proportional, Poisson):
+        variance = (noise := model.with_floor(predicted, errors, y)).variance(predicted)
         evidence = len(rows) * math.log(np.mean(errors**2)) - np.log(variance).sum()
         found.append((evidence, noise, errors / np.sqrt(variance)))
     evidence, noise, alike = max(found, key=lambda each: each[0])

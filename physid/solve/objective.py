@@ -278,7 +278,7 @@ class Objective:
         prices: list[tuple[Any, Part]] = []
         for prior in self.priors:
             values, slopes = self.coordinates.values(v), self.coordinates.slopes(v)
-            prices.append((prior.places, prior.price(values, slopes, len(self.drive))))
+            prices.append((prior.places, prior.cost(values, slopes, len(self.drive))))
             terms["prior"] = terms.get("prior", 0.0) + prices[-1][1].value
         if weight:
             prices.append((self.coefficients, smooth_l1(v[self.coefficients], weight, sharpness)))

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from physid.arrays import Array, mean_squares, means
-from physid.cost.likelihood import Prior
+from physid.cost.likelihood import Prior, set_by_sigma
 from physid.cost.sparsity import NO_SPARSITY, Sparsity
 from physid.cost.total import Cost
 from physid.model.initial_state import filled, matching_states
-from physid.model.noise.models import KNOWN, Noise, variances
+from physid.model.noise.base import Noise
+from physid.model.noise.models import variances
 from physid.model.signature import Signature
 from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Engine
@@ -103,6 +104,8 @@ class Problem:
     x0_priors: Array  # (2, records, n_states) means and standard deviations
     noise: tuple[str, ...] = ()  # the kind asked for each output, if the cost is a likelihood
     sigma: Array | None = None  # like y
+    # With process noise, the kinds asked for. `noise` is then that of the filter's innovations.
+    measurement_noise: tuple[str, ...] = ()
 
     @cached_property
     def engine(self) -> Engine:
@@ -126,7 +129,7 @@ class Problem:
     @property
     def has_levels(self) -> bool:
         """Whether the noise of some output is to be estimated."""
-        return any(kind != KNOWN for kind in self.noise)
+        return not all(map(set_by_sigma, self.noise))
 
     @property
     def later_bounds(self) -> Array:

@@ -9,7 +9,8 @@ from physid.arrays import Array
 from physid.cost.likelihood import AUTO
 from physid.cost.losses import roughness
 from physid.errors import PhysidError, unknown_name
-from physid.model.noise.models import CONSTANT, KNOWN, POISSON, PROPORTIONAL, Noise
+from physid.model.noise.base import Noise
+from physid.model.noise.models import CONSTANT, NOISE_MODELS, POISSON, PROPORTIONAL
 from physid.model.signature import Levels, Signature
 from physid.rollout.kalman import MOST_STATES, Places
 from physid.solve.objective import Objective
@@ -56,18 +57,21 @@ def disturbed(problem: Problem, guess: Estimate, driven: list[int]) -> Problem:
     free = {places.process[i]: sizes[i] for i in driven}
     p[list(free)] = list(free.values())
     for j, (kind, y) in enumerate(zip(problem.noise, problem.y.T, strict=True)):
-        if kind in (KNOWN, POISSON):
-            p[(places.constant if kind == KNOWN else places.counted)[j]] = 1.0
-            continue
-        usual = _usual_sigma(problem, j)
-        p[places.constant[j]], free[places.constant[j]] = roughness(y) / usual, spreads[j] / usual
-        if kind == PROPORTIONAL:
-            size = np.sqrt(np.nanmean(y**2)) or 1.0
-            p[places.proportional[j]] = roughness(y) / size
-            free[places.proportional[j]] = spreads[j] / size
+        for name, scale in NOISE_MODELS[kind].filter_scales(y, _usual_sigma(problem, j)).items():
+            place = getattr(places, name)[j]
+            if scale is None:
+                p[place] = 1.0
+            else:
+                p[place], free[place] = roughness(y) / scale, spreads[j] / scale
     levels = Levels(start, tuple(free), tuple(_LEAST * float(size) for size in free.values()))
     signature = replace(problem.signature, levels=levels)
-    return replace(problem, signature=signature, guess=p, noise=(CONSTANT,) * count)
+    return replace(
+        problem,
+        signature=signature,
+        guess=p,
+        noise=(CONSTANT,) * count,
+        measurement_noise=problem.noise,
+    )
 
 
 @np.errstate(all="ignore")
@@ -88,15 +92,13 @@ def process_sizes(problem: Problem, estimate: Estimate) -> Array:
 
 def sensor_noise(problem: Problem, p: Array) -> tuple[Noise, ...]:
     """The measurement noise that the levels in p stand for."""
-    signature, noise = problem.signature, []
-    for j, (constant, proportional, counted) in enumerate(zip(*signature.places[1:], strict=True)):
-        kind = CONSTANT if constant in signature.noise_levels else KNOWN
-        if p[proportional]:
-            noise.append(Noise(PROPORTIONAL, float(p[proportional]), float(p[constant])))
-        else:
-            own = Noise(kind, float(p[constant]), usual=_usual_sigma(problem, j))
-            noise.append(Noise(POISSON) if p[counted] else own)
-    return tuple(noise)
+    places = problem.signature.places
+    return tuple(
+        NOISE_MODELS[kind].from_filter(
+            float(p[places.constant[j]]), float(p[places.proportional[j]]), _usual_sigma(problem, j)
+        )
+        for j, kind in enumerate(problem.measurement_noise)
+    )
 
 
 def _usual_sigma(problem: Problem, output: int) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from physid.arrays import Array, as_floats
-from physid.cost.likelihood import kinds_of, likeliest
+from physid.cost.likelihood import NoiseChoice, kinds_of, likeliest, set_by_sigma
 from physid.cost.losses import loss_of
 from physid.cost.penalties import Penalty, penalised
 from physid.cost.total import Cost
@@ -16,7 +16,8 @@ from physid.data.record import Record, from_start
 from physid.errors import PhysidError
 from physid.model.binding import Binding
 from physid.model.fitted.core import drive_of
-from physid.model.noise.models import CONSTANT, KNOWN, Noise
+from physid.model.noise.base import Noise
+from physid.model.noise.models import KNOWN, Constant
 from physid.model.physics import Physics
 from physid.model.signature import Signature
 from physid.rollout.drive import Drive
@@ -38,7 +39,7 @@ def pose(
     loss: Any,
     weights: Any,
     penalties: Any,
-    noise: Any = None,
+    noise: NoiseChoice = None,
     process_noise: Any = None,
 ) -> tuple[Problem, Estimate]:
     signature, equations = binding.signature(), binding.announce()
@@ -109,7 +110,7 @@ def _first_noise(problem: Problem) -> tuple[Noise, ...]:
     for i, (kind, y) in enumerate(zip(problem.noise, problem.y.T, strict=False)):
         own = likeliest(KNOWN, y, y, None if sigma is None else sigma[:, i])
         level = math.sqrt(problem.variance[i]) / own.usual
-        noise.append(own if kind == KNOWN else Noise(CONSTANT, level, usual=own.usual))
+        noise.append(own if set_by_sigma(kind) else Constant(level, usual=own.usual))
     return tuple(noise)
 
 

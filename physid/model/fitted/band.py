@@ -9,7 +9,7 @@ from physid.data.record import Record, from_start
 from physid.errors import PhysidError
 from physid.model.fitted.core import Fitted
 from physid.model.fitted.simulation import Origin, Simulation, first_input, rule_of
-from physid.model.noise.models import POISSON, quantile_of, variances
+from physid.model.noise.models import quantile_of, variances
 
 
 def band_of(
@@ -62,9 +62,8 @@ def band_of(
     reach = quantile * np.sqrt(spread[added:].clip(0) + pushed)
     if not np.isfinite(reach).all():
         raise PhysidError(f"The band of {record.name!r} grows beyond all limits. Cut the record.")
-    counted = [own.kind == POISSON for own in model.noise] or False
-    low = run.outputs - reach
-    return np.where(counted, low.clip(0), low), run.outputs + reach
+    lowest = [own.lowest for own in model.noise] or [-np.inf]
+    return np.maximum(run.outputs - reach, lowest), run.outputs + reach
 
 
 def _keeping_totals(model: Fitted, origin: Origin, u: Array) -> Array:

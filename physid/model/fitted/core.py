@@ -13,7 +13,7 @@ from physid.arrays import Array, as_floats
 from physid.data.record import Record, from_start, require_even
 from physid.errors import PhysidError
 from physid.model.initial_state import Start
-from physid.model.noise.models import Noise
+from physid.model.noise.base import Noise
 from physid.model.signature import Signature
 from physid.rollout.drive import Drive, Plan
 from physid.rollout.engine import Engine

@@ -1,6 +1,6 @@
 """From the plain values of a model file to a model, with every entry checked."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ from physid.arrays import Array
 from physid.errors import PhysidError
 from physid.model.fitted.core import Covariances, Fitted, Later
 from physid.model.initial_state import Start
-from physid.model.noise.models import KINDS, Noise
+from physid.model.noise.base import Noise
+from physid.model.noise.models import NOISE_MODELS
 from physid.model.signature import Levels, Parameter, Signature, Term
 from physid.rollout.equations import Equations
 from physid.rollout.kalman import MOST_STATES
@@ -111,13 +112,13 @@ def _with_levels(signature: Signature, entry: dict[str, Any], size: int) -> Sign
 
 
 def _noise(entries: list[dict[str, Any]], count: int) -> tuple[Noise, ...]:
-    noise = tuple(
-        Noise(entry["kind"], *_array([entry[key] for key in Noise._fields[1:]], 3).tolist())
-        for entry in entries
-    )
-    if len(noise) != count or not {each.kind for each in noise} <= set(KINDS):
+    if len(entries) != count or not {entry["kind"] for entry in entries} <= set(NOISE_MODELS):
         raise ValueError("the noise is not one of a known kind for each output")
-    return noise
+    noise = []
+    for entry in entries:
+        model = NOISE_MODELS[entry["kind"]]
+        noise.append(model(*_array([entry[own.name] for own in fields(model)], -1).tolist()))
+    return tuple(noise)
 
 
 def _covariances(entry: dict[str, Any], model: Fitted) -> Covariances:

@@ -1,57 +1,194 @@
-"""How an output's measurements scatter about the model."""
+"""The noise models, and the registry that finds one by its name."""
 
 import math
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from typing import Self
 
 import numpy as np
-from scipy.special import gammaln, stdtrit
+from scipy.optimize import minimize_scalar
+from scipy.special import gammaln, stdtrit, xlogy
 
 from physid.arrays import Array
 from physid.errors import PhysidError
+from physid.model.noise.base import Coefficient, Noise
 
-KNOWN, CONSTANT, PROPORTIONAL, POISSON = KINDS = "known", "constant", "proportional", "poisson"
+KNOWN, CONSTANT, PROPORTIONAL, POISSON = "known", "constant", "proportional", "poisson"
+# No noise is taken to be less than this share of its output's size.
+_LEAST = 1e-9
 # A Poisson mean is never taken to be less.
-LEAST_COUNT = 1e-6
+_LEAST_COUNT = 1e-6
 
 
-class Noise(NamedTuple):
-    """The standard deviation is `level` times a size, with `floor` added in quadrature.
+class _Steady(Noise):
+    """Its size is the sample's sigma, or else `usual`, whatever the prediction."""
 
-    The size is the prediction or, for Poisson noise, its root. For the other kinds it is the
-    sample's own sigma, or else `usual`.
-    """
+    least_squares = takes_sigma = True
 
-    kind: str
-    level: float = 1.0
-    floor: float = 0.0
-    usual: float = 1.0
-
-    def variance(self, predicted: Array, sigma: Any = None) -> Array:
-        if self.kind == PROPORTIONAL:
-            size = predicted**2
-        elif self.kind == POISSON:
-            size = np.maximum(predicted, LEAST_COUNT)
-        else:
-            sigma = np.nan if sigma is None else sigma
-            size = np.where(np.isnan(sigma + predicted), self.usual, sigma) ** 2
+    def variance(self, predicted: Array, sigma: Array | None = None) -> Array:
+        given = np.nan if sigma is None else sigma
+        size = np.where(np.isnan(given + predicted), self.usual, given) ** 2
         return self.level**2 * size + self.floor**2
 
-    def negative_log_likelihood(self, predicted: Array, y: Array, sigma: Any = None) -> float:
-        """Of the samples that are not missing."""
-        if self.kind == POISSON:
-            mean = np.maximum(predicted, LEAST_COUNT)
-            each = mean - y * np.log(mean) + gammaln(y + 1)
-        else:
-            variance = self.variance(predicted, sigma)
-            each = ((predicted - y) ** 2 / variance + np.log(2 * math.pi * variance)) / 2
-        return float(each[~np.isnan(y)].sum())
+
+class Known(_Steady):
+    """Gaussian, with the standard deviations that the records give."""
+
+    kind, n_parameters, from_sigma = KNOWN, 0, True
+
+    @classmethod
+    def likeliest(cls, predicted: Array, y: Array, sigma: Array | None) -> Self:
+        return cls(usual=math.sqrt(np.mean(_sizes(y, sigma) ** 2)))
+
+    @classmethod
+    def filter_scales(cls, y: Array, usual: float) -> dict[Coefficient, float | None]:
+        return {"constant": None}
 
     def __str__(self) -> str:
-        if self.kind == PROPORTIONAL:
-            return f"{self.level:.2%} of the value, with a floor of {self.floor:.3g}"
-        if self.kind == CONSTANT:
-            return f"constant, {self.level * self.usual:.4g}"
-        return "Poisson" if self.kind == POISSON else "as given by sigma"
+        return "as given by sigma"
+
+
+class Constant(_Steady):
+    """Gaussian, of one unknown level. Any sigma gives the samples' relative sizes."""
+
+    kind, n_parameters, automatic = CONSTANT, 1, True
+
+    @classmethod
+    def likeliest(cls, predicted: Array, y: Array, sigma: Array | None) -> Self:
+        usual = Known.likeliest(predicted, y, sigma).usual
+        least = _LEAST * (float(np.abs(y).max()) or 1.0)
+        level = math.sqrt(np.mean(((predicted - y) / _sizes(y, sigma)) ** 2))
+        return cls(max(level, least / usual), usual=usual)
+
+    @classmethod
+    def filter_scales(cls, y: Array, usual: float) -> dict[Coefficient, float | None]:
+        return {"constant": usual}
+
+    def __str__(self) -> str:
+        return f"constant, {self.level * self.usual:.4g}"
+
+
+class Growing(Noise):
+    """Its variance grows with the prediction."""
+
+    @staticmethod
+    @abstractmethod
+    def growth(predicted: Array) -> Array:
+        """The variance at a level of one, with no floor."""
+
+    def variance(self, predicted: Array, sigma: Array | None = None) -> Array:
+        return self.level**2 * self.growth(predicted) + self.floor**2
+
+    @classmethod
+    def with_floor(cls, predicted: Array, errors: Array, y: Array) -> Self:
+        """The likeliest level and floor of Gaussian errors whose variance grows like this."""
+        growth = cls.growth(predicted)
+        squares = np.maximum(errors**2, (_LEAST * np.abs(y)) ** 2 + 1e-300)
+
+        def cost(logarithm: float) -> float:
+            variance = growth + math.exp(logarithm)
+            return math.log(np.mean(squares / variance)) + float(np.log(variance).mean())
+
+        # With no least floor, one sample near zero that is fitted exactly is infinitely likely.
+        sizes = cls.growth(np.abs(y[y != 0]) if y.any() else np.ones(1))
+        ends = max(1e-3 * np.quantile(sizes, 0.05), 1e-30 * sizes.max()), 1e4 * sizes.max()
+        grid = np.log(np.geomspace(ends[0], ends[1], 13))
+        best = int(np.argmin([cost(each) for each in grid]))
+        near = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        ratio = math.exp(minimize_scalar(cost, bounds=near, options={"xatol": 1e-4}).x)
+        level = math.sqrt(np.mean(squares / (growth + ratio)))
+        return cls(level, level * math.sqrt(ratio))
+
+
+class Proportional(Growing):
+    """Gaussian, with a standard deviation in proportion to the prediction, and a floor."""
+
+    kind, n_parameters, automatic = PROPORTIONAL, 2, True
+
+    @staticmethod
+    def growth(predicted: Array) -> Array:
+        return predicted**2
+
+    @classmethod
+    def likeliest(cls, predicted: Array, y: Array, sigma: Array | None) -> Self:
+        return cls.with_floor(predicted, predicted - y, y)
+
+    def cost(self, predicted: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+        variance, errors = self.variance(predicted), predicted - y
+        rate, squares = 2 * self.level**2 * predicted / variance, errors**2 / variance
+        value = squares + np.log(variance / self.variance(y)) + self.level**2
+        return value, 2 * errors / variance + rate * (1 - squares), 2 / variance + rate**2
+
+    @classmethod
+    def filter_scales(cls, y: Array, usual: float) -> dict[Coefficient, float | None]:
+        return {"constant": usual, "proportional": np.sqrt(np.nanmean(y**2)) or 1.0}
+
+    @classmethod
+    def from_filter(cls, constant: float, proportional: float, usual: float) -> Self:
+        return cls(proportional, constant)
+
+    def __str__(self) -> str:
+        return f"{self.level:.2%} of the value, with a floor of {self.floor:.3g}"
+
+
+class Poisson(Growing):
+    """Of counts, whose variance is their mean."""
+
+    kind, n_parameters, automatic, lowest = POISSON, 0, True, 0.0
+
+    @classmethod
+    def objection(cls, name: str, y: Array) -> str | None:
+        if is_counted(y):
+            return None
+        return (
+            f"Poisson noise is that of counts, but {name} has negative or broken values. "
+            f'Give the counts themselves, or use noise="{PROPORTIONAL}".'
+        )
+
+    @staticmethod
+    def growth(predicted: Array) -> Array:
+        return np.maximum(predicted, _LEAST_COUNT)
+
+    @classmethod
+    def likeliest(cls, predicted: Array, y: Array, sigma: Array | None) -> Self:
+        return cls()
+
+    def negative_log_density(self, predicted: Array, y: Array, sigma: Array | None) -> Array:
+        mean = self.growth(predicted)
+        return mean - y * np.log(mean) + gammaln(y + 1)
+
+    def cost(self, predicted: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """The deviance (McCullagh and Nelder, 1989), and a parabola where the mean is too small."""
+        mean = self.growth(predicted)
+        below, first = predicted - mean, 2 * (1 - y / mean)
+        second = 2 * np.where(below < 0, np.maximum(y, mean), mean) / mean**2
+        value = 2 * (mean - y + xlogy(y, y / mean)) + below * (first + second * below / 2)
+        return value, first + second * below, second
+
+    def excess_kurtosis(self, weights: Array) -> Array:
+        return weights
+
+    @classmethod
+    def filter_scales(cls, y: Array, usual: float) -> dict[Coefficient, float | None]:
+        return {"counted": None}
+
+    @classmethod
+    def from_filter(cls, constant: float, proportional: float, usual: float) -> Self:
+        return cls()
+
+    def __str__(self) -> str:
+        return "Poisson"
+
+
+_REGISTERED: tuple[type[Noise], ...] = (Known, Constant, Proportional, Poisson)
+NOISE_MODELS = {model.kind: model for model in _REGISTERED}
+
+
+def _sizes(y: Array, sigma: Array | None) -> Array:
+    return np.ones(len(y)) if sigma is None else np.nan_to_num(sigma, nan=1.0)
+
+
+def is_counted(y: Array) -> bool:
+    return bool(((y >= 0) & (np.abs(y - np.rint(y)) < 1e-6)).all())
 
 
 def variances(noise: tuple[Noise, ...], predicted: Array, sigma: Array | None) -> Array:
