@@ -47,7 +47,9 @@ class Linearized:
         model = (model.unpruned or model) if by == "candidates" else model
         self.model, signature, listed = model, model.signature, as_records(records)
         self.free = {"states": [], "physical": signature.physical}.get(by, signature.free)
-        self.engine = model.filter(self.free) if signature.levels else model.engine(self.free)
+        self.engine = (
+            model.filter(self.free) if signature.has_process_noise else model.engine(self.free)
+        )
         starts = [model.start_of(record) or _borrowed(model, record) for record in listed]
         joined = Drive.join(
             [model.drive(r, s.x0_equation) for r, s in zip(listed, starts, strict=True)]
@@ -65,7 +67,7 @@ class Linearized:
             raise PhysidError("The records have no measured output to check the model against.")
         if self.engine.large and model.errors is not None:
             self.drive = replace(self.drive, accuracy=_enough(model.errors, self.y))
-        if signature.levels:
+        if signature.has_process_noise:
             self.drive = self.drive.measuring(self.y, signature.sigma(self.records))
         self._shared_run = SharedRun.of(model, self.engine, self.x0, self.drive)
         run = self._shared_run.run
@@ -88,7 +90,7 @@ class Linearized:
     def weights(self) -> Array:
         """Of the squared errors in the fit: by output or, under a noise model, by sample."""
         model = self.model
-        if model.signature.levels:
+        if model.signature.has_process_noise:
             return 1 / self._variances
         if not model.noise:
             return model.weights
@@ -139,7 +141,7 @@ class Linearized:
         return np.append(self.model.values[self.free], [self.x0[at] for at in self.state_columns])
 
     def require_free_run(self, what: str) -> None:
-        if self.model.signature.levels:
+        if self.model.signature.has_process_noise:
             raise PhysidError(
                 f"{what} holds for a free run, and this model was fitted with process noise. Rely "
                 "on its error bars and residual tests."
@@ -178,7 +180,7 @@ class Linearized:
         size = len(self.free)
         owners, states = np.array(self.origins, dtype=int).reshape(-1, 2).T
         errors, roots = np.nan_to_num(self.errors), self.seen * np.sqrt(weights)
-        if self.model.signature.levels:
+        if self.model.signature.has_process_noise:
             errors = np.hstack([errors, self._variances - errors**2])
             roots = np.hstack([roots, roots**2 / np.sqrt(2)])
         for segment, start in enumerate(self.drive.bounds[:-1]):

@@ -65,9 +65,9 @@ def _unseen(line: Linearized, columns: Array, scaling: Array) -> bool:
     """Whether the physics' outputs stay as they are under this scaling, by a finite factor."""
     model, values = line.model, line.values
     engine, drive = line.engine, line.drive
-    if model.signature.terms or model.signature.levels:
+    if model.signature.terms or model.signature.has_process_noise:
         engine = model.keeping(()).engine()
-    if model.signature.levels:
+    if model.signature.has_process_noise:
         drive = replace(drive, inner=None, accuracy=Accuracy())
     values[columns] *= np.exp(_STEP * scaling)
     before, after = (

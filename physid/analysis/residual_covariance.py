@@ -34,7 +34,7 @@ def residual_covariance_of(line: Linearized, basis: Array, unknowns: int) -> Res
     count, excess = int(np.sum(~np.isnan(errors))), 1.0
     rows, variances = line.prior_rows
     known = (rows @ basis).T @ (variances[:, None] * (rows @ basis))
-    if line.model.signature.levels:
+    if line.model.signature.has_process_noise:
         return _of_a_filter(line, basis, count - unknowns)
     if stated and not any(noise.n_parameters for noise in stated):
         excess = _excess(line, errors, count - unknowns)

@@ -69,7 +69,7 @@ def residual_tests(model: Model, records: Records, *, lags: int = LAGS) -> Resid
             f"The errors of {names} are not white. If that is slow noise, the error bars count it. "
             "If physics is missing, the parameters may be off by far more than their error bars."
         )
-        if line.model.signature.levels:
+        if line.model.signature.has_process_noise:
             verdict = (
                 f"The one-step errors of {names} are not white, as the error bars assume. Physics "
                 "is missing, or process_noise= leaves out a state that is disturbed."

@@ -1,6 +1,5 @@
-"""The names of a model's signals and the layout of its parameter vector."""
+"""The names of a model's signals and unknowns, and how a record's columns match them."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -9,65 +8,12 @@ import numpy as np
 from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
+from physid.model.layout import Layout, NoiseBlock, Parameter, Term
 from physid.rollout.kalman import Places
 
 
 @dataclass(frozen=True)
-class Parameter:
-    """A physical parameter's place in the vector p."""
-
-    name: str
-    start: int
-    shape: tuple[int, ...]
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
-    unit: str = ""
-    fixed: bool = False
-    # Checkpoints are matched by the repr, which these must leave as it is.
-    log: bool = field(default=False, repr=False)
-    per_record: bool = field(default=False, repr=False)
-    delays: tuple[str, ...] = field(default=(), repr=False)
-    # The mean and standard deviation of each entry; empty if it has no prior, or is by record.
-    prior: tuple[tuple[float, float], ...] = field(default=(), repr=False)
-
-    @property
-    def indices(self) -> range:
-        return range(self.start, self.start + math.prod(self.shape))
-
-    @property
-    def labels(self) -> list[str]:
-        """A name for each entry."""
-        if not self.shape:
-            return [self.name]
-        return [f"{self.name}[{','.join(map(str, at))}]" for at in np.ndindex(self.shape)]
-
-    def of(self, vector: Array) -> float | Array:
-        entries = vector[self.indices.start : self.indices.stop]
-        return entries.reshape(self.shape).copy() if self.shape else float(entries[0])
-
-
-@dataclass(frozen=True)
-class Term:
-    """A residual term's unknowns in the vector p."""
-
-    label: str
-    coefficient: int  # its entry of Ω
-    inner: tuple[int, ...] = ()  # its entries of W and B
-    held: bool = False  # whether a fit is to hold its variables within their training range
-    spare: bool = False  # whether it is only a rival of the terms that the user asked for
-
-
-@dataclass(frozen=True)
-class Levels:
-    """With process noise, the levels of all noise close p, as the filter's `Places` say."""
-
-    start: int
-    free: tuple[int, ...]  # the entries that a fit estimates
-    least: tuple[float, ...]  # of each of those
-
-
-@dataclass(frozen=True)
-class Signature:
+class Signature(Layout):
     name: str
     states: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -75,18 +21,9 @@ class Signature:
     parameters: tuple[Parameter, ...] = ()
     terms: tuple[Term, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
-    levels: Levels | None = None
+    noise_block: NoiseBlock | None = None
     lags: int = 0  # how many of the last states are those of effects, not of the user's physics
     watched: tuple[str, ...] = ()  # the variables whose training range an effect holds for
-
-    @property
-    def places(self) -> Places:
-        assert self.levels is not None
-        return Places.at(self.levels.start, len(self.all_states), len(self.outputs))
-
-    @property
-    def noise_levels(self) -> list[int]:
-        return list(self.levels.free) if self.levels else []
 
     @property
     def labels(self) -> dict[int, str]:
@@ -98,83 +35,39 @@ class Signature:
         }
 
     @property
-    def physical(self) -> list[int]:
-        """The entries of p that hold θ, less the fixed ones and those by record."""
-        return [i for p in self.parameters if not (p.fixed or p.per_record) for i in p.indices]
-
-    @property
-    def carried(self) -> list[Parameter]:
-        """The parameters by record. Equations hold them as further states that never move."""
-        return [parameter for parameter in self.parameters if parameter.per_record]
-
-    @property
-    def all_states(self) -> tuple[str, ...]:
-        return (*self.states, *(parameter.name for parameter in self.carried))
-
-    @property
     def delays(self) -> tuple[tuple[int, int], ...]:
         """Each delayed input's position, and that of its dead time in p."""
         return tuple((self.inputs.index(u), p.start) for p in self.parameters for u in p.delays)
-
-    @property
-    def logs(self) -> list[int]:
-        """The entries of p that are on a log scale."""
-        return [i for parameter in self.parameters if parameter.log for i in parameter.indices]
-
-    @property
-    def coefficients(self) -> list[int]:
-        return [term.coefficient for term in self.terms]
-
-    @property
-    def inner(self) -> list[int]:
-        return sorted(i for term in self.terms for i in term.inner)
-
-    @property
-    def free(self) -> list[int]:
-        """Every entry of p that a fit estimates: θ, then Ω, then W and B, then noise levels."""
-        return self.physical + self.coefficients + self.inner + self.noise_levels
 
     def shaped(self, support: Sequence[int]) -> bool:
         """Whether any of these terms has weights of its own."""
         return any(self.terms[j].inner for j in support)
 
-    def idle(self, support: Sequence[int]) -> list[int]:
-        """The entries of p that belong to the other terms."""
-        others = (term for j, term in enumerate(self.terms) if j not in support)
-        return [i for term in others for i in (term.coefficient, *term.inner)]
-
     def keeping(self, kept: Sequence[int]) -> "Signature":
         return replace(self, terms=tuple(self.terms[j] for j in kept))
 
+    def widened(self, count: int, lags: int = 0) -> "Signature":
+        """For the p that `with_block` gives, with `count` values."""
+        return replace(self, noise_block=self._noise_block_after(count, lags))
+
+    # Former names.
+    @property
+    def levels(self) -> NoiseBlock | None:
+        return self.noise_block
+
+    @property
+    def places(self) -> Places:
+        return self.noise_places
+
+    @property
+    def noise_levels(self) -> list[int]:
+        return self.noise_parameters
+
     def room_in(self, p: Array) -> int:
-        """Where further entries go, so that any noise levels still close p."""
-        return self.levels.start if self.levels else len(p)
+        return self.next_block(p)
 
     def with_room(self, count: int, states: int = 0) -> "Signature":
-        """For `count` further entries, and further states after its own."""
-        if (levels := self.levels) is None:
-            return self
-        free = tuple(
-            i + count + states * (i >= levels.start + len(self.states)) for i in levels.free
-        )
-        return replace(self, levels=Levels(levels.start + count, free, levels.least))
-
-    def bounds(self, size: int) -> tuple[Array, Array]:
-        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-        for parameter in self.parameters:
-            own = slice(parameter.start, parameter.start + len(parameter.lower))
-            lower[own], upper[own] = parameter.lower, parameter.upper
-        if self.levels:
-            lower[self.noise_levels] = self.levels.least
-        return lower, upper
-
-    def priors(self, size: int) -> Array:
-        """Rows of means and standard deviations, which are infinite where there is no prior."""
-        priors = np.array([np.zeros(size), np.full(size, np.inf)])
-        for parameter in self.parameters:
-            if parameter.prior and not parameter.fixed:
-                priors[:, parameter.indices] = np.transpose(parameter.prior)
-        return priors
+        return self.widened(count, states)
 
     def sigma(self, records: Sequence[Record]) -> Array | None:
         """The outputs' known deviations, end to end, with NaN where there is none."""

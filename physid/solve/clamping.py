@@ -1,4 +1,4 @@
-"""Residual terms that see their variables held within the range that they were fitted on.
+"""Residual terms whose variables are clamped to the range that they were fitted on.
 
 The limits are set after a fit, just outside its run, which they therefore leave as it is.
 """
@@ -40,13 +40,13 @@ def range_of(problem: Problem, estimate: Estimate) -> Array:
     return ranges_of(estimate.states, problem.equations.inputs_at(problem.drive, estimate.p))
 
 
-def limits_for(problem: Problem, estimate: Estimate, hold: Clamp) -> Array:
+def limits_for(problem: Problem, estimate: Estimate, clamp: Clamp) -> Array:
     """The narrowest that leave the estimate's run alone."""
     ranges = np.nan_to_num(range_of(problem, estimate), posinf=0, neginf=0)
     errors = errors_of(problem, estimate)
     for margin in _MARGINS:
         limits = widened(problem, ranges, margin)
-        change = errors_of(*hold(problem, estimate, limits)) - errors
+        change = errors_of(*clamp(problem, estimate, limits)) - errors
         if np.nansum(change**2) <= np.nansum((_UNCHANGED * errors) ** 2 + 1e-14):
             break
     return limits
@@ -56,10 +56,9 @@ def clamped(problem: Problem, estimate: Estimate, limits: Array) -> tuple[Proble
     signature, equations, p = with_clamps(problem.signature, problem.equations, estimate.p, limits)
     if equations is problem.equations:
         return problem, estimate
-    guess = np.insert(problem.guess, problem.signature.room_in(problem.guess), limits.ravel())
-    return replace(problem, signature=signature, equations=equations, guess=guess), estimate.moved(
-        p=p
-    )
+    guess = problem.signature.with_block(problem.guess, limits.ravel())
+    problem = replace(problem, signature=signature, equations=equations, guess=guess)
+    return problem, estimate.moved(p=p)
 
 
 def with_clamps(
@@ -69,7 +68,7 @@ def with_clamps(
     which = [term.held for term in signature.terms]
     if not any(which):
         return signature, equations, p
-    start, n, count = signature.room_in(p), equations.n_states, limits.shape[1]
+    start, n, count = signature.next_block(p), equations.n_states, limits.shape[1]
     g = Graph(printable=True)
     x, u = g.leaves("x", n), g.leaves("u", equations.n_inputs + equations.timed)
     edges = g.leaves("p", start + 2 * count)[start:]
@@ -80,8 +79,8 @@ def with_clamps(
     whole, seeds = equations.terms, g.leaves("seed", len(which))
     within = rewired(whole, g, inside[:n], inside[n:] + u[count - n :], {}, seeds)
     terms = within if all(which) else _either(which, within, whole)
-    p = np.insert(p, start, limits.ravel())
-    return signature.with_room(2 * count), replace(equations, terms=terms), p
+    p = signature.with_block(p, limits.ravel())
+    return signature.widened(2 * count), replace(equations, terms=terms), p
 
 
 def _either(which: list[bool], first: Function, second: Function) -> Function:

@@ -62,7 +62,7 @@ class Objective:
         logs: bool = True,
         fixed: int | None = None,
     ) -> None:
-        if problem.signature.levels:
+        if problem.signature.has_process_noise:
             # A filter returns to the data at every sample, which is all that segments are for.
             # Each would also restart its covariance, and the cost would be no likelihood.
             segmentation = Segmentation(head=segmentation.head)
@@ -82,7 +82,7 @@ class Objective:
         if start.noise:
             self.cost = replace(self.cost, loss=loss_under(start.noise))
             self.weights = 1 / variances(start.noise, problem.y, problem.sigma)[self.rows]
-        if signature.levels:
+        if signature.has_process_noise:
             self.drive = self.drive.measuring(problem.y, problem.sigma, self.rows)
             records, outputs = matched_samples(problem, start)
             spared = self.drive.bounds[self.firsts][records], outputs
@@ -91,9 +91,9 @@ class Objective:
         if (missing := np.isnan(self.y)).any():
             self.y, self.weights = np.where(missing, 0, self.y), np.where(missing, 0, self.weights)
 
-        self.n_physical = len(signature.physical)
-        self.coefficients = slice(self.n_physical, self.n_physical + len(signature.terms))
-        self.inner = slice(self.coefficients.stop, self.n_free - len(signature.noise_levels))
+        blocks = signature.free_blocks
+        self.coefficients, self.inner = blocks.coefficients, blocks.inner
+        self.n_physical = blocks.physical.stop
         self.p = start.p.copy()
         lower, upper = signature.bounds(len(self.p))
         if idle := signature.idle(start.support):
@@ -112,7 +112,7 @@ class Objective:
         sizes[: self.n_free] = np.abs(problem.guess[self.free])
         sizes[self.n_physical : self.n_free] = 1.0
         logged = np.zeros(len(sizes), dtype=bool)
-        if logs and (entries := signature.logs + signature.noise_levels):
+        if logs and (entries := signature.logs + signature.noise_parameters):
             carried = [False] * len(signature.states) + [p.log for p in signature.carried]
             logged[:] = [i in entries for i in self.engine.free] + carried * len(x0)
         pairs = (self.p, x0), (lower, limits[0]), (upper, limits[1])
@@ -294,7 +294,7 @@ class Objective:
 def _accuracy_for(problem: Problem, start: Estimate) -> Accuracy:
     """Estimates pass between a filter and a free run, but only one integrates a covariance."""
     accuracy, n = start.accuracy, problem.equations.n_states
-    covariance = n * (n + 1) // 2 if problem.signature.levels else 0
+    covariance = n * (n + 1) // 2 if problem.signature.has_process_noise else 0
     if accuracy.sizes is None or len(accuracy.sizes) == n + covariance + problem.equations.timed:
         return accuracy
     return accuracy._replace(sizes=None)

@@ -109,8 +109,8 @@ class Problem:
 
     @cached_property
     def engine(self) -> Engine:
-        if self.signature.levels:
-            return FilteredEngine(self.equations, self.signature.places, self.signature.free)
+        if self.signature.has_process_noise:
+            return FilteredEngine(self.equations, self.signature.noise_places, self.signature.free)
         return self.equations.engine(self.signature.free)
 
     @cached_property
@@ -153,7 +153,7 @@ class Problem:
 
     def undisturbed(self) -> "Problem":
         """As a free run, with no process noise; p keeps its layout."""
-        return replace(self, signature=replace(self.signature, levels=None))
+        return replace(self, signature=replace(self.signature, noise_block=None))
 
     def states_at(self, samples: Array, estimate: Estimate) -> Array:
         """Guesses from the measured outputs, with hidden states from the physics or estimate."""

@@ -9,9 +9,10 @@ from physid.arrays import Array
 from physid.cost.likelihood import AUTO
 from physid.cost.losses import roughness
 from physid.errors import PhysidError, unknown_name
+from physid.model.layout import NoiseBlock
 from physid.model.noise.base import Noise
 from physid.model.noise.models import CONSTANT, NOISE_MODELS, POISSON, PROPORTIONAL
-from physid.model.signature import Levels, Signature
+from physid.model.signature import Signature
 from physid.rollout.kalman import MOST_STATES, Places
 from physid.solve.objective import Objective
 from physid.solve.problem import Estimate, Problem, Segmentation
@@ -63,8 +64,8 @@ def disturbed(problem: Problem, guess: Estimate, driven: list[int]) -> Problem:
                 p[place] = 1.0
             else:
                 p[place], free[place] = roughness(y) / scale, spreads[j] / scale
-    levels = Levels(start, tuple(free), tuple(_LEAST * float(size) for size in free.values()))
-    signature = replace(problem.signature, levels=levels)
+    block = NoiseBlock(start, tuple(free), tuple(_LEAST * float(size) for size in free.values()))
+    signature = replace(problem.signature, noise_block=block)
     return replace(
         problem,
         signature=signature,
@@ -92,7 +93,7 @@ def process_sizes(problem: Problem, estimate: Estimate) -> Array:
 
 def sensor_noise(problem: Problem, p: Array) -> tuple[Noise, ...]:
     """The measurement noise that the levels in p stand for."""
-    places = problem.signature.places
+    places = problem.signature.noise_places
     return tuple(
         NOISE_MODELS[kind].from_filter(
             float(p[places.constant[j]]), float(p[places.proportional[j]]), _usual_sigma(problem, j)

@@ -30,7 +30,7 @@ def fitted_from(
     fit: EffectFit | None = None,
 ) -> Fitted:
     """With the terms in use and the rest of the dictionary. An idle shaped term has no shape."""
-    signature = replace(binding.signature(estimate.p), levels=problem.signature.levels)
+    signature = replace(binding.signature(estimate.p), noise_block=problem.signature.noise_block)
     if fit:
         signature = problem.signature
     p = estimate.p.copy()
@@ -61,7 +61,7 @@ def fitted_from(
         problem.weights_under(estimate.noise),
         source,
         _errors(problem, estimate, p),
-        sensor_noise(problem, p) if signature.levels else estimate.noise,
+        sensor_noise(problem, p) if signature.has_process_noise else estimate.noise,
     )
     spare = any(signature.terms[j].spare for j in estimate.support)
     idle = [j for j, term in enumerate(signature.terms) if not term.inner and term.spare == spare]
@@ -74,7 +74,7 @@ def member_of(template: Fitted, problem: Problem, member: Estimate) -> Fitted:
     limits = widened(problem, np.hstack([ranges_of(member.states), inputs]))
     values = member.p
     if len(template.values) > len(values):
-        values = np.insert(values, problem.signature.room_in(values), limits.ravel())
+        values = problem.signature.with_block(values, limits.ravel())
     start = replace(template.starts[0], states=member.states[:1].copy())
     return replace(template, values=values, starts=(start,), errors=None)
 

@@ -28,7 +28,7 @@ def band_of(
     )
     sigma = model.signature.sigma([record]) if model.signature.fits(record) else None
     noise = pushed = variances(covariances.noise, run.outputs, sigma)
-    if model.signature.levels:
+    if model.signature.has_process_noise:
         # A filter that is given no measurement adds up what the disturbances do.
         whole = model.signature.sigma([from_start(record)]) if sigma is not None else None
         blind = model.drive(record, origin.x0_equation).measuring(np.nan * again.outputs, whole)

@@ -102,7 +102,7 @@ class Fitted:
 
     @property
     def process_noise(self) -> dict[str, float]:
-        places = self.signature.places.process if self.signature.levels else ()
+        places = self.signature.noise_places.process if self.signature.has_process_noise else ()
         pairs = zip(self.states, places, strict=False)
         return {name: float(self.values[i]) for name, i in pairs if self.values[i]}
 
@@ -131,7 +131,7 @@ class Fitted:
     def filter(self, free: Any = ()) -> Engine:
         """Of a model with process noise."""
         if (key := ("filter", *free)) not in self.engines:
-            self.engines[key] = FilteredEngine(self.equations, self.signature.places, free)
+            self.engines[key] = FilteredEngine(self.equations, self.signature.noise_places, free)
         return self.engines[key]
 
     def keeping(self, kept: Sequence[int]) -> "Fitted":

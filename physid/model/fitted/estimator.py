@@ -56,9 +56,11 @@ class Estimator:
         guessed = np.append([x0 is None] * len(model.states), open_) & (own is None)
         guessed[len(model.states) :] &= np.array([not p.fixed for p in signature.carried], bool)
         self._covariances = model.spread * guessed
-        self._steady = not signature.levels and self._n > _MOST_STATES
+        self._steady = not signature.has_process_noise and self._n > _MOST_STATES
         sizes, count = (self._n, len(model.outputs)), len(model.values)
-        self._places = signature.places if signature.levels else Places.at(count, *sizes)
+        self._places = (
+            signature.noise_places if signature.has_process_noise else Places.at(count, *sizes)
+        )
         self._equations = (
             observer(model.equations, sizes[1], count)
             if self._steady
@@ -156,7 +158,7 @@ class Estimator:
         model, n, equations = self._model, self._n, self._equations
         engine = equations.engine()
         sigma = None
-        if model.signature.levels:
+        if model.signature.has_process_noise:
             given = np.full_like(self._y, np.nan) if self._sigma is None else self._sigma
             sigma = np.where(np.isnan(given), [noise.usual for noise in model.noise], given)
         drive = with_measurements(model.equations, self._drive, self._y, sigma)
@@ -170,14 +172,14 @@ class Estimator:
                 :, equations.n_outputs :
             ][:, :n]
             noise = self._noise**2
-            if model.signature.levels:
+            if model.signature.has_process_noise:
                 noise = variances(model.noise, run.outputs, self._sigma)
             yield _Pass(run, corrected, noise, covariance)
 
     def _levels(self) -> Iterator[tuple[Array, Array | None]]:
         """Each filter's p and, for a fixed gain, its covariance."""
         model, n = self._model, self._n
-        if model.signature.levels:
+        if model.signature.has_process_noise:
             yield model.values, None
             return
         spread = _NOISE * model.spread * (np.arange(n) < len(model.states))

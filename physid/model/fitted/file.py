@@ -32,7 +32,12 @@ def write_model(model: Fitted, path: StrPath) -> None:
             "A residual term could not be traced, so the file could not hold it. Mend the line "
             "that the fit's warning names, or move that term into the physics."
         )
-    if not all(isinstance(x0_equation.function, Program) for x0_equation in equations.x0_equations):
+    x0_equations = [
+        each._asdict() | {"function": asdict(each.function)}
+        for each in equations.x0_equations
+        if isinstance(each.function, Program)
+    ]
+    if len(x0_equations) < len(equations.x0_equations):
         raise PhysidError(
             "A function in x0 could not be traced, so the file could not hold it. Mend the line "
             "that the fit's warning names."
@@ -40,7 +45,7 @@ def write_model(model: Fitted, path: StrPath) -> None:
     covariances = model.covariances()
     content = as_json(
         {
-            **asdict(replace(signature, terms=())),
+            **_stored(replace(signature, terms=())),
             "terms": [
                 {"state": state} | {k: getattr(term, k) for k in ("label", "coefficient", "inner")}
                 for term, state in zip(signature.terms, equations.term_states, strict=True)
@@ -56,10 +61,7 @@ def write_model(model: Fitted, path: StrPath) -> None:
             and covariances._asdict() | {"noise": [n._asdict() for n in covariances.noise]},
             "source": model.source,
             "timed": equations.timed,
-            "ties": [
-                x0_equation._asdict() | {"function": asdict(x0_equation.function)}
-                for x0_equation in equations.x0_equations
-            ],  # type: ignore[arg-type]
+            "ties": x0_equations,
             "starts": [_stored(start) for start in model.starts],
             "programs": {
                 name: asdict(function) if isinstance(function, Program) else None
@@ -77,10 +79,10 @@ def write_model(model: Fitted, path: StrPath) -> None:
     write_atomically(path, f"{{\n{text}\n}}\n")
 
 
-def _stored(start: Start) -> dict[str, object]:
+def _stored(part: Signature | Start) -> dict[str, object]:
     """Under the keys of the released formats."""
-    keys = {"x0_equation": "tie", "state_prior": "tether"}
-    return {keys.get(name, name): value for name, value in asdict(start).items()}
+    keys = {"x0_equation": "tie", "state_prior": "tether", "noise_block": "levels"}
+    return {keys.get(name, name): value for name, value in asdict(part).items()}
 
 
 def read_model(path: StrPath, physics: "Physics | type[Physics] | None" = None) -> Fitted:

@@ -9,9 +9,10 @@ from physid.arrays import Array
 from physid.errors import PhysidError
 from physid.model.fitted.core import Covariances, Fitted, Later
 from physid.model.initial_state import Start
+from physid.model.layout import NoiseBlock, Parameter, Term
 from physid.model.noise.base import Noise
 from physid.model.noise.models import NOISE_MODELS
-from physid.model.signature import Levels, Parameter, Signature, Term
+from physid.model.signature import Signature
 from physid.rollout.equations import Equations
 from physid.rollout.kalman import MOST_STATES
 from physid.rollout.scheme import Scheme
@@ -68,7 +69,7 @@ def model_of(content: dict[str, Any]) -> Fitted:
         signature, lags=_index(content.get("lags", 0), len(states)), watched=watched
     )
     if content.get("levels"):
-        signature = _with_levels(signature, content["levels"], len(values))
+        signature = _with_noise_block(signature, content["levels"], len(values))
     n, delays = len(signature.all_states), signature.delays
     if len(dict(delays)) < len(delays):
         raise ValueError("an input has two dead times")
@@ -95,18 +96,20 @@ def model_of(content: dict[str, Any]) -> Fitted:
     weights = _array(content["weights"], len(outputs))
     errors = None if content["errors"] is None else _array(content["errors"], len(outputs))
     noise = _noise(content["noise"], len(outputs)) if content.get("noise") else ()
-    if signature.levels and not noise:
+    if signature.has_process_noise and not noise:
         raise ValueError("it has process noise but no measurement noise")
     model = Fitted(signature, equations, values, dt, starts, ranges, weights, source, errors, noise)
     covariances = _covariances(content["doubt"], model) if content.get("doubt") else None
     return replace(model, covariances=Later(covariances))
 
 
-def _with_levels(signature: Signature, entry: dict[str, Any], size: int) -> Signature:
+def _with_noise_block(signature: Signature, entry: dict[str, Any], size: int) -> Signature:
     free = tuple(_index(i, size) for i in entry["free"])
     least = tuple(_array(entry["least"], len(free)).tolist())
-    signature = replace(signature, levels=Levels(_index(entry["start"], size), free, least))
-    if signature.places.counted.stop != size or len(signature.all_states) > MOST_STATES:
+    signature = replace(
+        signature, noise_block=NoiseBlock(_index(entry["start"], size), free, least)
+    )
+    if signature.noise_places.counted.stop != size or len(signature.all_states) > MOST_STATES:
         raise ValueError("the noise levels do not fit the values")
     return signature
 
