@@ -10,13 +10,13 @@ from scipy.linalg import orth
 
 from physid.analysis.shared_run import SharedRun
 from physid.arrays import Array
+from physid.cost.residuals import Residuals, sample_weights, weighted_rows
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError
 from physid.model.divergence import escape
 from physid.model.fitted.core import Fitted
 from physid.model.fitted.model import Model, fitted_of
 from physid.model.initial_state import Start
-from physid.model.noise.models import variances
 from physid.model.signature import as_records
 from physid.rollout.drive import Accuracy, Drive
 from physid.solve.correlation import independent_samples
@@ -71,7 +71,8 @@ class Linearized:
             self.drive = self.drive.measuring(self.y, signature.sigma(self.records))
         self._shared_run = SharedRun.of(model, self.engine, self.x0, self.drive)
         run = self._shared_run.run
-        outputs, self._variances = np.split(run.outputs, [self.y.shape[1]], axis=1)
+        outputs, variances = np.split(run.outputs, [self.y.shape[1]], axis=1)
+        self._variances = variances if signature.has_process_noise else None
         self.run = run._replace(outputs=outputs)
         self.drive, self.errors = self.run.drive, self.run.outputs - self.y
         self.x0 = self.run.states[self.drive.bounds[:-1]]
@@ -89,12 +90,10 @@ class Linearized:
     @cached_property
     def weights(self) -> Array:
         """Of the squared errors in the fit: by output or, under a noise model, by sample."""
-        model = self.model
-        if model.signature.has_process_noise:
+        if self._variances is not None:
             return 1 / self._variances
-        if not model.noise:
-            return model.weights
-        return 1 / variances(model.noise, self.run.outputs, model.signature.sigma(self.records))
+        model, sigma = self.model, self.model.signature.sigma(self.records)
+        return sample_weights(model.weights, model.noise, self.run.outputs, sigma)
 
     @cached_property
     def unit(self) -> float:
@@ -156,8 +155,7 @@ class Linearized:
     def blocks(self, weights: Array) -> Iterator[tuple[slice, Array]]:
         """Samples and their (samples, outputs, columns + 1) block of [J, errors], times √weights.
 
-        Missing samples have rows of zeros. A filter has rows for its variances too, whose errors
-        are against the squared errors: JᵀJ is then Fisher's information.
+        Missing samples have rows of zeros, and a filter has rows for its variances too.
         """
         for rows, columns, own in self.own_blocks(weights):
             block = np.zeros((*own.shape[:2], len(self.free) + len(self.state_columns) + 1))
@@ -179,10 +177,7 @@ class Linearized:
         self.require_finite()
         size = len(self.free)
         owners, states = np.array(self.origins, dtype=int).reshape(-1, 2).T
-        errors, roots = np.nan_to_num(self.errors), self.seen * np.sqrt(weights)
-        if self.model.signature.has_process_noise:
-            errors = np.hstack([errors, self._variances - errors**2])
-            roots = np.hstack([roots, roots**2 / np.sqrt(2)])
+        residuals = Residuals.of(self.errors, weights, self._variances)
         for segment, start in enumerate(self.drive.bounds[:-1]):
             later = start not in self.record_bounds
             own = np.flatnonzero(owners == self.record_bounds.searchsorted(start, "right") - 1)
@@ -190,12 +185,11 @@ class Linearized:
             moving, parts = self.jacobian_blocks(segment)
             for rows, jacobian in parts:
                 rows = slice(start + rows.start, start + rows.stop)
-                block = np.zeros((*jacobian.shape[:2], len(columns)))
-                block[:, :, :size], block[:, :, -1] = jacobian[:, :, :size], errors[rows]
+                block = np.zeros((*jacobian.shape[:2], len(columns) - 1))
+                block[:, :, :size] = jacobian[:, :, :size]
                 if not later:
-                    block[:, :, size:-1] = jacobian[:, :, size + moving.searchsorted(states[own])]
-                factor = roots[rows, :, None]
-                block *= factor
+                    block[:, :, size:] = jacobian[:, :, size + moving.searchsorted(states[own])]
+                block = residuals.weighted(block, rows)
                 if not np.isfinite(block).all():
                     raise PhysidError(
                         "The model's Jacobian is not finite on these records. "
@@ -203,9 +197,8 @@ class Linearized:
                     )
                 if later:
                     flat = block.reshape(-1, block.shape[2])
-                    basis = orth(
-                        unit_columns((jacobian[:, :, size:] * factor).reshape(len(flat), -1))[0]
-                    )
+                    by_x0 = weighted_rows(jacobian[:, :, size:], residuals.roots, rows)
+                    basis = orth(unit_columns(by_x0.reshape(len(flat), -1))[0])
                     flat -= basis @ (basis.T @ flat)
                 yield rows, columns, block
 

@@ -9,6 +9,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.cost.losses import Loss
 from physid.cost.penalties import Penalty, penalty_of
+from physid.cost.residuals import variance_derivatives
 
 
 class RolloutCost(NamedTuple):
@@ -62,9 +63,8 @@ class Innovations(Cost):
         terms, slope, curvature = super().__call__(outputs[:, :-count], measured, inverse)
         priced[self.absorbed] = False
         terms["loss"] += float(np.log((outputs[:, -count:] * weights)[priced]).sum())
-        by_variance = inverse * (priced - inverse * (outputs[:, :count] - measured) ** 2)
-        curvatures = [curvature, inverse**2]  # Fisher's
-        return RolloutCost(terms, np.hstack([slope, by_variance]), np.hstack(curvatures))
+        first, second = variance_derivatives(outputs[:, :count] - measured, inverse, priced)
+        return RolloutCost(terms, np.hstack([slope, first]), np.hstack([curvature, second]))
 
     def as_squares(self, misfit: float, n_outputs: int) -> float:
         return n_outputs * math.exp(min(misfit / n_outputs - 1, 600))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array
+from physid.cost.residuals import weighted_rows
 from physid.rollout.engine import Engine, Rollout
 from physid.solve.normal import Chain, Normal
 
@@ -39,11 +40,12 @@ class Assembly:
         size, (p, run, slope, curvature) = self._n_free + len(self._moving), at
         blocks = self._engine.jacobian_blocks(p, run.states, run.drive, None, self._moving)
         gradient, matrix, alike = np.zeros(size), np.zeros((size, size)), curvature.size == 1
+        roots = np.sqrt(curvature)
         for rows, block in blocks:
             flat = block.reshape(len(block) * block.shape[1], size)
             gradient += slope[rows].ravel() @ flat
             if not alike:
-                flat = (block * self._roots(at, rows)[:, :, None]).reshape(flat.shape)
+                flat = weighted_rows(block, roots, rows).reshape(flat.shape)
             matrix += flat.T @ flat
         gradient /= len(slope)
         matrix *= (curvature.item() if alike else 1.0) / len(slope)
@@ -59,10 +61,6 @@ class Assembly:
         whole[..., *np.ix_(*(np.r_[:first, first + self._moving] for first in firsts))] = part
         return whole
 
-    def _roots(self, at: Point, rows: slice) -> Array:
-        """With one row for all, if they are alike."""
-        return np.sqrt(at.curvature[rows] if len(at.curvature) > 1 else at.curvature)
-
     def _several(self, at: Point, links: Continuity | None) -> Normal:
         size, n, bounds = self._n_free, len(self._moving), at.run.drive.bounds
         segments, total = len(bounds) - 1, len(at.run.drive)
@@ -70,6 +68,7 @@ class Assembly:
         memory = self._engine.initial_memory(*run, self._moving)
         by_p, dense = np.zeros(size), np.zeros((size, size))
         by_x0, state_rows = np.zeros((segments, n)), np.zeros((segments, n, size + n))
+        roots = np.sqrt(at.curvature) / math.sqrt(total)
         for rows, block in self._engine.jacobian_blocks(*run, memory, self._moving):
             first = bounds.searchsorted(rows.start, "right") - 1
             cuts = np.maximum(bounds[first : bounds.searchsorted(rows.stop)] - rows.start, 0)
@@ -77,7 +76,7 @@ class Assembly:
             shares = np.add.reduceat(np.einsum("ko,koc->kc", at.slope[rows], block), cuts) / total
             by_p += shares[:, :size].sum(axis=0)
             by_x0[touched] += shares[:, size:]
-            block = block * (self._roots(at, rows) / math.sqrt(total))[:, :, None]
+            block = weighted_rows(block, roots, rows)
             flat = block.reshape(len(block) * block.shape[1], size + n)[:, :size]
             dense += flat.T @ flat
             state_rows[touched] += _state_products(block, cuts, n) if n else 0

@@ -11,6 +11,7 @@ from torch import Tensor
 from physid.arrays import Array
 from physid.cost.likelihood import loss_under
 from physid.cost.losses import Part
+from physid.cost.residuals import sample_weights, without_missing
 from physid.cost.sparsity import smooth_l1, weight_decay
 from physid.cost.total import Innovations
 from physid.model.noise.models import variances
@@ -77,19 +78,19 @@ class Objective:
         self.linked = self.linked[1:]
         self.defect_weights: Array | None = None
 
-        self.y, self.weights = problem.y[self.rows], problem.weights[None]
+        weights = sample_weights(problem.weights[None], start.noise, problem.y, problem.sigma)
+        self.y, self.weights = without_missing(
+            problem.y[self.rows], weights[self.rows] if start.noise else weights
+        )
         self.cost = problem.cost
         if start.noise:
             self.cost = replace(self.cost, loss=loss_under(start.noise))
-            self.weights = 1 / variances(start.noise, problem.y, problem.sigma)[self.rows]
         if signature.has_process_noise:
             self.drive = self.drive.measuring(problem.y, problem.sigma, self.rows)
             records, outputs = matched_samples(problem, start)
             spared = self.drive.bounds[self.firsts][records], outputs
             self.cost = Innovations(self.cost.loss, self.cost.penalties, spared)
         self.priors = problem.priors(start.state_prior, self.firsts)
-        if (missing := np.isnan(self.y)).any():
-            self.y, self.weights = np.where(missing, 0, self.y), np.where(missing, 0, self.weights)
 
         blocks = signature.free_blocks
         self.coefficients, self.inner = blocks.coefficients, blocks.inner
