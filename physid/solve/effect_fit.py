@@ -7,14 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from physid.arrays import Array
-from physid.model.residual.effects import (
-    GENERIC,
-    LAGS,
-    Effect,
-    equations_with,
-    in_order,
-    with_effects,
-)
+from physid.model.residual.effects import Effect, in_order
+from physid.model.residual.effects.assembly import equations_with, with_effects
 from physid.rollout.drive import Drive
 from physid.rollout.equations import Equations
 from physid.solve.problem import Estimate, Problem
@@ -86,7 +80,7 @@ class EffectFit:
 
     def adding(self, new: Effect) -> "EffectFit":
         """It takes the place of one of its kind on the same signal, unless there may be several."""
-        rival = None if new.kind in GENERIC else (new.kind, new.at)
+        rival = None if new.generic else (new.kind, new.at)
         return self.having([*(e for e in self.fitted if (e.kind, e.at) != rival), new])
 
     def having(self, effects: Sequence[Effect]) -> "EffectFit":
@@ -126,7 +120,7 @@ class EffectFit:
 
     @property
     def lag_columns(self) -> dict[int, Effect]:
-        lags = [effect for effect in self.effects if effect.kind in LAGS]
+        lags = [effect for effect in self.effects if effect.is_lag]
         return dict(enumerate(lags, len(self.base.signature.states)))
 
     def target(self, column: int) -> Array:

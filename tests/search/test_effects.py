@@ -9,7 +9,8 @@ from scipy import signal
 
 import physid
 from physid import Param, PhysidError, SparseResidual
-from physid.model.residual.effects import KINDS, Constant, Effect
+from physid.model.residual.effects import EFFECTS, KINDS
+from physid.model.residual.effects.guesses import Constant
 from physid.report.result import assessment_of
 from physid.search.selection.effect_screening import Screen
 from physid.solve.effect_fit import EffectFit
@@ -166,7 +167,7 @@ def test_a_power_is_held_outside_the_training_range():
 def test_the_screen_predicts_what_a_refit_gains():
     outcome = assessment_of(physid.fit(Lag(), noisy(U, lag_outputs(U + 0.002)))).outcome
     none = EffectFit.none(outcome.problem, outcome.estimate)
-    offset = Effect("input offset", 0, (Constant("offset", 1e-3, neutral=0.0),))
+    offset = EFFECTS["input offset"](0, (Constant("offset", 1e-3, neutral=0.0),))
     fit = none.adding(offset.idle())
     objective = Objective(fit.problem, fit.estimate)
     at = objective.evaluate(objective.v0)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import lapack, orth
 
 from physid.arrays import Array
-from physid.model.residual.effects import LAGS, Effect
+from physid.model.residual.effects import Effect
 from physid.solve.effect_fit import EffectFit
 from physid.solve.objective import Objective
 from physid.solve.problem import Segmentation
@@ -63,7 +63,7 @@ class Screen:
         p = np.tile(new.estimate.p, (len(effects), 1))
         p[:, first : first + len(effects[0].constants)] = [effect.values for effect in effects]
         x, kept = new.estimate.states, np.arange(new.problem.equations.n_states)
-        if effects[0].kind in LAGS:
+        if effects[0].is_lag:
             column = next(i for i, own in new.lag_columns.items() if own is effects[0])
             x, kept = np.tile(x, (len(effects), 1, 1)), np.delete(kept, column)
             for own, effect in zip(x, effects, strict=True):
@@ -80,10 +80,8 @@ class Screen:
         lead = effects[0].constants[0]
         if lead.neutral is None:
             least = np.full(len(effects), _SCALES[0])
-            least[0] *= lead.name not in (
-                "lag",
-                "dead_time",
-            )  # The shortest stands for any shorter.
+            if effects[0].dynamic:  # The shortest time stands for any shorter.
+                least[0] = 0
             scales = scales.clip(least, _SCALES[1])
         elif lead.lower == lead.neutral:
             scales = scales.clip(0)

@@ -7,8 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from physid.analysis.findings.effect_sentences import title
-from physid.model.residual.effects import GENERIC, KINDS, LAGS, Constant, Effect, Wanted
+from physid.model.residual.effects import KINDS, Effect, Wanted
 from physid.search.jobs import Job, side_by_side, solve
 from physid.search.policy import POLICY, Patience
 from physid.search.selection.criterion import Structure
@@ -24,10 +23,9 @@ def effect_structure(fit: EffectFit) -> Structure:
     lags = fit.problem.signature.lags * (len(fit.problem.drive.bounds) - 1)
     unknowns = lags + sum(len(effect.constants) for effect in fit.effects)
     choices = [
-        POLICY.generic_choices if effect.kind in GENERIC else POLICY.named_choices
-        for effect in fit.effects
+        POLICY.generic_choices if effect.generic else POLICY.named_choices for effect in fit.effects
     ]
-    members = tuple(title(signature, effect) for effect in fit.effects)
+    members = tuple(effect.title(signature) for effect in fit.effects)
     return Structure(fit.problem, fit.estimate, members, unknowns, sum(map(math.log, choices)))
 
 
@@ -103,18 +101,15 @@ def grown(
 
 
 def _hardened(fit: EffectFit, wanted: Wanted) -> EffectFit | None:
-    """With a limit for a hinge that stands in for one.
+    """With a hard limit in place of an effect that stands in for one, as a hinge may.
 
     A limit that the physics has bent itself around does not show in a linear response.
     """
     own = fit.fitted
+    taken = {(effect.kind, effect.at) for effect in own}
     for effect in own:
-        values = dict(zip((c.name for c in effect.constants), effect.values, strict=True))
-        if effect.kind != "hinge" or effect.other != effect.at or effect.form * values["slope"] > 0:
-            continue
-        kind = "ceiling" if effect.form > 0 else "floor"
-        if kind in wanted.kinds and not any((e.kind, e.at) == (kind, effect.at) for e in own):
-            limit = Effect(kind, effect.at, (Constant(kind, values["knee"]),))
+        limit = effect.hardened()
+        if limit and limit.kind in wanted.kinds and (limit.kind, limit.at) not in taken:
             return fit.having([limit if e is effect else e for e in own])
     return None
 
@@ -143,8 +138,9 @@ def _shortlist(parent: EffectFit, wanted: Wanted, gain: float) -> list[list[Effe
         gains = screen.gains(shape)
         order = np.argsort(-gains, kind="stable")
         # The linear response says little about how large an effect is that it cannot scale.
-        rough = shape[0].constants[0].neutral is None and shape[0].kind not in LAGS
-        found.append(_Screened(gains[order[0]], [shape[i] for i in order[: 1 + rough]]))
+        rough = shape[0].constants[0].neutral is None and not shape[0].is_lag
+        best = order[:2] if rough else order[:1]
+        found.append(_Screened(gains[best[0]], [shape[i] for i in best]))
     found = sorted((each for each in found if each.gain > gain / 2), key=lambda each: -each.gain)
     chosen, places = found[: POLICY.best_effects], set()
     for i, each in enumerate(found):
