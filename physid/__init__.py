@@ -4,7 +4,7 @@ Names load on first use, so that reading a file or simulating a saved model neve
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from physid import analysis, systems
@@ -70,7 +70,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in ("analysis", "systems"):
         return import_module(f"physid.{name}")
     for home, names in _HOMES.items():

@@ -12,14 +12,14 @@ from physid.errors import PhysidError
 Array = NDArray[Any]
 
 
-def as_floats(value: Any, what: str) -> Array:
+def as_floats(value: object, what: str) -> Array:
     """A float64 copy of an array, tensor, pandas column, list or number."""
     if type(value) is float:
         return np.array(value)
-    if hasattr(value, "detach"):
+    if hasattr(value, "detach") and hasattr(value, "numpy"):
         value = value.numpy(force=True)
     try:
-        if np.iscomplexobj(value):
+        if np.iscomplexobj(np.asarray(value)):
             raise TypeError("it is complex")
         return np.array(value, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
@@ -38,7 +38,7 @@ def means(values: Array) -> Array:
     return np.where(missing, 0, values).sum(axis=0) / (~missing).sum(axis=0).clip(1)
 
 
-def as_json(value: Any, not_finite: Callable[[float], Any]) -> Any:
+def as_json(value: object, not_finite: Callable[[float], object]) -> Any:
     """As strict JSON holds it: lists for arrays, and `not_finite(number)` for NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

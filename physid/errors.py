@@ -18,11 +18,17 @@ _NOTICES: ContextVar[list[str | Finding] | None] = ContextVar("notices", default
 
 
 class PhysidError(ValueError):
-    """Something that the user can mend. The message names the cause and the mend."""
+    """Bad input, or something else that the user can put right. It is a `ValueError`.
+
+    The message names the cause and the remedy.
+    """
 
 
 class PhysidWarning(UserWarning):
-    """Work went on, but not in the way that the user may expect."""
+    """Work went on, but not in the way that the user may expect.
+
+    `warnings.simplefilter("error", physid.PhysidWarning)` makes each one an exception.
+    """
 
 
 def warn(message: str | Finding) -> None:
@@ -91,10 +97,8 @@ def require_number(
     kind = numbers.Integral if whole else numbers.Real
     number = float(value) if isinstance(value, kind) and not isinstance(value, bool) else math.nan
     if not (least <= number < math.inf) or (strict and number == least):
-        raise PhysidError(
-            f"{name} must be a {'whole ' * whole}number {'above' if strict else 'of at least'} "
-            f"{least:g}, got {value!r}."
-        )
+        noun, bound = "whole number" if whole else "number", "above" if strict else "of at least"
+        raise PhysidError(f"{name} must be a {noun} {bound} {least:g}, got {value!r}.")
 
 
 def listed(names: Sequence[str]) -> str:

@@ -1,7 +1,7 @@
 # @package _global_
 # The paper's algorithm: first-order steps on all unknowns at once, from one start, over the whole
-# horizon, with a smooth l1 price and a final threshold. Everything is spelt out, so that it stays
-# the same whatever the defaults become.
+# horizon, with a smooth l1 penalty and a final threshold. Everything is spelt out, so that it
+# stays the same whatever the defaults become.
 defaults:
   - override /residual: shapes
 

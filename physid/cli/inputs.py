@@ -3,12 +3,12 @@
 import inspect
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -25,13 +25,14 @@ from physid.model.physics import Param, Physics
 from physid.model.residual.dictionary import SparseResidual
 
 _SOURCES = ("auto", "measured", "simulated")
+_T = TypeVar("_T")
 
 
 @dataclass
 class Data:
     train: list[Record]
     tests: dict[str, Record]
-    warmup: Any
+    warmup: int | None = None
     source: dict[str, Any] = field(default_factory=dict)  # the arguments of `read`, for files
     notes: list[str] = field(default_factory=list)
     validation: list[Record] = field(default_factory=list)
@@ -60,10 +61,11 @@ def load_data(settings: dict[str, Any], physics: Physics) -> Data:
         cuts = [(record, round(split * len(record))) for record in data.train]
         data.train = [record[:cut] for record, cut in cuts]
         data.tests = {
-            "test" + f"_{i + 1}" * bool(i): record[cut:] for i, (record, cut) in enumerate(cuts)
+            f"test_{i + 1}" if i else "test": record[cut:] for i, (record, cut) in enumerate(cuts)
         }
     shortest = min(map(len, data.tests.values()), default=math.inf)
-    if data.warmup == "auto":
+    data.warmup = settings["warmup"]
+    if settings["warmup"] == "auto":
         data.warmup = usual_warmup(int(shortest)) if data.tests else None
     for key, warmup in (("warmup", data.warmup), ("also_warmup", settings["also_warmup"])):
         if warmup is not None:
@@ -73,7 +75,7 @@ def load_data(settings: dict[str, Any], physics: Physics) -> Data:
     return data
 
 
-def _paths(given: Any) -> list[Path]:
+def _paths(given: object) -> list[Path]:
     listed = given if isinstance(given, list) else [] if given is None else [given]
     return [Path(str(path)).expanduser() for path in listed]
 
@@ -96,7 +98,7 @@ def _files(settings: dict[str, Any], physics: Physics) -> Data:
         record.simulated = settings["source"] == "simulated"
     # A choice of rows is about the training files alone.
     source.pop("rows", None)
-    return Data(train, {}, settings["warmup"], source)
+    return Data(train, {}, source=source)
 
 
 def _built_in(settings: dict[str, Any]) -> Data:
@@ -117,7 +119,7 @@ def _built_in(settings: dict[str, Any]) -> Data:
             )
             print(notes[0], file=sys.stderr)
     records = records or find(settings["simulated"])()
-    return Data([records.pop("train")], records, settings["warmup"], notes=notes)
+    return Data([records.pop("train")], records, notes=notes)
 
 
 def residual_of(settings: dict[str, Any]) -> SparseResidual | None:
@@ -154,10 +156,10 @@ def cost_of(settings: dict[str, Any]) -> dict[str, Any]:
     return arguments
 
 
-def lightning_of(callbacks: Any, logger: Any) -> dict[str, Any]:
+def lightning_of(callbacks: object, logger: object) -> dict[str, Any]:
     """Each is `file.py:NAME` or a mapping with `_target_`; several are a list, or go by name."""
 
-    def made(entry: Any, what: str) -> list[Any]:
+    def made(entry: object, what: str) -> list[object]:
         if isinstance(entry, str):
             found = find(entry)
             found = found() if isinstance(found, type) else found
@@ -178,7 +180,7 @@ def lightning_of(callbacks: Any, logger: Any) -> dict[str, Any]:
     }
 
 
-def with_params(value: Any, what: str) -> Any:
+def with_params(value: object, what: str) -> Any:
     """A mapping such as {value: 1, fixed: true} stands for a Param, at any depth."""
     if isinstance(value, dict) and {"value", "fixed"} & set(value):
         return _made(Param, value, what)
@@ -187,10 +189,10 @@ def with_params(value: Any, what: str) -> Any:
     return [with_params(entry, what) for entry in value] if isinstance(value, list) else value
 
 
-def x0_of(value: Any) -> Any:
+def x0_of(value: object) -> Any:
     """As `with_params`. Text such as file.py:name stands for a function of the physics."""
 
-    def resolved(entry: Any) -> Any:
+    def resolved(entry: object) -> object:
         if isinstance(entry, dict):
             return {key: resolved(each) for key, each in entry.items()}
         if isinstance(entry, list):
@@ -200,7 +202,7 @@ def x0_of(value: Any) -> Any:
     return resolved(with_params(value, "x0"))
 
 
-def _made(kind: Callable[..., Any], arguments: Any, what: str) -> Any:
+def _made(kind: Callable[..., _T], arguments: Mapping[str, object], what: str) -> _T:
     try:
         return kind(**arguments)
     except TypeError as error:

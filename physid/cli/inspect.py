@@ -54,7 +54,7 @@ def description(path: Path, options: Options) -> str:
             sheets = (description(path, replace(options, sheet=each)) for each in several.titles)
             return "\n\n".join(sheets)
         found = survey(table, options)
-    heading = table.source + ": one row a reading, of these signals" * found.long
+    heading = f"{table.source}: one row a reading, of these signals" if found.long else table.source
     lines = [heading, "", _columns(found), "", *_sampling(found)]
     lines += [table.advice] if table.advice and table.worded is None else []
     lines += dict.fromkeys(f"Warning: {notice}" for notice in caught)
@@ -63,10 +63,11 @@ def description(path: Path, options: Options) -> str:
 
 def _columns(found: Survey) -> str:
     stepped = any(signal.step is not None for signal in found.signals)
-    rows = [["position", "name", "unit", "rows", "missing", *["step (s)"] * stepped, "values"]]
+    step = ["step (s)"] if stepped else []
+    rows = [["position", "name", "unit", "rows", "missing", *step, "values"]]
     for position, signal in enumerate(found.signals):
         counts = [str(count) if signal.count else "-" for count in (signal.count, signal.missing)]
-        step = [number(signal.step, 6)] * stepped
+        step = [number(signal.step, 6)] if stepped else []
         rows.append([str(position), signal.name, signal.unit, *counts, *step, _values(signal)])
     return as_text([row[found.long :] for row in rows])
 
@@ -90,7 +91,7 @@ def _sampling(found: Survey) -> list[str]:
         return [f"With {chosen}: the time never changes. Give dt= when reading."]
     usual, even = float(np.quantile(steps[steps > 0], 0.5, method="lower")), even_step(t)
     spread = f"uneven steps of {steps.min():g} to {steps.max():g} s, usually {usual:g} s"
-    own = " for the longest signal" * any(signal.step for signal in found.signals)
+    own = " for the longest signal" if any(signal.step for signal in found.signals) else ""
     lines = [
         f"With {chosen}{own}: {len(t)} samples over {t[-1] - t[0]:g} s, "
         + (f"evenly every {even:g} s." if even else f"{spread}.")

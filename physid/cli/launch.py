@@ -14,6 +14,7 @@ from unittest.mock import patch
 
 import hydra
 from hydra._internal.utils import get_args_parser
+from hydra.conf import HydraConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
 from hydra.experimental.callback import Callback
@@ -80,7 +81,9 @@ def _help_as_text() -> Iterator[None]:
     """Hydra 1.3 gives --shell-completion an object as its help, which Python 3.14 refuses."""
     original = argparse.ArgumentParser.add_argument
 
-    def add_argument(parser: Any, *flags: Any, **options: Any) -> Any:
+    def add_argument(
+        parser: argparse.ArgumentParser, *flags: str, **options: Any
+    ) -> argparse.Action:
         if not isinstance(options.get("help"), str | None):
             options["help"] = "Install or uninstall shell completion: install=bash, zsh or fish"
         return original(parser, *flags, **options)
@@ -151,7 +154,7 @@ def _completed(settings: dict[str, Any]) -> dict[str, Any]:
     return known
 
 
-def _workers(hydra_config: Any) -> int | None:
+def _workers(hydra_config: HydraConf) -> int | None:
     """The threads for one job of a sweep, so that jobs side by side do not fight over cores."""
     launcher = hydra_config.launcher
     if "n_jobs" in launcher:
@@ -166,7 +169,7 @@ class RunFolder(Callback):
 
     is_new = False
 
-    def on_run_start(self, config: DictConfig, **_: Any) -> None:
+    def on_run_start(self, config: DictConfig, **_: object) -> None:
         with suppress(OmegaConfBaseException):  # Hydra reports that itself.
             RunFolder.is_new = not os.path.lexists(str(config.hydra.run.dir))
 
@@ -174,7 +177,7 @@ class RunFolder(Callback):
 class SweepSummary(Callback):
     """Ends a sweep with its ranking, and with an error if no job succeeded."""
 
-    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+    def on_multirun_start(self, config: DictConfig, **_: object) -> None:
         """Hydra only logs a callback's exception, so a refusal leaves by another way."""
         minimises = "direction" in config.hydra.sweeper
         if minimises and OmegaConf.select(config, "trainer.folds") == 0:
@@ -185,7 +188,7 @@ class SweepSummary(Callback):
                 )
             )
 
-    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+    def on_multirun_end(self, config: DictConfig, **_: object) -> None:
         folder = config.hydra.sweep.dir
         print(f"\n{ranking(folder)}\n\nThe runs are in {folder}")
         if all(metrics["status"] == "failed" for _, metrics in runs_in(folder)):

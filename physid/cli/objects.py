@@ -7,9 +7,15 @@ import sys
 import traceback
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from physid.errors import PhysidError, unknown_name
+
+if TYPE_CHECKING:
+    from physid.model.physics import Physics
+
+_T = TypeVar("_T")
 
 
 def find(reference: str, kind: type | None = None) -> Any:
@@ -33,7 +39,7 @@ def find(reference: str, kind: type | None = None) -> Any:
     return getattr(module, name)
 
 
-def physics_of(reference: str, parameters: Mapping[str, Any]) -> Any:
+def physics_of(reference: str, parameters: Mapping[str, object]) -> "Physics":
     from physid.model.physics import Physics
 
     found = find(reference, Physics)
@@ -44,7 +50,7 @@ def physics_of(reference: str, parameters: Mapping[str, Any]) -> Any:
     return _guarded(lambda: found(**parameters), f"Making {reference}")
 
 
-def _import(source: str) -> Any:
+def _import(source: str) -> ModuleType:
     if not source.endswith(".py"):
         sys.path.append(str(Path.cwd()))
         return importlib.import_module(source)
@@ -61,7 +67,7 @@ def _import(source: str) -> Any:
     return module
 
 
-def _guarded(action: Callable[[], Any], what: str) -> Any:
+def _guarded(action: Callable[[], _T], what: str) -> _T:
     """A fault in the user's code is the user's to mend, so it gets one line and its place."""
     try:
         return action()

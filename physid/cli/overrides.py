@@ -8,7 +8,6 @@ import os
 import re
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 from hydra.core.override_parser import overrides_parser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -114,7 +113,7 @@ def _parses(text: str) -> bool:
 
 
 @cache
-def _parser() -> Any:
+def _parser() -> overrides_parser.OverridesParser:
     return overrides_parser.OverridesParser.create()
 
 

@@ -98,12 +98,18 @@ def _brief_notices() -> Iterator[None]:
         yield
 
 
-def _show_briefly(message: Any, category: type[Warning], *place: Any, **_: Any) -> None:
-    brief = category is PhysidWarning
-    text = (
-        f"physid: {message}\n" if brief else warnings.formatwarning(message, category, *place[:2])
-    )
-    sys.stderr.write(text)
+def _show_briefly(
+    message: Warning | str,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: object = None,
+    line: str | None = None,
+) -> None:
+    if category is PhysidWarning:
+        sys.stderr.write(f"physid: {message}\n")
+    else:
+        sys.stderr.write(warnings.formatwarning(message, category, filename, lineno))
 
 
 def _write(

@@ -5,8 +5,9 @@ import csv
 import io
 import json
 import sys
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,19 @@ from physid.model.fitted.model import Model, fitted_of, load
 from physid.model.fitted.simulation import simulation
 from physid.model.initial_state import REST
 from physid.report.summary import number
+
+
+class _Errors(TypedDict):
+    rmse: float | None
+    rmse_by_output: Mapping[str, float | None]
+
+
+class _Scores(_Errors):
+    """The content of the scores file."""
+
+    steps_ahead: NotRequired[int]
+    last_value_holds: NotRequired[_Errors]
+    warmup: NotRequired[int | None]
 
 
 def simulate(options: argparse.Namespace) -> None:
@@ -51,7 +65,8 @@ def simulate(options: argparse.Namespace) -> None:
         measured = fitted.signature.y(record)
         names += [f"{name} measured" for name in model.outputs]
         columns.append(measured)
-        scores = _scores(fitted, predicted, measured, unscored, steps) | {"warmup": options.warmup}
+        scores = _scores(fitted, predicted, measured, unscored, steps)
+        scores["warmup"] = options.warmup
     write_atomically(target, _csv(names, np.hstack(columns)))
     print(f"Ran {sampling_text([sampling_of(record)])}.\nWrote {target}")
     if scores:
@@ -92,8 +107,8 @@ def _unscored(model: Model, record: Record, steps: int, warmup: int | None) -> i
 
 def _scores(
     fitted: Fitted, predicted: Array, measured: Array, unscored: int | None, steps: int | None
-) -> dict[str, Any]:
-    def scored(errors: Array) -> dict[str, Any]:
+) -> _Scores:
+    def scored(errors: Array) -> _Scores:
         errors = errors[unscored:]
         return {
             "rmse": root_mean_square(errors),
@@ -105,17 +120,18 @@ def _scores(
     held = pd.DataFrame(measured).ffill().shift(steps).to_numpy()
     # Both are scored on the same samples: those that have an earlier measurement to hold.
     ours = scored(np.where(np.isnan(held), np.nan, predicted - measured))
-    return ours | {"steps_ahead": steps, "last_value_holds": scored(held - measured)}
+    ours["steps_ahead"], ours["last_value_holds"] = steps, scored(held - measured)
+    return ours
 
 
-def _score_line(scores: dict[str, Any], name: str, unit: str) -> str:
-    def error(of: dict[str, Any]) -> str:
+def _score_line(scores: _Scores, name: str, unit: str) -> str:
+    def error(of: _Errors) -> str:
         return f"{number(of['rmse_by_output'][name], 6)} {unit}".strip()
 
     if not (steps := scores.get("steps_ahead")):
         return f"RMSE of {name}: {error(scores)}"
     return (
-        f"RMSE of {name}, {steps} sample{'s' * (steps > 1)} ahead: {error(scores)} "
+        f"RMSE of {name}, {steps} {'samples' if steps > 1 else 'sample'} ahead: {error(scores)} "
         f"(the last value holds: {error(scores['last_value_holds'])})"
     )
 
@@ -134,10 +150,14 @@ def _number(text: str, what: str) -> float:
         raise PhysidError(f"{what} must be a number, got {text!r}.") from None
 
 
-def _state(texts: list[str] | None, model: Model) -> Any:
-    if texts is None or texts == [REST]:
-        return texts and REST
-    values = [text if text == REST else _number(text, "--x0") for text in texts]
+def _state(
+    texts: list[str] | None, model: Model
+) -> str | list[str | float] | dict[str, str | float] | None:
+    if texts is None:
+        return None
+    if texts == [REST]:
+        return REST
+    values: list[str | float] = [text if text == REST else _number(text, "--x0") for text in texts]
     named = len(values) == len(model.states)
     return dict(zip(model.states, values, strict=True)) if named else values
 

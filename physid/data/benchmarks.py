@@ -40,7 +40,18 @@ class DataUnavailable(PhysidError):
 
 
 def load_cts() -> dict[str, Record]:
-    """The cascaded tanks, "train" and "test": pump voltage to lower level, both in volts."""
+    """The cascaded tanks, "train" and "test": pump voltage to lower level, both in volts.
+
+    The file is downloaded once, unless PHYSID_OFFLINE is set. From Schoukens, Mattsson, Wigren and
+    Noël (2016), Cascaded tanks benchmark combining soft and hard nonlinearities.
+
+    Returns:
+        The records by name, each of 1,024 samples at 4 s.
+
+    Raises:
+        PhysidError: if the file is damaged, or is not on this machine and cannot be downloaded.
+            The message says where to get it.
+    """
     archive = _TANKS_ARCHIVE
     if mirror := os.environ.get("PHYSID_CTS_URL"):
         archive = replace(archive, urls=(mirror, *archive.urls))
@@ -53,7 +64,17 @@ def load_cts() -> dict[str, Record]:
 
 
 def load_emps() -> dict[str, Record]:
-    """The positioning system, "train" and "test": motor force in N to position in m."""
+    """The positioning system, "train" and "test": motor force in N to position in m.
+
+    From Janot, Gautier and Brunot (2019), Data set and reference models of EMPS.
+
+    Returns:
+        The records by name, each of 24,841 samples at 1 ms.
+
+    Raises:
+        PhysidError: if the file is damaged, or is in neither PHYSID_DATA_DIR nor the cache.
+            The message says where to get it.
+    """
     from physid.data.signals import Signals  # Imports Arrow, which `import physid` should not.
 
     records = {}
@@ -68,7 +89,18 @@ def load_emps() -> dict[str, Record]:
 
 
 def load_silverbox() -> dict[str, Record]:
-    """The Silverbox in volts: "train", "test", "test_arrow", "test_arrow_no_extrapolation"."""
+    """The Silverbox in volts: "train", "test", "test_arrow", "test_arrow_no_extrapolation".
+
+    From Wigren and Schoukens (2013), Three free data sets for development and benchmarking in
+    nonlinear system identification.
+
+    Returns:
+        The records by name, sampled at 610.35 Hz.
+
+    Raises:
+        PhysidError: if the file is damaged, or is in neither PHYSID_DATA_DIR nor the cache.
+            The message says where to get it.
+    """
     u, y = _signals(_locate("silverbox", ["SNLS80mV.csv", "SNLS80mV.mat"]), "V1", "V2", 131_072)
     units = {"voltage_in": "V", "voltage_out": "V"}
     return {

@@ -7,12 +7,15 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING
 
 from filelock import FileLock
 
 from physid.errors import PhysidError
 from physid.files import write_atomically
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
 
 
 class DownloadFailed(PhysidError):
@@ -51,7 +54,7 @@ def download(archive: Archive, names: Sequence[str], folder: Path) -> Path:
 def _fetch(archive: Archive) -> bytes:
     import pooch
 
-    def downloader(url: str, path: str, _: Any) -> None:
+    def downloader(url: str, path: str, _: object) -> None:
         with _Limited(path, archive) as file:
             pooch.HTTPDownloader(timeout=archive.silence_timeout)(url, file, None)
 
@@ -75,8 +78,8 @@ class _Limited(io.FileIO):
         super().__init__(path, "w")
         self._archive, self._deadline = archive, time.monotonic() + archive.total_timeout
 
-    def write(self, block: Any) -> int:
-        if self.tell() + len(block) > self._archive.max_bytes:
+    def write(self, block: "ReadableBuffer") -> int:
+        if self.tell() + memoryview(block).nbytes > self._archive.max_bytes:
             raise DownloadFailed(f"the server sent more than {self._archive.max_bytes:,} bytes")
         if time.monotonic() > self._deadline:
             raise DownloadFailed(f"it took more than {self._archive.total_timeout:g} s")

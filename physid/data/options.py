@@ -70,14 +70,14 @@ class Options:
         return [key for key in self.wanted if isinstance(key, str)]
 
 
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     """Nothing, one value or several as a list."""
     if isinstance(value, Iterable) and not isinstance(value, str):
         return list(value)
     return [] if value is None else [value]
 
 
-def as_keys(value: Any, what: str) -> tuple[Key, ...]:
+def as_keys(value: object, what: str) -> tuple[Key, ...]:
     """One column or several, each a name or a position."""
     keys = as_list(value)
     if not all(isinstance(key, str) or (_is_whole(key) and key >= 0) for key in keys):
@@ -87,7 +87,7 @@ def as_keys(value: Any, what: str) -> tuple[Key, ...]:
     return tuple(key if isinstance(key, str) else int(key) for key in keys)
 
 
-def as_rows(value: Any) -> slice:
+def as_rows(value: object) -> slice:
     """The `rows` option as a slice."""
     if value is None:
         return slice(None)
@@ -99,12 +99,12 @@ def as_rows(value: Any) -> slice:
     return slice(*ends)
 
 
-def as_words(value: Any) -> tuple[str, ...]:
+def as_words(value: object) -> tuple[str, ...]:
     """The `missing` option as cells are compared with it."""
     return tuple(str(word).strip().lower() for word in as_list(value))
 
 
-def from_text(text: str) -> Any:
+def from_text(text: str) -> str | float | list[object]:
     """A number or a list if it reads as one, else the text: "," and "%d.%m.%Y" are no YAML."""
     with suppress(yaml.YAMLError):
         if type(value := yaml.safe_load(text)) in (int, float, list):
@@ -112,5 +112,5 @@ def from_text(text: str) -> Any:
     return text
 
 
-def _is_whole(value: Any) -> bool:
+def _is_whole(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)

@@ -38,24 +38,36 @@ def read(
 ) -> Record:
     """Read text, Excel, MATLAB, NumPy, Parquet, TDMS or MDF. Columns go by name or position from 0.
 
-    Give `time` (a column, or a date column and a time-of-day column) or `dt` (seconds, or the name
-    of the variable that holds the step). The rest is found from the file. Where it is ambiguous,
-    the error names the option that settles it:
+    Name the columns, and give either `time` or `dt`. The rest is found from the file. Where that
+    is ambiguous, the error names the option that settles it.
 
     Args:
+        path: the file. Its format is told from its content, and text may be compressed.
+        inputs: the column or columns of the inputs.
+        outputs: the column or columns of the measured outputs.
+        time: the column of sample times, or a date column and a time-of-day column.
+        dt: the sample time in seconds, or the name of the variable that holds it.
         t0: the time, in seconds, at which the initial state holds.
         sigma: for each output, the column of its standard deviations, or a float for all samples.
         time_unit: "ns", "us", "ms", "s", "min", "h", "d" or a multiple, as in "10 ms".
         time_format: a `strptime` format, for timestamps.
         rows: [start, stop], the data rows to keep, counted as in a Python slice.
         missing: further words or numbers that stand for a missing sample.
-        fill_inputs: "hold" or "linear", to fill gaps in inputs.
+        fill_inputs: "hold" (zero-order hold) or "linear", to fill gaps in inputs.
         blank_rows: "skip" them, or take them as "missing" samples.
         sheet: a worksheet's name or position.
         header_line: the line with the names, counted from 1; 0 if there is none.
         separator: one character; " " stands for any white space.
         decimal: "." or ",".
         encoding: a Python codec name, such as "cp1251".
+        **unknown: nothing. A misspelt option is refused, with the nearest name.
+
+    Returns:
+        A `Record` named after the file, with its time in seconds and the units that the file gives.
+
+    Raises:
+        PhysidError: if the file is missing, damaged, too large or ambiguous, lacks a column, or
+            needs an extra that is not installed. For a bad cell it names the line and the column.
     """
     for option in unknown:
         raise unknown_name("option", option, list(inspect.signature(read).parameters)[1:-1])

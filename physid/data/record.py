@@ -2,15 +2,17 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
-from datetime import timedelta
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import datetime, timedelta
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from physid.arrays import Array, as_floats
 from physid.data.time.sampling import as_seconds, even_step
 from physid.errors import PhysidError, unknown_name
+
+Duration = float | timedelta | np.timedelta64
 
 _MOST_ADDED = 100_000
 
@@ -18,12 +20,31 @@ _MOST_ADDED = 100_000
 class Record:
     """Inputs `u` (T, n_u) and outputs `y` (T, n_y) at the times `t` (T,), in seconds.
 
-    Give either the sampling step `dt` or the times `t`. Arrays, lists, tensors and pandas columns
-    or frames are copied; pandas also supplies the names. NaN in `y` is a missing sample. The
-    attribute `dt` is None when sampling is uneven. `simulated` marks data that was not measured.
+    Arrays, lists, tensors and pandas columns or frames are copied, with one row a sample. Each
+    argument becomes the attribute of its name. `len(record)` is T, and `record[a:b]` is a new
+    record of those samples.
 
-    A time may repeat. The initial state holds at `t0`, if that is given, else at the first time.
-    `sigma` is the known standard deviation of `y`: one number, one an output, or one a sample.
+    Args:
+        u: the inputs, without gaps. Leave it out for a system that has none.
+        y: the measured outputs, with NaN for a missing sample. Leave it out to simulate only.
+        dt: the sample time, in seconds or as a duration. Give either this or `t`. The attribute
+            is None when sampling is uneven.
+        t: the time of each sample, in order; a time may repeat. Numbers are seconds and keep
+            their origin. Timestamps count from the first.
+        t0: the time at which the initial state holds, no later than the first sample's, which is
+            the default.
+        sigma: the known standard deviation of `y`: one number, one an output, or one a sample.
+            An output whose deviation is not known has NaN throughout.
+        inputs: the names of the columns of `u`. By default pandas supplies them; columns without
+            names are taken in the order of the physics.
+        outputs: likewise for `y`.
+        units: a unit for each name, as in {"level": "m"}. They are labels, and convert nothing.
+        name: what messages and reports call the record.
+        simulated: marks data that was not measured, so that reports say so.
+
+    Raises:
+        PhysidError: if shapes, lengths or names do not agree, there are under two samples, an
+            input is not finite, or the time runs backwards.
     """
 
     # For records that were pickled without them.
@@ -32,13 +53,13 @@ class Record:
 
     def __init__(
         self,
-        u: Any = None,
-        y: Any = None,
+        u: ArrayLike | None = None,
+        y: ArrayLike | None = None,
         *,
-        dt: float | None = None,
-        t: Any = None,
-        t0: float | None = None,
-        sigma: Any = None,
+        dt: Duration | None = None,
+        t: ArrayLike | Sequence[datetime] | Sequence[timedelta] | None = None,
+        t0: Duration | None = None,
+        sigma: ArrayLike | None = None,
         inputs: str | Iterable[str] | None = None,
         outputs: str | Iterable[str] | None = None,
         units: Mapping[str, str] | None = None,
@@ -53,7 +74,8 @@ class Record:
         self.inputs = _names(inputs, u, "inputs")
         self.outputs = _names(outputs, y, "outputs")
         times = None if t is None else _times(t)
-        u, y = _columns(u, "u", self.inputs, times), _columns(y, "y", self.outputs, times)
+        u = _columns(u, "u", self.inputs, times)
+        y = _columns(y, "y", self.outputs, times)
         length = _shared_length({"u": u, "y": y, "t": times})
         self.u: Array = np.empty((length, 0)) if u is None else u
         self.y: Array = np.empty((length, 0)) if y is None else y
@@ -103,7 +125,9 @@ class Record:
         inputs = list(self.inputs) if self.inputs else self.u.shape[1]
         outputs = list(self.outputs) if self.outputs else self.y.shape[1]
         missing = int(np.isnan(self.y).sum())
-        notes = (f", {missing} missing" if missing else "") + ", simulated" * self.simulated
+        notes = f", {missing} missing" if missing else ""
+        if self.simulated:
+            notes += ", simulated"
         return (
             f"Record({self.name!r}, {len(self)} samples, {sampling}, "
             f"inputs={inputs}, outputs={outputs}{notes})"
@@ -157,7 +181,7 @@ def set_origin(record: Record, locate: Callable[[int], str]) -> None:
     record._locate = locate
 
 
-def _names(given: str | Iterable[str] | None, values: Any, what: str) -> tuple[str, ...] | None:
+def _names(given: str | Iterable[str] | None, values: object, what: str) -> tuple[str, ...] | None:
     if given is None:
         # pandas labels, unless they are its default numbers.
         labels = tuple(getattr(values, "columns", [getattr(values, "name", None)]))
@@ -171,7 +195,7 @@ def _names(given: str | Iterable[str] | None, values: Any, what: str) -> tuple[s
 
 
 def _columns(
-    values: Any, what: str, names: tuple[str, ...] | None, times: Array | None
+    values: object, what: str, names: tuple[str, ...] | None, times: Array | None
 ) -> Array | None:
     if values is None:
         if names:
@@ -182,7 +206,7 @@ def _columns(
     if isinstance(values, np.ndarray) and values.dtype.kind in "mM":
         raise PhysidError(f"{what} holds times. Pass those as t=.")
     array = as_floats(values, what)
-    if np.ma.isMaskedArray(values):
+    if isinstance(values, np.ma.MaskedArray):
         array[np.ma.getmaskarray(values)] = np.nan
     if array.ndim not in (1, 2):
         raise PhysidError(
@@ -206,7 +230,7 @@ def _columns(
     return array
 
 
-def _times(values: Any) -> Array:
+def _times(values: object) -> Array:
     t = as_seconds(values, "t")
     if t.ndim == 2 and 1 in t.shape:
         t = t.ravel()
@@ -225,7 +249,7 @@ def _times(values: Any) -> Array:
     return t
 
 
-def _deviations(given: Any, y: Array) -> Array:
+def _deviations(given: ArrayLike, y: Array) -> Array:
     """Like y. An output may have NaN throughout, if its deviation is not known."""
     sigma = as_floats(given, "sigma")
     sigma = sigma[:, None] if sigma.shape == y.shape[:1] != y.shape[1:] else sigma
@@ -244,7 +268,7 @@ def _deviations(given: Any, y: Array) -> Array:
     return np.where(usable, sigma, np.nan)
 
 
-def _start(t0: Any, first: float) -> float:
+def _start(t0: Duration, first: float) -> float:
     start = as_seconds([t0] if isinstance(t0, timedelta | np.timedelta64) else t0, "t0")
     if isinstance(t0, bool) or start.size != 1 or not -math.inf < start.item() <= first:
         raise PhysidError(
@@ -254,7 +278,7 @@ def _start(t0: Any, first: float) -> float:
     return float(start.item())
 
 
-def _step(dt: Any) -> float:
+def _step(dt: Duration | None) -> float:
     step = as_seconds([dt] if isinstance(dt, timedelta | np.timedelta64) else dt, "dt")
     if isinstance(dt, bool) or step.size != 1 or not 0 < step.item() < math.inf:
         raise PhysidError(
@@ -291,8 +315,8 @@ def _units(
     return {str(name): str(unit) for name, unit in units.items()}
 
 
-def _refuse(bad: Array, problem: str, mend: str) -> None:
+def _refuse(bad: Array, problem: str, remedy: str) -> None:
     if bad.any():
         sample, *column = np.argwhere(bad)[0]
         place = f"sample {sample}" + (f", column {column[0]}" if column else "")
-        raise PhysidError(f"{problem} at {place} (counted from 0). {mend}")
+        raise PhysidError(f"{problem} at {place} (counted from 0). {remedy}")

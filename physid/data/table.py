@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pyarrow as pa
@@ -98,7 +98,7 @@ class Table:
     def positions(self, key: Key) -> list[int]:
         """The positions that `key` may mean."""
         if isinstance(key, int):
-            return [key] * (key < len(self.names))
+            return [key] if key < len(self.names) else []
         return matches(key, self.names) or matches(key, self.aliases)
 
     def find(self, key: Key) -> list[int]:
@@ -157,7 +157,7 @@ def readable(source: object) -> Iterator[None]:
         ) from error
 
 
-def library(module: str, extra: str, need: str) -> Any:
+def library(module: str, extra: str, need: str) -> ModuleType:
     """A module that one of physid's extras installs. `need` is a clause that says what for."""
     try:
         return import_module(module)

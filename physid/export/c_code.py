@@ -40,7 +40,7 @@ static int {prefix}_cell(const double *knots, int count, double x)
 def helpers(prefix: str, programs: Iterable[Program]) -> list[str]:
     """What must come before the functions of these programs."""
     searches = any(node[0] == "cell" for program in programs for node in program.nodes)
-    return [_CELL.format(prefix=prefix)] * searches
+    return [_CELL.format(prefix=prefix)] if searches else []
 
 
 def identifiers(names: Sequence[str]) -> list[str]:
@@ -86,9 +86,8 @@ def function(
     def apply(operation: str, *values: str) -> str:
         if operation == "table":
             numbers = all(re.match(r"\(?-?\d", value) for value in values)
-            lines.append(
-                f"{'static ' * numbers}const double v{len(lines)}[] = {{{', '.join(values)}}};"
-            )
+            qualifiers = "static const" if numbers else "const"
+            lines.append(f"{qualifiers} double v{len(lines)}[] = {{{', '.join(values)}}};")
             return f"v{len(lines) - 1}"
         form = _FORMS.get(operation)
         return define(

@@ -212,7 +212,7 @@ def _rosenbrock_shares() -> tuple[list[Array], list[Array]]:
     in_side: list[Array] = []
     units = np.eye(16)
 
-    def slope(state: Array, _: float) -> Array:
+    def derivative(state: Array, _: float) -> Array:
         in_state.append(state[: len(in_state)])
         return 0 * state
 
@@ -220,7 +220,7 @@ def _rosenbrock_shares() -> tuple[list[Array], list[Array]]:
         in_side.append(side[: len(in_side)] / ROSENBROCK_DIAGONAL)
         return units[len(in_side) - 1]
 
-    rosenbrock_step(slope, solve, 0 * units[0], 1.0)
+    rosenbrock_step(derivative, solve, 0 * units[0], 1.0)
     return in_state, in_side
 
 
@@ -239,9 +239,9 @@ def _substep(step: Step, name: str, prefix: str) -> Code:
 
 def _linearly_implicit(field: Program, code: Code, name: str, prefix: str) -> Code:
     g, n, stages = Graph(), len(field), len(_rosenbrock_shares()[0])
-    slopes = sparse_jacobian(g, g.splice(field), g.leaves("x", n))
-    order, rows = elimination(slopes)
-    entries = [slopes[i].get(j, g.zero) for i, row in zip(order, rows, strict=True) for j in row]
+    jacobian = sparse_jacobian(g, g.splice(field), g.leaves("x", n))
+    order, rows = elimination(jacobian)
+    entries = [jacobian[i].get(j, g.zero) for i, row in zip(order, rows, strict=True) for j in row]
     place = np.argsort(order)
     left = np.array([row.index(i) for i, row in zip(order, rows, strict=True)])
     lengths = np.array([len(row) for row in rows])

@@ -1,12 +1,17 @@
 """A model's step as a CasADi function."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from physid.errors import PhysidError
 from physid.export.step import Step
 
+if TYPE_CHECKING:
+    from casadi import SX
+
 
 def to_casadi(step: Step) -> Any:
+    """A `casadi.Function` from (x, u) to (x_next, y), on which the caller may set attributes."""
     try:
         import casadi
     except ImportError as error:
@@ -14,11 +19,11 @@ def to_casadi(step: Step) -> Any:
             'The CasADi export needs CasADi: pip install casadi, or the "casadi" extra.'
         ) from error
 
-    def size(a: Any) -> Any:
-        # |a| with a slope at zero, where softplus is smooth and must keep its derivatives.
+    def size(a: "SX") -> "SX":
+        # |a| with a derivative at zero, where softplus is smooth and must keep its derivatives.
         return casadi.if_else(a > 0, a, -a)
 
-    special: dict[str, Any] = {
+    special: dict[str, Callable[..., SX | float]] = {
         "neg": lambda a: -a,
         "abs": casadi.fabs,
         "add": casadi.plus,
@@ -40,7 +45,7 @@ def to_casadi(step: Step) -> Any:
         "at": lambda table, i: casadi.dot(table, i == casadi.DM(range(table.numel()))),
     }
 
-    def apply(operation: str, *values: Any) -> Any:
+    def apply(operation: str, *values: "SX | float") -> "SX | float":
         return (special.get(operation) or getattr(casadi, operation))(*values)
 
     n = len(step.field)

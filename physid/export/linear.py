@@ -18,6 +18,11 @@ _ACCURACY, _EAGER_ACCURACY = Accuracy(longest=2.0**-10), Accuracy(longest=2.0**-
 
 
 class Linearization(NamedTuple):
+    """State-space matrices for deviations from a point: x' = A x + B u, and y = C x + D u.
+
+    x' is the next state, or dx/dt if the linearisation is continuous.
+    """
+
     A: Array
     B: Array
     C: Array
@@ -44,11 +49,11 @@ def linearize(
         engine, accuracy = equations.engine(), _ACCURACY if equations.traced else _EAGER_ACCURACY
         run = engine.rollout(p, x[None], replace(drive, accuracy=accuracy))
         last, silence = np.eye(phases + 1)[-1], np.zeros_like(run.outputs)
-        sweeps = [
+        adjoints = [
             engine.sweep(p, run.states, run.drive, np.outer(last, row), silence)
             for row in np.eye(n, len(x))
         ]
-        top = np.array([by_places(s.costates[0], s.coefficients[:phases, 0]) for s in sweeps])
+        top = np.array([by_places(s.costates[0], s.coefficients[:phases, 0]) for s in adjoints])
         shifts = np.zeros((len(line.entries), top.shape[1]))
         shifts[np.arange(len(shifts)), n + np.array(line.sources, dtype=int)] = 1
         top = np.vstack([top, shifts])

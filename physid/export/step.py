@@ -8,9 +8,9 @@ import numpy as np
 from physid.arrays import Array
 from physid.errors import PhysidError
 from physid.export.clock import split_time, tick
+from physid.export.method_selection import Choice, MethodSelection
 from physid.export.plain import Line
 from physid.export.substeps import Stages, stages_of, substep, with_values
-from physid.export.trials import Choice, Trials
 from physid.rollout.equations import Equations
 from physid.symbolic.derivatives import pull_back
 from physid.symbolic.program import Graph, Program
@@ -133,7 +133,7 @@ def exported_step(
         count = scheme.substeps or 1
         choice = Choice(scheme.integrator, stages, np.full(count, dt / count), field)
     elif scheme.continuous:
-        choice = Trials(field, dt, ranges, spread[:n], x0, timed).cheapest(what)
+        choice = MethodSelection(field, dt, ranges, spread[:n], x0, timed).cheapest(what)
     else:
         choice = Choice("discrete", (), np.array([dt]), field)
     g = Graph()

@@ -38,17 +38,17 @@ def substep(field: Program, method: str, stages: Stages = ()) -> Program:
     g = Graph()
     x, h = _Vector(g, g.leaves("x", len(field))), _Vector(g, g.leaves("p", 1) * len(field))
 
-    def slope(x: _Vector, _: float) -> _Vector:
+    def derivative(x: _Vector, _: float) -> _Vector:
         return _Vector(g, g.splice(field, x=x.nodes))
 
     if stages:
-        return g.program(explicit_step(stages, slope, x, h).nodes)
+        return g.program(explicit_step(stages, derivative, x, h).nodes)
     if method != "rosenbrock":
         raise PhysidError(f"The exports have no step for {method!r}. Choose another integrator.")
     factors = _Factors(
-        g, jacobian(g, slope(x, 0).nodes, x.nodes), (h * ROSENBROCK_DIAGONAL).nodes[0]
+        g, jacobian(g, derivative(x, 0).nodes, x.nodes), (h * ROSENBROCK_DIAGONAL).nodes[0]
     )
-    return g.program(rosenbrock_step(slope, factors.solve, x, h).nodes)
+    return g.program(rosenbrock_step(derivative, factors.solve, x, h).nodes)
 
 
 @dataclass
@@ -72,15 +72,15 @@ class _Vector:
 
 
 class _Factors:
-    """Of I - factor·slopes. Entries that are always zero fold away."""
+    """Of I - factor·matrix. Entries that are always zero fold away."""
 
-    def __init__(self, g: Graph, slopes: list[list[int]], factor: int) -> None:
-        self._g, (self._order, columns) = g, elimination(slopes)
+    def __init__(self, g: Graph, matrix: list[list[int]], factor: int) -> None:
+        self._g, (self._order, columns) = g, elimination(matrix)
         self._lower: dict[int, dict[int, int]] = {}
         self._upper: dict[int, dict[int, int]] = {}
         self._inverse: dict[int, int] = {}
         for i, own in zip(self._order, columns, strict=True):
-            row = {j: g("sub", g.constant(i == j), g("mul", factor, slopes[i][j])) for j in own}
+            row = {j: g("sub", g.constant(i == j), g("mul", factor, matrix[i][j])) for j in own}
             self._lower[i] = {}
             for k in own[: own.index(i)]:
                 share = self._lower[i][k] = g("mul", row.pop(k), self._inverse[k])

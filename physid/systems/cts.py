@@ -8,6 +8,12 @@ import physid
 
 
 class Tanks(physid.Physics):
+    """A pump fills the upper tank, which drains into the lower by Torricelli's law.
+
+    d(upper)/dt = k4 pump - k1 √upper, and d(lower)/dt = k2 √upper - k3 √lower. The lower level is
+    measured. A keyword sets a parameter's first guess, as in `Tanks(k1=0.04)`.
+    """
+
     states = ("upper", "lower")
     inputs = ("pump",)
     outputs = ("level",)
@@ -20,7 +26,7 @@ class Tanks(physid.Physics):
     k4 = physid.Param(0.05, min=0.0, unit="1/s")
 
     def dynamics(self, x: Tensor, u: Tensor) -> Tensor:
-        # The floor keeps the root's slope finite when a tank runs dry.
+        # The floor keeps the root's derivative finite when a tank runs dry.
         upper, lower = x.clamp(min=1e-6).sqrt()
         return torch.stack([self.k4 * u[0] - self.k1 * upper, self.k2 * upper - self.k3 * lower])
 
@@ -32,7 +38,16 @@ class Tanks(physid.Physics):
 
 
 def step_rig(upper: float, lower: float, pump: float) -> tuple[float, float]:
-    """The levels of a simulated rig four seconds on. Unlike `Tanks`, it overflows."""
+    """The levels of a simulated rig four seconds on. Unlike `Tanks`, it overflows.
+
+    Args:
+        upper: the upper tank's level, in volts from 0 to 10.
+        lower: the lower tank's, likewise.
+        pump: the pump's voltage, which is constant over the step.
+
+    Returns:
+        The next upper and lower levels.
+    """
     for _ in range(4):
         outflow = 0.05 * np.sqrt(upper)
         upper += 0.042 * pump - outflow
@@ -42,7 +57,14 @@ def step_rig(upper: float, lower: float, pump: float) -> tuple[float, float]:
 
 
 def simulate_cts(seed: int = 0) -> dict[str, physid.Record]:
-    """Noisy records of the simulated rig, for when the measured data is not at hand."""
+    """Noisy records of the simulated rig, for when the measured data is not at hand.
+
+    Args:
+        seed: of the pump's multisine and of the measurement noise.
+
+    Returns:
+        The records "train" and "test", each of 1,024 samples at 4 s with noise of 0.02 V.
+    """
     rng, records = np.random.default_rng(seed), {}
     for name in ("train", "test"):
         phases = rng.uniform(0, 2 * np.pi, 20)

@@ -10,7 +10,11 @@ BRIM = 10.0  # V
 
 
 class OverflowingTanks(physid.Physics):
-    """Discrete in time, since water spills at once. The states are the levels before it does."""
+    """`Tanks` with a brim at 10 V, in discrete time at 4 s, since water spills at once.
+
+    The states are the levels before it does. `spill` is the share of the upper tank's overflow that
+    reaches the lower. A keyword sets a parameter's first guess, as in `spill=0.3`.
+    """
 
     states = ("upper", "lower")
     inputs = ("pump",)

@@ -12,6 +12,12 @@ def direction(velocity: Tensor) -> Tensor:
 
 
 class Emps(physid.Physics):
+    """A mass with viscous and Coulomb friction, whose position is measured.
+
+    mass dv/dt = force - viscous v - coulomb sign(v) - offset, as in Janot, Gautier and Brunot
+    (2019). A keyword sets a parameter's first guess, as in `Emps(mass=90.0)`.
+    """
+
     states = ("travel", "velocity")
     inputs = ("force",)
     outputs = ("position",)

@@ -7,6 +7,11 @@ import physid
 
 
 class Logistic(physid.Physics):
+    """The map x[k + 1] = growth x[k] (1 - x[k]) (May 1976). It has no input, and x is measured.
+
+    A keyword sets the first guess, as in `Logistic(growth=3.2)`.
+    """
+
     states = ("population",)
     continuous = False
 
@@ -17,7 +22,15 @@ class Logistic(physid.Physics):
 
 
 def simulate_logistic(x0: float = 0.34, steps: int = 100) -> dict[str, physid.Record]:
-    """Noise-free runs at a growth rate of 3.5; the test record starts from another state."""
+    """Noise-free runs at a growth rate of 3.5; the test record starts from another state.
+
+    Args:
+        x0: the training record's initial state, between 0 and 1.
+        steps: the number of samples in each record.
+
+    Returns:
+        The records "train" and "test".
+    """
     cell, records = physid.PhysicsCell(Logistic(growth=3.5)), {}
     for name, start in (("train", x0), ("test", 0.2)):
         _, y = cell.unroll(torch.tensor([start], dtype=torch.float64), steps)

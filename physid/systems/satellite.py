@@ -8,6 +8,11 @@ import physid
 
 
 class Satellite(physid.Physics):
+    """Euler's equations of a rigid body, J dω/dt = torque - ω × Jω, with all rates measured.
+
+    `inertia` is the diagonal of J. A keyword sets its first guess, as in `inertia=[4, 3, 2]`.
+    """
+
     states = ("roll_rate", "pitch_rate", "yaw_rate")
     inputs = ("roll_torque", "pitch_torque", "yaw_torque")
     units = dict.fromkeys(states, "rad/s") | dict.fromkeys(inputs, "N m")
@@ -26,7 +31,15 @@ INERTIA_LIMITS = (
 
 
 def simulate_satellite(seed: int = 0, steps: int = 250) -> dict[str, physid.Record]:
-    """Noisy rates of a body with inertias 4.2, 3.1 and 2.0 kg m², under torques held for 2 s."""
+    """Noisy rates of a body with inertias 4.2, 3.1 and 2.0 kg m², under torques held for 2 s.
+
+    Args:
+        seed: of the torques and of the measurement noise.
+        steps: the number of samples in each record.
+
+    Returns:
+        The records "train" and "test", sampled at 0.1 s with noise of 0.002 rad/s.
+    """
     cell = physid.PhysicsCell(Satellite(inertia=[4.2, 3.1, 2.0]), dt=0.1)
     rng, records = np.random.default_rng(seed), {}
     for name in ("train", "test"):

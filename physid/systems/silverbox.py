@@ -7,6 +7,12 @@ import physid
 
 
 class Silverbox(physid.Physics):
+    """Duffing's equation, x'' + damping x' + stiffness x + hardening x³ = gain (u - bias).
+
+    The other parameters describe the measurement. A keyword sets a parameter's first guess, as in
+    `Silverbox(damping=40.0)`.
+    """
+
     states = ("displacement", "velocity")
     inputs = ("voltage_in",)
     outputs = ("voltage_out",)

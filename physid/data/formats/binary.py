@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +26,10 @@ class Measured(NamedTuple):
 
     values: Array
     unit: str
+
+
+# A struct or table is a mapping, and an array of them a list.
+Variable: TypeAlias = "Array | Measured | Mapping[str, Variable] | list[Variable]"
 
 
 def open_npz(path: Path, options: Options) -> Table:
@@ -78,7 +82,9 @@ def open_parquet(path: Path, options: Options) -> Table:
     return Table(str(path), names, fetch, worded=worded)
 
 
-def array_table(path: Path, variables: Mapping[str, Any], options: Options, advice: str) -> Table:
+def array_table(
+    path: Path, variables: Mapping[str, Variable], options: Options, advice: str
+) -> Table:
     # Scalars go last, so that positions count signals.
     vectors = sorted(_vectors(variables, ""), key=lambda named: len(named[1].values) == 1)
     names = [name for name, _ in vectors]
@@ -110,7 +116,7 @@ def as_cells(array: Array, path: Path, name: str, invalid: Array | None = None) 
         return pa.array(array.astype(array.dtype.newbyteorder("=")), mask=mask)
 
 
-def _vectors(variables: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Measured]]:
+def _vectors(variables: Mapping[str, Variable], prefix: str) -> Iterator[tuple[str, Measured]]:
     """Every signal, with fields as "run.speed" and the columns of a matrix as "data[0]"."""
     for key, value in variables.items():
         name = prefix + key

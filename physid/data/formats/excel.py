@@ -2,12 +2,12 @@
 
 import datetime
 import io
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from physid.data.options import Options
 from physid.data.table import Table, decoding, library
@@ -15,8 +15,12 @@ from physid.data.text.grid import Batch, Grid, batched
 from physid.data.text.layout import HEAD_LINES, Layout, Row, count_named, find_layout
 from physid.errors import PhysidError, ignoring, unknown_name
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+    from xlrd.sheet import Cell, Sheet
+
 # For each sheet's title, a function that gives the values of its rows from a numbered one on.
-Sheets = Mapping[str, Callable[[int], Iterator[Any]]]
+Sheets = Mapping[str, Callable[[int], Iterator[Iterable[object]]]]
 
 
 class SeveralSheets(PhysidError):
@@ -53,7 +57,7 @@ def _open(
 def _xlsx_sheets(path: Path) -> Iterator[Sheets]:
     import openpyxl
 
-    def values(sheet: Any, first: int) -> Iterator[Any]:
+    def values(sheet: "ReadOnlyWorksheet", first: int) -> Iterator[Iterable[object]]:
         sheet.reset_dimensions()  # Some programs declare a range smaller than what they write.
         yield from sheet.iter_rows(min_row=first, values_only=True)
 
@@ -72,7 +76,7 @@ def _xls_sheets(path: Path) -> Iterator[Sheets]:
     # Unlike calamine, xlrd tells an error such as #DIV/0! from an empty cell.
     xlrd = library("xlrd", "xls", f"{path} is an old (.xls) or encrypted Excel file")
 
-    def value(cell: Any) -> Any:
+    def value(cell: "Cell") -> object:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         if cell.ctype == xlrd.XL_CELL_DATE:
@@ -82,7 +86,7 @@ def _xls_sheets(path: Path) -> Iterator[Sheets]:
         whole = cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer()
         return int(cell.value) if whole else cell.value
 
-    def values(sheet: Any, first: int) -> Iterator[Any]:
+    def values(sheet: "Sheet", first: int) -> Iterator[Iterable[object]]:
         return (map(value, sheet.row(row)) for row in range(first - 1, sheet.nrows))
 
     with (
@@ -117,12 +121,14 @@ def _only_sheet(path: Path, layouts: dict[str, Layout], options: Options) -> str
     return best[0]
 
 
-def _rows(sheet: Callable[[int], Iterator[Any]], first: int) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    sheet: Callable[[int], Iterator[Iterable[object]]], first: int
+) -> Iterator[tuple[int, list[str]]]:
     for number, values in enumerate(sheet(first), first):
         yield number, [_text(value) for value in values]
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, datetime.timedelta):
         minutes, rest = divmod(value, datetime.timedelta(minutes=1))
         return f"{minutes // 60}:{minutes % 60:02}:{rest.total_seconds():09.6f}"

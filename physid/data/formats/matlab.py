@@ -6,14 +6,19 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
-from physid.data.formats.binary import Measured, array_table
+from physid.arrays import Array
+from physid.data.formats.binary import Measured, Variable, array_table
 from physid.data.options import Options
 from physid.data.table import Table, check_size, decoding, library
 from physid.errors import PhysidError, ignoring
+
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
+    from pandas import DataFrame
 
 _KIND = "a MATLAB file"
 _COMPRESSED, _OBJECT = 15, 17
@@ -72,11 +77,11 @@ def _survey(path: Path, file: BinaryIO) -> tuple[list[str], bool]:
     return objects, bool(objects or offset.strip(b" \0"))
 
 
-def _version_7_3(path: Path) -> Mapping[str, Any]:
+def _version_7_3(path: Path) -> Mapping[str, object]:
     need = f"{path} is a MATLAB 7.3 file"
     h5py, size = library("h5py", "matlab", need), 0
 
-    def measure(name: str, item: Any) -> None:
+    def measure(name: str, item: "Dataset | Group") -> None:
         nonlocal size
         if isinstance(item, h5py.Dataset):
             size += item.nbytes
@@ -92,7 +97,7 @@ def _version_7_3(path: Path) -> Mapping[str, Any]:
     return _with_objects(path, need)
 
 
-def _with_objects(path: Path, need: str) -> Mapping[str, Any]:
+def _with_objects(path: Path, need: str) -> Mapping[str, object]:
     import pandas as pd
 
     # It warns of display formats, and importing it would set this option for the whole process.
@@ -103,7 +108,7 @@ def _with_objects(path: Path, need: str) -> Mapping[str, Any]:
             return dict(matio.load_from_mat(str(path), add_table_attrs=True))
 
 
-def _plain(value: Any, name: str, unread: list[str]) -> Any:
+def _plain(value: object, name: str, unread: list[str]) -> Variable:
     """Structs and tables as mappings, arrays of them as lists; other objects are `unread`."""
     if hasattr(value, "columns"):
         return _columns(value)
@@ -112,7 +117,7 @@ def _plain(value: Any, name: str, unread: list[str]) -> Any:
         return {}
     items = value.ravel()
     if fields := value.dtype.names:
-        structs = [
+        structs: list[Variable] = [
             {field: _plain(item[field], f"{name}.{field}", unread) for field in fields}
             for item in items
         ]
@@ -125,11 +130,11 @@ def _plain(value: Any, name: str, unread: list[str]) -> Any:
     return _text(value) if value.dtype.kind == "T" else value
 
 
-def _text(strings: Any) -> Any:
+def _text(strings: Array) -> Array:
     return np.array(strings.tolist(), dtype=str)
 
 
-def _columns(frame: Any) -> dict[str, Measured]:
+def _columns(frame: "DataFrame") -> dict[str, Measured]:
     units = frame.attrs.get("VariableUnits") or frame.attrs.get("varUnits") or []
     # A variable of several columns has one unit for all, which leaves the pairing uncertain.
     units = units if len(units) == frame.shape[1] else [""] * frame.shape[1]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +21,11 @@ from physid.data.table import Table, check_size, decoding, library
 
 _KIND = "an MDF file"
 _TIME = 1  # A master channel may also be an angle, a distance or an index.
+
+
+class _ChannelBlock(Protocol):
+    unit: str
+    conversion: object
 
 
 def open_mdf(path: Path, options: Options) -> Table:
@@ -74,5 +79,5 @@ def _opened(path: Path) -> Iterator[Any]:
             yield file
 
 
-def _unit(channel: Any) -> str:
+def _unit(channel: _ChannelBlock) -> str:
     return str(channel.unit or getattr(channel.conversion, "unit", "") or "")

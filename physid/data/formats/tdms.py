@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,9 @@ from physid.data.options import Options
 from physid.data.table import Table, check_size, decoding, library
 from physid.data.time.units import given_unit
 from physid.errors import warn
+
+if TYPE_CHECKING:
+    from nptdms import TdmsChannel
 
 _KIND = "a TDMS file"
 # LabVIEW's time zero, which stands for no start time at all.
@@ -40,7 +43,8 @@ def open_tdms(path: Path, options: Options) -> Table:
             if step == 1 and start is None and options.time:
                 warn(f"{path}: the step of {name!r} is 1 s, LabVIEW's default. If wrong, give dt=.")
             offset = float(channel.properties.get("wf_start_offset", 0)) * _unit(channel)
-            offset += 0 if start is None else (start - origin) / np.timedelta64(1, "s")
+            if start is not None and origin is not None:
+                offset += (start - origin) / np.timedelta64(1, "s")
             return cells, offset + step * np.arange(len(cells))
 
     channels = [
@@ -56,16 +60,16 @@ def open_tdms(path: Path, options: Options) -> Table:
     return channel_table(str(path), channels, options)
 
 
-def _unit(channel: Any) -> float:
+def _unit(channel: "TdmsChannel") -> float:
     """The seconds in a unit of the x axis; 0 for a spectrum."""
     return float(given_unit(str(channel.properties.get("wf_xunit_string") or "s")) or 0)
 
 
-def _step(channel: Any) -> float | None:
+def _step(channel: "TdmsChannel") -> float | None:
     step = channel.properties.get("wf_increment")
     return float(step) * _unit(channel) or None if isinstance(step, int | float) else None
 
 
-def _start(channel: Any) -> Any:
+def _start(channel: "TdmsChannel") -> np.datetime64 | None:
     start = channel.properties.get("wf_start_time")
     return start if isinstance(start, np.datetime64) and start > _UNSET else None

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 
@@ -18,7 +18,7 @@ from physid.data.text.layout import HEAD_LINES
 from physid.errors import PhysidError
 
 # Opens a file's bytes, unpacked.
-Opener = Callable[[], AbstractContextManager[Any]]
+Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 _BLOCK = 2**22
 _CODECS: dict[bytes, Callable[[Path], Any]] = {
@@ -33,7 +33,10 @@ def text_bytes(path: Path, start: bytes) -> Opener:
     for magic, codec in _CODECS.items():
         if start.startswith(magic):
             return _checked(path, partial(codec, path))
-    opener: Opener = partial(path.open, "rb")
+
+    def opener() -> IO[bytes]:
+        return path.open("rb")
+
     if path.stat().st_size > table.MAX_ROWS:
         _measure(path, opener)
     return opener
@@ -41,7 +44,7 @@ def text_bytes(path: Path, start: bytes) -> Opener:
 
 def member_bytes(path: Path, name: str) -> Opener:
     @contextmanager
-    def opener() -> Iterator[Any]:
+    def opener() -> Iterator[IO[bytes]]:
         with zipfile.ZipFile(path) as archive, archive.open(name) as file:
             yield file
 

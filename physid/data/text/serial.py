@@ -97,7 +97,7 @@ def labelled_table(lines: Lines, options: Options) -> Table:
     if spread and not by_time:
         labels = list(dict.fromkeys(name for kind in samples for name in kind))
         warn(f"{lines.path}: each round of lines, {', '.join(labels)}, is taken as one sample.")
-    names = ["logged" if "time" in labels else "time"] * timed + labels
+    names = ["logged" if "time" in labels else "time", *labels] if timed else list(labels)
 
     spoiled = re.compile(rf"(?i)\b({'|'.join(map(re.escape, regular))}) *[:=]")
 

@@ -22,7 +22,7 @@ def sampling_of(record: Record) -> dict[str, float]:
 def sampling_text(records: Sequence[Mapping[str, float]]) -> str:
     own = {key: [record[key] for record in records] for key in records[0]}
     steps = dict.fromkeys(f"{s:.4g}" for s in (min(own["shortest_step"]), max(own["longest_step"])))
-    several = f" in {len(records)} records" * (len(records) > 1)
+    several = f" in {len(records)} records" if len(records) > 1 else ""
     return (
         f"{sum(own['samples']):,} samples{several}: sample time {' to '.join(steps)} s, "
         f"duration {sum(own['duration']):.6g} s"

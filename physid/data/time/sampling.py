@@ -3,7 +3,6 @@
 import datetime
 import math
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ _UNITS_PER_STEP = 3
 _WITNESSES = 8
 
 
-def as_seconds(times: Any, what: str) -> Array:
+def as_seconds(times: object, what: str) -> Array:
     """Numbers and durations as seconds; timestamps as seconds from the first."""
     if hasattr(times, "to_numpy"):
         zoned = getattr(getattr(times, "dtype", None), "tz", None)

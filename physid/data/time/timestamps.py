@@ -33,7 +33,8 @@ def joined(columns: Sequence[Column], time_format: str | None) -> Column:
     # Saved as a number, 09:30:00 has lost its leading zero.
     if pc.all(pc.utf8_is_digit(parts[-1])).as_py():
         longest = pc.max(pc.utf8_length(parts[-1])).as_py()
-        if form := re.search(r" (%H(%M(%S)?)?)$", time_format or " %H%M%S" * (longest > 4)):
+        assumed = " %H%M%S" if longest > 4 else ""
+        if form := re.search(r" (%H(%M(%S)?)?)$", time_format or assumed):
             parts[-1] = pc.utf8_lpad(parts[-1], len(form[1]), "0")
     return replace(columns[-1], cells=pc.binary_join_element_wise(*parts, " "))
 
@@ -129,7 +130,7 @@ def _forms(example: str, fractions: bool) -> list[str]:
         return ["%I:%M:%S %p"]
     if packed := re.fullmatch(r"(?:19|20)\d{6}([ T_-])(\d+)", example):
         # Four digits after a space may be a number that lost the zeros of its hour.
-        clock = {6: "%H%M%S", 4: "%H%M" * (packed[1] != " ")}.get(len(packed[2]))
+        clock = {6: "%H%M%S", 4: None if packed[1] == " " else "%H%M"}.get(len(packed[2]))
         return [f"%Y%m%d{packed[1]}{clock}"] if clock else []
     if re.fullmatch(r"\d\d?:\d\d", example):
         return ["%M:%S"] if fractions else ["%H:%M", "%M:%S"]

@@ -23,7 +23,7 @@ _ROLES = {
 
 
 def names_of(unit: Unit) -> list[str | None]:
-    """Of the variables, then of the switch of a tied start: all legal and different.
+    """Of the variables, then of the switch of the initial-state equation: all legal and different.
 
     A state has none if the output of its name is that very state.
     """
@@ -80,10 +80,13 @@ def description(unit: Unit, names: list[str | None], identifier: str, guid: str)
         if name is not None:
             own = {"name": name, "valueReference": str(reference), **_ROLES[role]}
             SubElement(SubElement(listed, "ScalarVariable", own), "Real", _real(role, variable))
-            outputs += [str(len(listed))] * (role == "output")
+            if role == "output":
+                outputs.append(str(len(listed)))
     if unit.x0_equation:
-        tied = ", ".join(_legal(unit.states[i].name) for i in unit.x0_equation.states)
-        says = f"Start {tied} by the fit's rule for x0. Turn it off to set their initial values"
+        determined = ", ".join(_legal(unit.states[i].name) for i in unit.x0_equation.states)
+        says = (
+            f"Start {determined} by the fit's rule for x0. Turn it off to set their initial values"
+        )
         own = {
             "name": str(names[-1]),
             "valueReference": "0",

@@ -71,7 +71,7 @@ static int linearise(Solver *s, const double *x, double factor)
     for (int i = 0; i < N; i++) {
         double *row = s->jacobian + i * N, terms = 0;
         for (int j = 0; j < N; j++) {
-            /* A root at zero has no finite slope, and yet the state may well rest there. */
+            /* A root at zero has no finite derivative, and yet the state may well rest there. */
             if (!isfinite(row[j])) row[j] = 0;
             s->factors[i * N + j] = (i == j) - factor * row[j];
             terms += fabs(row[j] * x[j]);

@@ -41,7 +41,7 @@ static int solve_start(Solver *s, double *x, int iterations)
     return 0;
 }
 
-/* Whether x keeps the rule as it is. An empty store or a mass that sticks gives Newton no slope. */
+/* Whether x keeps the rule as it is. An empty store or a mass that sticks has a zero Jacobian. */
 static int keeps_rule(const Solver *s, const double *x, double pace)
 {
     double misses[N] = {0};

@@ -8,8 +8,8 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.errors import PhysidError, warn
-from physid.export.jumps import switched
 from physid.export.substeps import Stages, substep
+from physid.export.switches import switched
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
@@ -21,7 +21,7 @@ from physid.symbolic.program import Graph, Program
 _POINTS = 200
 _COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 # In RK4 substeps.
-_COSTS = {"rk4": 1, "rosenbrock": 3, "sweep": 1}
+_COSTS = {"rk4": 1, "rosenbrock": 3, "iteration": 1}
 # The error that a step may have for each unit of its cost, and the one that earns a warning.
 _ERROR_A_COST, _POOR = 1e-7, 2e-4
 _STABLE = 2.5
@@ -36,7 +36,7 @@ class Choice(NamedTuple):
     shares: Program = Program()  # of the switches, if the field holds them over a substep
 
 
-class Trials:
+class MethodSelection:
     """Steps from points all over the training range, against those under error control.
 
     If `timed`, the last state counts from the time of the step's start, which is the last input.
@@ -52,7 +52,7 @@ class Trials:
         shares[::2] = shares[::2].round()
         points = ranges[0] + shares * (ranges[1] - ranges[0])
         points[:4, :n] = x0
-        for _ in range(min(len(self._switched.levels), 2)):  # Before one switch, and before two.
+        for _ in range(min(len(self._switched.surfaces), 2)):  # Before one switch, and before two.
             moved = self._before_switches(points[-_POINTS:], ranges, spread, rng)
             points = np.vstack([points, moved])
         x, u = self._split(points)
@@ -66,8 +66,8 @@ class Trials:
         # A step that leaves the range is judged by how far it goes.
         self._spread = np.maximum(spread, np.abs(self._ends - self._x))
         self._engines: dict[tuple[str, Program], Engine] = {}
-        matrices = slopes(field, np.vstack([self._x, self._ends]), np.vstack([self._u] * 2), _NO_P)
-        rates = np.linalg.eigvals(np.nan_to_num(matrices[:, :, :n], posinf=0, neginf=0))
+        jacobians = slopes(field, np.vstack([self._x, self._ends]), np.vstack([self._u] * 2), _NO_P)
+        rates = np.linalg.eigvals(np.nan_to_num(jacobians[:, :, :n], posinf=0, neginf=0))
         self._rate = float(np.abs(rates).max())
 
     def _split(self, points: Array) -> tuple[Array, Array]:
@@ -81,14 +81,14 @@ class Trials:
         self, points: Array, ranges: Array, spread: Array, rng: np.random.Generator
     ) -> Array:
         """The points, each moved to where a switch is under a step away. Chance finds few such."""
-        levels, n, moved = self._switched.levels, len(spread), points.copy()
-        which = np.arange(len(points)), rng.integers(len(levels), size=len(points))
+        surfaces, n, moved = self._switched.surfaces, len(spread), points.copy()
+        which = np.arange(len(points)), rng.integers(len(surfaces), size=len(points))
         ahead = self._dt * rng.uniform(-0.2, 1, len(points)).clip(0)
         for _ in range(4):  # Newton's steps of least norm.
             x, u = self._split(moved)
-            gradient = slopes(levels, x, u, _NO_P)[which][:, :n]
+            gradient = slopes(surfaces, x, u, _NO_P)[which][:, :n]
             rate = np.sum(gradient * self._field.evaluate(x, u, _NO_P), axis=1)
-            miss = levels.evaluate(x, u, _NO_P)[which] + ahead * rate
+            miss = surfaces.evaluate(x, u, _NO_P)[which] + ahead * rate
             way = gradient * spread**2
             step = way * (miss / np.sum(way * gradient, axis=1))[:, None]
             moved[:, :n] = (moved[:, :n] - np.nan_to_num(step)).clip(*ranges[:, :n])
@@ -120,8 +120,8 @@ class Trials:
         for method, stages, lengths in self._methods():
             cost = len(lengths) * _COSTS[method]
             yield cost, Choice(method, stages, lengths, self._field)
-            for shares, sweeps in ways.items():
-                more = len(lengths) * sweeps * _COSTS["sweep"]
+            for shares, iterations in ways.items():
+                more = len(lengths) * iterations * _COSTS["iteration"]
                 yield cost + more, Choice(method, stages, lengths, field, shares)
 
     def _methods(self) -> Iterator[tuple[str, Stages, Array]]:
