@@ -20,7 +20,7 @@ class EffectFit:
     base: Problem  # the physics alone
     physics: Estimate  # its fit
     effects: tuple[Effect, ...]  # in the order of their parameters, with first guesses
-    step: float
+    step: float  # the sample time: the longest on fixed steps, else the median
     problem: Problem
     estimate: Estimate
 
@@ -45,11 +45,8 @@ class EffectFit:
     @property
     def bare(self) -> Estimate:
         """Without the entries and the states of the effects."""
-        estimate, n, lags = (
-            self.estimate,
-            len(self.base.signature.states),
-            self.problem.signature.lags,
-        )
+        estimate, lags = self.estimate, self.problem.signature.lags
+        n = len(self.base.signature.states)
         own, p = np.s_[n : n + lags], estimate.p
         p = np.delete(p, np.s_[self.start : self.problem.signature.room_in(p)])
         if self.base.signature.levels:

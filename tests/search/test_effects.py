@@ -1,6 +1,7 @@
 """Named effects, hidden in systems that NumPy and SciPy simulate."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ from scipy import signal
 
 import physid
 from physid import Param, PhysidError, SparseResidual
-from physid.model.residual.effects import EFFECTS, KINDS
+from physid.analysis.findings.effect_sentences import sentence
+from physid.model.residual.effects import EFFECTS, KINDS, Wanted
 from physid.model.residual.effects.guesses import Constant
 from physid.report.result import assessment_of
+from physid.search.selection.effect_candidates import effect_candidates
 from physid.search.selection.effect_screening import Screen
 from physid.solve.effect_fit import EffectFit
 from physid.solve.objective import Objective
@@ -92,8 +95,8 @@ def test_an_effect_is_found_in_continuous_time(system, kind):
 
 def test_effects_that_the_data_cannot_tell_apart_are_named_together():
     record = noisy(U, lag_outputs(U + 0.3))
-    (sentence,) = physid.fit(Lag(), record, SparseResidual.effects("offset")).effects
-    own, rival = sentence.split("; the data cannot tell it from ")
+    (text,) = physid.fit(Lag(), record, SparseResidual.effects("offset")).effects
+    own, rival = text.split("; the data cannot tell it from ")
     assert rival == ("the input offset of u." if "sensor" in own else "the sensor offset of y.")
     only = SparseResidual.effects("offset", signals="y")
     assert near(physid.fit(Lag(), record, only), "y_offset", 0.3 * 0.5 / 0.2)
@@ -116,8 +119,8 @@ class ByRecord(Lag):
 
 
 def disturbed():
-    pushes = 0.05 * np.random.default_rng(1).normal(size=len(U))
-    return noisy(U, signal.lfilter([0.5], [1, -0.5], lag_outputs(DEAD + pushes / 0.5, x0=0.0)))
+    noise = 0.05 * np.random.default_rng(1).normal(size=len(U))
+    return noisy(U, signal.lfilter([0.5], [1, -0.5], lag_outputs(DEAD + noise / 0.5, x0=0.0)))
 
 
 WAYS = {
@@ -154,7 +157,7 @@ def test_a_search_for_effects_resumes_to_the_same_model(record, tmp_path):
         physid.fit(Lag(), record, SparseResidual.effects("drag"), folder=tmp_path, resume=True)
 
 
-def test_a_power_is_held_outside_the_training_range():
+def test_a_power_is_clamped_outside_the_training_range():
     x = np.zeros(len(U))
     for k in range(len(U) - 1):
         x[k + 1] = 0.8 * x[k] + 0.5 * U[k] - 0.02 * x[k] ** 3
@@ -164,9 +167,34 @@ def test_a_power_is_held_outside_the_training_range():
         assert np.abs(model.simulate(physid.Record(u=5 * U, dt=1.0))).max() < 50
 
 
-def test_the_screen_predicts_what_a_refit_gains():
+@pytest.fixture(scope="module")
+def none():
+    """The physics alone, on a record with a slight offset."""
     outcome = assessment_of(physid.fit(Lag(), noisy(U, lag_outputs(U + 0.002)))).outcome
-    none = EffectFit.none(outcome.problem, outcome.estimate)
+    return EffectFit.none(outcome.problem, outcome.estimate)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_is_guessed_screened_worded_drawn_and_in_the_manual(kind, none):
+    screen, names = Screen(none), none.base.signature
+    shapes = list(
+        effect_candidates(none.base, Wanted((kind,), None), [], screen.x, screen.u, screen.y)
+    )
+    assert {effect.kind for shape in shapes for effect in shape} == {kind}
+    for shape in shapes:
+        effect = shape[0]
+        assert all(c.lower <= c.value <= c.upper for each in shape for c in each.constants)
+        assert screen.gains(shape).max() <= 1
+        text = sentence(names, effect, [0.5] * len(effect.constants), (2.0, 1.0), [])
+        assert text.count("+- ") == len(effect.constants)
+        curve = effect.curve(np.linspace(-10, 10, 50), "v")
+        assert np.abs(curve.with_effect - curve.physics).max() > 0
+        if effect.constants[0].neutral is not None:
+            assert effect.idle().curve(curve.x, "v").with_effect == pytest.approx(curve.physics)
+    assert f'`"{kind}"`' in (Path(__file__).parents[2] / "docs/residual.md").read_text("utf-8")
+
+
+def test_the_screen_predicts_what_a_refit_gains(none):
     offset = EFFECTS["input offset"](0, (Constant("offset", 1e-3, neutral=0.0),))
     fit = none.adding(offset.idle())
     objective = Objective(fit.problem, fit.estimate)
@@ -190,7 +218,7 @@ def test_the_screen_predicts_what_a_refit_gains():
         ),
     ],
 )
-def test_what_effects_cannot_do_is_refused_with_the_mend(call, message):
+def test_what_effects_cannot_do_is_refused_with_the_remedy(call, message):
     with pytest.raises(PhysidError, match=message):
         call()
 

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, groupby, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,8 +33,8 @@ class Candidate(NamedTuple):
     label: str
     function: Callable[..., Tensor]
     variables: tuple[int, ...] | None = None
-    held: bool = True
-    spare: bool = False
+    clamped: bool = True  # whether it sees its variables only within their training range
+    spare: bool = False  # whether it is only a rival of the terms that the user asked for
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,23 @@ class _Family:
 class SparseResidual:
     """The paper's δ: terms Ω·φ(W·(x, u) + B), `copies` of each function φ on each equation.
 
-    A function is "sigmoid", "softplus", "tanh", "sin", "cos" or an elementwise PyTorch function.
-    `equations` names the states whose equations get terms. `variables` names the states and inputs
-    that the terms may see, for all equations or as a mapping from each. Residuals add with `+`.
-    Outside the training range a term sees its variables held at the edge, unless `extrapolate`.
+    These shaped terms suit a law that you cannot name. `polynomial`, `dictionary` and `effects`
+    make the other kinds of residual, and residuals add with `+`. The form is that of Donati,
+    Mammarella, Dabbene, Novara and Lagoa (2024, arXiv:2405.18186).
+
+    Args:
+        functions: one or several of "sigmoid", "softplus", "tanh", "sin", "cos" and elementwise
+            PyTorch functions.
+        copies: how many terms of each function an equation gets.
+        equations: the states whose equations get terms; by default all.
+        variables: the states and inputs that the terms may see, for all equations or as a mapping
+            from a state to its own; by default all.
+        extrapolate: whether terms follow their variables beyond the training range. By default
+            they see them clamped just outside it.
+
+    Raises:
+        PhysidError: if there is no function or an unknown one, or `copies` is not a whole number
+            from 1 on. The names of states and inputs are checked once the physics is known.
     """
 
     def __init__(
@@ -86,7 +99,27 @@ class SparseResidual:
         variables: Variables = None,
         extrapolate: bool = False,
     ) -> "SparseResidual":
-        """Every product of the variables from `min_degree` to `degree`, as a fixed dictionary."""
+        """Every product of the variables from `min_degree` to `degree`, as a fixed dictionary.
+
+        This is the library of SINDy (Brunton, Proctor and Kutz, 2016). Here the terms are chosen
+        by the error of a simulation, so no signal is differentiated.
+
+        Args:
+            degree: the highest total degree.
+            min_degree: the lowest; 0 includes a constant.
+            equations: the states whose equations get terms; by default all.
+            variables: the states and inputs to multiply, for all equations or as a mapping from a
+                state to its own; by default all.
+            extrapolate: whether terms follow their variables beyond the training range. By
+                default they see them clamped just outside it.
+
+        Returns:
+            The residual, to pass to `fit` or to add to another.
+
+        Raises:
+            PhysidError: unless both degrees are whole numbers, `min_degree` is at least 0, and
+                `degree` is at least 1 and `min_degree`.
+        """
         require_number("min_degree", min_degree, whole=True)
         require_number("degree", degree, max(min_degree, 1), whole=True)
         degrees = range(min_degree, degree + 1)
@@ -100,7 +133,21 @@ class SparseResidual:
         equations: Names | None = None,
         extrapolate: bool = False,
     ) -> "SparseResidual":
-        """Named terms, each a PyTorch function from (x, u) to one number."""
+        """Named terms, each a PyTorch function from (x, u) to one number.
+
+        Args:
+            terms: the functions by name, as in `{"drag": lambda x, u: x[1] ** 2}`. The fit gives
+                each a coefficient on each equation.
+            equations: the states whose equations get the terms; by default all.
+            extrapolate: whether terms follow x and u beyond the training range. By default they
+                see them clamped just outside it.
+
+        Returns:
+            The residual, to pass to `fit` or to add to another.
+
+        Raises:
+            PhysidError: if `terms` is empty, or does not map names to functions.
+        """
         if not isinstance(terms, Mapping) or not terms or not all(map(callable, terms.values())):
             raise PhysidError(
                 "terms must map names to functions, as in {'drag': lambda x, u: x[1] ** 2}, "
@@ -112,16 +159,32 @@ class SparseResidual:
     def effects(
         cls, kinds: Names | None = None, *, signals: Names | None = None
     ) -> "SparseResidual":
-        """A search of the usual omissions, which docs/residual.md lists.
+        """A search of the usual omissions: dead zones, lags, limits, friction and the like.
 
-        `kinds` narrows the list, and `signals` the inputs, states and outputs that they may be on.
+        Effects are added and dropped by stepwise selection (Efroymson, 1960). The constants of
+        those that are kept become parameters, and `FitResult.effects` has a sentence for each.
+
+        Args:
+            kinds: the kinds to search; by default all, which docs/residual.md lists. A bare "lag",
+                "offset" or "saturation" means both that of an input and that of a sensor.
+            signals: the inputs, states and outputs that an effect may be on; by default all.
+
+        Returns:
+            The residual, to pass to `fit`. It cannot be added to another.
+
+        Raises:
+            PhysidError: if `kinds` is empty or has an unknown name. The names of signals are
+                checked once the physics is known.
         """
-        residual, listed = cls()._of(), [[n] if isinstance(n, str) else n for n in (kinds, signals)]
-        own = KINDS if listed[0] is None else kinds_named(listed[0])
-        residual._effects = Wanted(own, None if listed[1] is None else tuple(listed[1]))
+        residual = cls()._of()
+        residual._effects = Wanted(
+            KINDS if kinds is None else kinds_named(_listed(kinds)),
+            None if signals is None else _listed(signals),
+        )
         return residual
 
     def __add__(self, other: "SparseResidual") -> "SparseResidual":
+        """The terms of both. It raises `PhysidError` if either is a search for `effects`."""
         if not isinstance(other, SparseResidual):
             return NotImplemented
         if self._effects or other._effects:
@@ -146,7 +209,7 @@ def candidates_of(
     found: list[Candidate] = []
     for family in residual._families:
         for candidate in _expand(family, states, (*states, *inputs)):
-            found.append(candidate._replace(held=not family.extrapolate, spare=family.spare))
+            found.append(candidate._replace(clamped=not family.extrapolate, spare=family.spare))
             if len(found) > _MOST_TERMS:
                 raise PhysidError(
                     f"The residual has over {_MOST_TERMS} terms. Lower the degree, or narrow "
@@ -157,7 +220,7 @@ def candidates_of(
     return sorted(found, key=lambda candidate: candidate.variables is None)
 
 
-def effects_of(residual: Any, signals: Sequence[str]) -> Wanted | None:
+def effects_of(residual: object, signals: Sequence[str]) -> Wanted | None:
     wanted = residual._effects if isinstance(residual, SparseResidual) else None
     if wanted:
         _positions(wanted.signals, signals, "signal")
@@ -179,7 +242,7 @@ def with_spare_terms(
     return residual
 
 
-def _shape(function: Any) -> tuple[str, Callable[..., Tensor]]:
+def _shape(function: str | Callable[[Tensor], Tensor]) -> tuple[str, Callable[..., Tensor]]:
     if callable(function):
         name = getattr(function, "__name__", type(function).__name__)
         return "function" if name == "<lambda>" else name, function
@@ -188,8 +251,12 @@ def _shape(function: Any) -> tuple[str, Callable[..., Tensor]]:
     return function, _BUILT_IN[function]
 
 
+def _listed(names: Names) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
 def _positions(chosen: Names | None, names: Sequence[str], kind: str) -> tuple[int, ...]:
-    listed = names if chosen is None else [chosen] if isinstance(chosen, str) else chosen
+    listed = names if chosen is None else _listed(chosen)
     for name in listed:
         if name not in names:
             raise unknown_name(f"{kind} in the residual", name, names)
@@ -227,4 +294,5 @@ class Monomial:
         return product
 
     def label(self, names: Sequence[str]) -> str:
-        return "*".join(names[i] + f"**{power}" * (power > 1) for i, power in self.powers) or "1"
+        factors = (f"{names[i]}**{power}" if power > 1 else names[i] for i, power in self.powers)
+        return "*".join(factors) or "1"

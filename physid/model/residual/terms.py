@@ -74,7 +74,7 @@ class ResidualTerms(nn.Module):
         """Each term's label, and its unknowns in p, which has this module's from `start`."""
         origin = start + sum(tensor.numel() for tensor in self.parameters())
         pairs = zip(names, p[origin:].tolist(), strict=False)
-        names = [f"({name} {'-+'[at < 0]} {abs(at):.15g})" if at else name for name, at in pairs]
+        names = [_shifted(name, at) for name, at in pairs]
         labels = [
             term.function.label(names) if isinstance(term.function, Monomial) else term.label
             for term in self.candidates
@@ -87,9 +87,13 @@ class ResidualTerms(nn.Module):
         for j in range(len(self._shaped)):
             inner[j].append(biases + j)
         return tuple(
-            Term(labels[j], start + j, tuple(inner[j]), term.held, term.spare)
+            Term(labels[j], start + j, tuple(inner[j]), term.clamped, term.spare)
             for j, term in enumerate(self.candidates)
         )
+
+
+def _shifted(name: str, origin: float) -> str:
+    return f"({name} {'+' if origin < 0 else '-'} {abs(origin):.15g})" if origin else name
 
 
 def _sized(value: object, count: int, name: object) -> Tensor:

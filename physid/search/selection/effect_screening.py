@@ -1,4 +1,7 @@
-"""What an effect would gain, from the fit's linear response to it, with nothing to compile."""
+"""What an effect would gain, from the fit's linear response to it, with nothing to compile.
+
+It follows the score test (Rao, 1948), with the sensitivity equations solved along the fitted run.
+"""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -14,7 +17,7 @@ from physid.solve.objective import Objective
 from physid.solve.problem import Segmentation
 from physid.symbolic.evaluation import evaluate, slopes
 
-_SEGMENT = 20  # samples, which stand in for a filter's short memory
+_SEGMENT = 20  # samples. Shooting segments this short forget the past much as a Kalman filter does.
 # An effect that is not linear is credited only with about its own size.
 _SCALES = 0.35, 3
 
@@ -23,11 +26,8 @@ class Screen:
     """Gains are shares of the squared errors, after the present unknowns have done all they can."""
 
     def __init__(self, fit: EffectFit) -> None:
-        problem, estimate, segmentation = (
-            fit.problem,
-            fit.estimate,
-            Segmentation(length=fit.estimate.segmentation.length),
-        )
+        problem, estimate = fit.problem, fit.estimate
+        segmentation = Segmentation(length=estimate.segmentation.length)
         if problem.signature.levels:
             problem, segmentation = problem.undisturbed(), Segmentation(length=_SEGMENT)
         objective = Objective(problem, estimate, segmentation, logs=False)
@@ -37,22 +37,23 @@ class Screen:
         self._bounds, self._steps, self._count = run.drive.bounds, problem.drive.steps, count
         self.x, self.u = run.states, equations.inputs_at(problem.drive, at.p)
         self.y, n = run.outputs[:, :count], equations.n_states
-        self._roots = np.sqrt(np.broadcast_to(objective.weights, self.y.shape))
+        self._root_weights = np.sqrt(np.broadcast_to(objective.weights, self.y.shape))
         self._basis(objective, at.v, engine.jacobian(at.p, run.states, run.drive)[:, :count])
-        errors = ((self.y - objective.y) * self._roots).reshape(-1, 1)
+        errors = ((self.y - objective.y) * self._root_weights).reshape(-1, 1)
         self._errors = self._unexplained(errors)[:, 0] / (np.linalg.norm(errors) or 1.0)
         self._norm = float(np.linalg.norm(errors))
 
+        # The linearised model: x[k + 1] = transition·x[k] + forcing_gain·(change of the field).
         alone = replace(run.drive, bounds=np.arange(len(self.x) + 1), inner=None)
-        hops = engine.rollout(at.p, self.x, alone).drive
-        self._onward = np.nan_to_num(engine.final_memory(at.p, self.x, hops)[:, :, -n:])
-        self._seen = slopes(equations.outputs, self.x, self.u, at.p)[:, :count, :n]
-        self._push = np.broadcast_to(np.eye(n), self._onward.shape)
-        self._midway = equations.scheme.continuous and equations.scheme.integrator != "euler"
+        single_steps = engine.rollout(at.p, self.x, alone).drive
+        self._transition = np.nan_to_num(engine.final_memory(at.p, self.x, single_steps)[:, :, -n:])
+        self._observation = slopes(equations.outputs, self.x, self.u, at.p)[:, :count, :n]
+        self._forcing_gain = np.broadcast_to(np.eye(n), self._transition.shape)
+        self._midpoint = equations.scheme.continuous and equations.scheme.integrator != "euler"
         if equations.scheme.continuous:
             h = self._steps[:, None, None]
             by_x = np.nan_to_num(slopes(equations.field, self.x, self.u, at.p)[:, :, :n])
-            self._push = h * np.linalg.pinv(np.eye(n) - h * by_x / 2 * self._midway)
+            self._forcing_gain = h * np.linalg.pinv(np.eye(n) - h * by_x / 2 * self._midpoint)
         self._field, self._outputs = self._evaluated(self._fit, self.x, at.p[None])
 
     def gains(self, effects: list[Effect]) -> Array:
@@ -69,9 +70,10 @@ class Screen:
             for own, effect in zip(x, effects, strict=True):
                 own[:, column] = self._lagged(own[:, column], effect.values[0])
         field, outputs = self._evaluated(new, x, p)
-        pushes = np.einsum("kij,gkj->kig", self._push, field[:, :, kept] - self._field)
-        moved = self._seen @ _recursion(self._onward, pushes, self._bounds)
-        change = (moved + (outputs - self._outputs).transpose(1, 2, 0)) * self._roots[:, :, None]
+        forcing = np.einsum("kij,gkj->kig", self._forcing_gain, field[:, :, kept] - self._field)
+        moved = self._observation @ _recursion(self._transition, forcing, self._bounds)
+        direct = (outputs - self._outputs).transpose(1, 2, 0)
+        change = (moved + direct) * self._root_weights[:, :, None]
         change = np.nan_to_num(change, posinf=0, neginf=0).reshape(-1, len(effects)) / self._norm
         novel = self._unexplained(change)
         sizes, overlaps = np.sum(novel**2, axis=0), -self._errors @ novel
@@ -93,7 +95,7 @@ class Screen:
         moving = [index for _, index in equations.delays if np.ptp(p[:, index])]
         u = np.array([equations.inputs_at(drive, own) for own in (p if moving else p[:1])])
         between = x
-        if self._midway:
+        if self._midpoint:
             between = (x + np.roll(x, -1, axis=-2)) / 2
         outputs = evaluate(equations.outputs, x, u, p[:, None])[:, :, : self._count]
         return evaluate(equations.field, between, u, p[:, None]), outputs
@@ -103,13 +105,13 @@ class Screen:
         # The lag's distance from the signal at each record's start is zero.
         bounds = self._fit.problem.drive.bounds
         start = np.repeat(signal[bounds[:-1]], np.diff(bounds))
-        pushes = ((1 - kept) * (signal - start))[:, None, None]
-        return start + _recursion(kept[:, None, None], pushes, bounds)[:, 0, 0]
+        forcing = ((1 - kept) * (signal - start))[:, None, None]
+        return start + _recursion(kept[:, None, None], forcing, bounds)[:, 0, 0]
 
     def _basis(self, objective: Objective, v: Array, jacobian: Array) -> None:
         """Of all that the segments' first states can do to the outputs, and then all that p can."""
         free, size = (objective.lower < v) & (v < objective.upper), objective.n_free
-        weighted = np.nan_to_num(jacobian * self._roots[:, :, None])
+        weighted = np.nan_to_num(jacobian * self._root_weights[:, :, None])
         own = free[size:].reshape(len(self._bounds) - 1, -1)
         blocks = [
             _spanning(weighted[start:stop, :, size:][:, :, chosen])
@@ -133,12 +135,12 @@ def _spanning(columns: Array, without: sparse.csr_matrix | None = None) -> Array
     return orth(flat, 1e-8) if flat.size else flat
 
 
-def _recursion(onward: Array, pushes: Array, bounds: Array) -> Array:
-    """z[k + 1] = onward[k]·z[k] + pushes[k], from zero in each segment, as one banded system."""
-    length, n, _ = pushes.shape
-    linked = np.ones((length, 1, 1))
-    linked[bounds[1:] - 1] = 0
+def _recursion(transition: Array, forcing: Array, bounds: Array) -> Array:
+    """z[k + 1] = transition[k]·z[k] + forcing[k], from zero in each segment: a banded system."""
+    length, n, _ = forcing.shape
+    continues = np.ones((length, 1, 1))
+    continues[bounds[1:] - 1] = 0
     band, (rows, columns) = np.zeros((length, n, 2 * n)), np.indices((n, n))
-    band[:, columns, n + rows - columns] = -onward * linked
-    right = np.roll(np.where(linked > 0, pushes, 0), 1, axis=0).reshape(length * n, -1)
-    return lapack.dtbtrs(band.reshape(-1, 2 * n).T, right, "L", diag="U")[0].reshape(pushes.shape)
+    band[:, columns, n + rows - columns] = -transition * continues
+    right = np.roll(np.where(continues > 0, forcing, 0), 1, axis=0).reshape(length * n, -1)
+    return lapack.dtbtrs(band.reshape(-1, 2 * n).T, right, "L", diag="U")[0].reshape(forcing.shape)

@@ -83,9 +83,10 @@ def grown(
     tried: set[Hashable],
     gain: float = 0.0,
 ) -> Job[list[EffectFit]]:
-    """The finite fits with one promising effect more, except the choices `tried`, which grow.
+    """The finite fits with one effect more, except the choices `tried`, which grow.
 
-    Only those are refitted that promise a good part of `gain`, a share of the squared errors.
+    Only those are refitted whose predicted gain is over half of `gain`. Both are shares of the
+    squared errors.
     """
     jobs = []
     for starts in _shortlist(parent, wanted, gain):
