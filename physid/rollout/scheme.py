@@ -6,16 +6,20 @@ from functools import cached_property
 from physid.arrays import Array
 from physid.errors import PhysidError, require_number, unknown_name
 from physid.rollout.drive import Drive
-from physid.rollout.methods import EULER, RK4
+from physid.rollout.methods import EXPLICIT, RK4, Stages
 
-INTEGRATORS = ("auto", "implicit", "rk4", "euler")
+# These go through the planner, whose explicit step is RK4.
+_PLANNED = {"auto": RK4, "implicit": RK4}
+_STAGES = _PLANNED | EXPLICIT
+INTEGRATORS = tuple(_STAGES)
+# Of the polynomial that the input follows between samples. "hold" is the zero-order hold.
 DEGREES = {"hold": 0, "linear": 1, "cubic": 3}
 MOST_SUBSTEPS = 10_000
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """A discrete map, or an integrator with its substeps and its view of the input.
+    """A discrete map, or an integrator with its substeps and its interpolation of the input.
 
     With no `substeps`, error control chooses the steps.
     """
@@ -30,7 +34,7 @@ class Scheme:
             raise unknown_name("integrator", self.integrator, INTEGRATORS)
         if self.interpolation not in DEGREES:
             raise unknown_name("interpolation", self.interpolation, DEGREES)
-        if self.substeps is None and self.integrator in ("auto", "implicit"):
+        if self.substeps is None and self.integrator in _PLANNED:
             return
         require_number("substeps", self.substeps, 1, whole=True)
         assert self.substeps is not None
@@ -41,7 +45,8 @@ class Scheme:
 
     def __str__(self) -> str:
         if self.controlled:
-            return "implicit " * (self.integrator == "implicit") + "steps under error control"
+            steps = "implicit steps" if self.integrator == "implicit" else "steps"
+            return f"{steps} under error control"
         return f"{self.integrator} with {self.substeps} step(s) a sample"
 
     @property
@@ -56,12 +61,17 @@ class Scheme:
     @cached_property
     def planned(self) -> bool:
         """Whether every rollout goes through the planner, and leaves a plan."""
-        return self.integrator in ("auto", "implicit")
+        return self.integrator in _PLANNED
 
     @property
-    def stages(self) -> tuple[tuple[float, float], ...]:
-        """Of an explicit step."""
-        return EULER if self.integrator == "euler" else RK4
+    def stages(self) -> Stages:
+        """Of an explicit step. An integrator that has none never gets another's."""
+        if self.integrator not in _STAGES:
+            raise PhysidError(
+                f"There is no step for the integrator {self.integrator!r}. "
+                f"Choose one of {', '.join(_STAGES)}."
+            )
+        return _STAGES[self.integrator]
 
     @cached_property
     def degree(self) -> int:

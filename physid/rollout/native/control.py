@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physid.rollout.methods import PROBE_POSITION, PROBE_SLOPE, PROBE_STATE, RK4
+from physid.rollout.methods import DEFECT_POSITION, DEFECT_SLOPE, DEFECT_STATE, RK4
 from physid.rollout.native.error import FINEST, Judge, fourth_root
 from physid.rollout.native.field import Call, CalledField, call_back
 from physid.rollout.native.implicit import ERROR, STAGES, Implicit
@@ -284,7 +284,7 @@ class _ControlKernel(Kernel):
                 place.store(i, self.state.load(i))
             self.error.store(i, code.constant(0))
         with code.loop(0, len(RK4) + 1) as stage:
-            u = self.inputs(step.k, step.time(code.lookup(stage, (*positions, PROBE_POSITION))))
+            u = self.inputs(step.k, step.time(code.lookup(stage, (*positions, DEFECT_POSITION))))
             point = field.at(self.writer, field.slopes, read(state, n), u)
             write(self.slope, point.scalars(field.slopes))
             weight, reach, share, defect = (
@@ -292,8 +292,8 @@ class _ControlKernel(Kernel):
                 for numbers in (
                     (*weights, 0),
                     (*positions[1:], 0, 0),
-                    (*PROBE_STATE, 0),
-                    (*PROBE_SLOPE, -1),
+                    (*DEFECT_STATE, 0),
+                    (*DEFECT_SLOPE, -1),
                 )
             )
             probes = stage.compare("eq", len(RK4) - 1)

@@ -131,7 +131,7 @@ class NativeEngine(Engine):
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Sweep:
         steps = np.diff(drive.plan.first).max() if drive.plan else self.scheme.substeps
-        visited = np.empty((steps or 0, STAGES, self.n_states))
+        visited = np.empty((steps or 0, max(STAGES, len(self.scheme.stages)), self.n_states))
         result = Sweep(
             np.zeros(self._width), np.empty(states.shape), np.zeros(drive.coefficients.shape)
         )
