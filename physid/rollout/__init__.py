@@ -1,1 +1,1 @@
-"""Tracing, the scalar program, the native and eager loops, and the autograd Function."""
+"""Integrators, sensitivities and adjoints, the Kalman filter, and the autograd Function."""

@@ -19,7 +19,7 @@ from physid.symbolic.program import Graph
 from physid.symbolic.rewire import rewired
 
 _ROUNDING = 1e-11
-_SPARE_PROBES = 24
+_SPARE_POINTS = 24
 
 
 class Balance:
@@ -29,19 +29,19 @@ class Balance:
     def __init__(self, equations: Equations, x: Array, u: Array, p: Array) -> None:
         self._equations, self._at = equations, (x, u, p)
         self._own = own = equations.n_states - len(equations.carried)
-        count, rng = 2 * own + _SPARE_PROBES, np.random.default_rng(0)
-        probes = np.tile(x, (count, 1))
-        probes[:, :own] = (
+        count, rng = 2 * own + _SPARE_POINTS, np.random.default_rng(0)
+        points = np.tile(x, (count, 1))
+        points[:, :own] = (
             rng.uniform(0.1, 1, (count, own)) * np.geomspace(1e-2, 1e3, count)[:, None]
         )
         try:
-            rates = evaluate(equations.dynamics, probes, np.resize(u, (count, u.shape[1])), p)
+            rates = evaluate(equations.dynamics, points, np.resize(u, (count, u.shape[1])), p)
         except ValueError:  # Code that was not traced may refuse a state outside its domain.
-            rates = np.full_like(probes, np.nan)
-        rates = rates if equations.scheme.continuous else rates - probes
+            rates = np.full_like(points, np.nan)
+        rates = rates if equations.scheme.continuous else rates - points
         finite = np.isfinite(rates).all(axis=1)
-        self._probes, rates = probes[finite], rates[finite]
-        # Each probe and each state counts alike, whatever its size.
+        self._points, rates = points[finite], rates[finite]
+        # Each point and each state counts alike, whatever its size.
         rates = rates / _largest(rates, axis=1)
         self._units = _largest(rates, axis=0)[0]
         self._rates = rates / self._units
@@ -56,17 +56,18 @@ class Balance:
         totals = directions[sizes <= _ROUNDING * sizes[0]] / self._units[states]
         if not len(totals):
             return []
-        probe = self._probes[len(self._probes) // 2][None]
-        jacobian = slopes(self._equations.dynamics, probe, u[:1], p)[0][np.ix_(states, states)]
-        jacobian = jacobian - np.eye(len(states)) * (not self._equations.scheme.continuous)
-        along = svd(np.nan_to_num(jacobian / _largest(jacobian, axis=1)))[2][-len(totals) :].T
+        point = self._points[len(self._points) // 2][None]
+        jacobian = slopes(self._equations.dynamics, point, u[:1], p)[0][np.ix_(states, states)]
+        if not self._equations.scheme.continuous:
+            jacobian = jacobian - np.eye(len(states))
+        null_space = svd(np.nan_to_num(jacobian / _largest(jacobian, axis=1)))[2][-len(totals) :].T
         # The diagonal of the projector on the states of rest holds the participation factors.
-        shares, pivots = along @ np.linalg.pinv(totals @ along) @ totals, []
+        projector, pivots = null_space @ np.linalg.pinv(totals @ null_space) @ totals, []
         for _ in totals:
-            i = int(np.abs(shares.diagonal()).argmax())
-            if not _ROUNDING < abs(shares[i, i]) < 1 / _ROUNDING:
+            i = int(np.abs(projector.diagonal()).argmax())
+            if not _ROUNDING < abs(projector[i, i]) < 1 / _ROUNDING:
                 return []
-            shares = shares - np.outer(shares[:, i], shares[i]) / shares[i, i]
+            projector = projector - np.outer(projector[:, i], projector[i]) / projector[i, i]
             pivots.append(states[i])
         return pivots
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from physid.arrays import Array
+from physid.rollout.methods import Vector
+
+V = TypeVar("V", bound=Vector)
 
 
 class Accuracy(NamedTuple):
@@ -18,7 +21,10 @@ class Accuracy(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The steps of every interval. Derivatives are exact for them."""
+    """The steps of every interval. Derivatives take them as fixed, and are exact for them.
+
+    That is internal numerical differentiation (Bock, 1981).
+    """
 
     first: Array  # (T + 1,) interval k takes the steps first[k] to first[k + 1]
     shares: Array  # of each step in its interval; negative for an implicit one
@@ -43,7 +49,7 @@ class Source(NamedTuple):
     coefficients: Array
     first: Array  # (S,) the row at which each row's record begins
     last: Array
-    x0_equations: Array  # (S,) the number of the tie that sets the state at a first row, or else -1
+    x0_equations: Array  # (S,) at a first row, the number of its initial-state equation, or -1
 
     @classmethod
     def join(cls, sources: Sequence["Source"]) -> "Source":
@@ -55,10 +61,17 @@ class Source(NamedTuple):
         return cls(*map(np.concatenate, zip(*moved, strict=True)))
 
 
+class InnerRun(Protocol):
+    """The run of an engine that works on samples or states of its own. Only it knows the rest."""
+
+    @property
+    def plan(self) -> Plan | None: ...
+
+
 # It is never changed. Freezing it would add a tenth to the time of a short rollout.
 @dataclass
 class Drive:
-    """The inputs of a rollout, which is cut into segments that each start from their own state."""
+    """The inputs of a rollout, in shooting segments that each start from their own state."""
 
     steps: Array  # (T,) time to the next sample
     coefficients: Array  # (T, degree + 1, n_inputs) the input as a polynomial over [0, 1]
@@ -67,7 +80,7 @@ class Drive:
     plan: Plan | None = None  # without one, the scheme decides
     source: Source | None = None
     rows: Array | None = None  # (T,) of the source
-    inner: Any = None  # the run of an engine that works on samples or states of its own
+    inner: InnerRun | None = None
     measured: tuple[Array, Array | None] | None = None  # for a filter: y, and any known deviations
 
     @classmethod
@@ -126,7 +139,9 @@ class Drive:
         rest = self.source, self.rows, self.inner, self.measured
         return Drive(self.steps, self.coefficients, self.bounds, accuracy, plan, *rest)
 
-    def measuring(self, y: Array, sigma: Array | None, rows: Any = slice(None)) -> "Drive":
+    def measuring(
+        self, y: Array, sigma: Array | None, rows: Array | slice = slice(None)
+    ) -> "Drive":
         return replace(self, measured=(y[rows], None if sigma is None else sigma[rows]))
 
     def window(self, start: int, stop: int) -> "Drive":
@@ -136,7 +151,7 @@ class Drive:
         return replace(part, plan=plan) if plan else part
 
     def held(self, length: int) -> "Drive":
-        """Each segment's first input for this many steps, from a state that no tie sets."""
+        """Each segment's first input for this many steps, with no initial-state equation."""
         rows = np.repeat(self.bounds[:-1], length)
         held = self.take(rows, np.arange(len(self.bounds)) * length)
         held.coefficients[:, 1:] = 0
@@ -175,7 +190,7 @@ class Drive:
         return self.coefficients[:, 0]
 
 
-def horner(coefficients: Sequence[Any], at: Any) -> Any:
+def horner(coefficients: Sequence[V], at: V | float) -> V:
     value = coefficients[-1]
     for power in reversed(range(len(coefficients) - 1)):
         value = value * at + coefficients[power]
@@ -217,14 +232,14 @@ def _stencils(length: int, steps: Array | float, degree: int) -> list[tuple[slic
         rows = slice(first, last + 1 if centred else first + 1)
         shifts = np.arange(size) - behind
         knots = shifts.astype(float)
-        repeats: Any = False
+        repeats: Array | bool = False
         if times is not None:
             k = np.arange(rows.start, rows.stop)[:, None]
             repeats = ~np.diff(times[k + shifts]).all(axis=1, keepdims=True)
             gaps = np.where(repeats, 1, times[k + 1] - times[k])
             knots = np.where(repeats, knots, (times[k + shifts] - times[k]) / gaps)
         lagrange = np.linalg.inv(knots[..., None] ** np.arange(size))
-        if np.any(repeats):
+        if isinstance(repeats, np.ndarray) and repeats.any():
             # No polynomial passes through a repeated time, so there the input is a straight line.
             line = np.zeros((size, size))
             line[:2, behind : behind + 2] = [[1, 0], [-1, 1]]

@@ -6,7 +6,6 @@ Error control is the compiled planner's, which calls back for a field that has n
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from physid.arrays import Array
 from physid.rollout.drive import Drive
-from physid.rollout.engine import Engine, Rollout, Sweep
+from physid.rollout.engine import Adjoint, Engine, Rollout
 from physid.rollout.native.planner import Planner
 from physid.rollout.scheme import Scheme
 from physid.rollout.stepper import advance, in_torch, linearised
@@ -34,7 +33,7 @@ class EagerEngine(Engine):
         n_inputs: int,
         n_outputs: int,
         free: tuple[int, ...],
-        device: Any = "cpu",
+        device: torch.device | str = "cpu",
         resets: bool = False,
     ) -> None:
         super().__init__(scheme, n_states, n_outputs, free)
@@ -64,7 +63,7 @@ class EagerEngine(Engine):
             # Python raises where PyTorch gives NaN, and a trial step may well leave the domain.
             if type(error.__cause__) not in (ValueError, OverflowError, ZeroDivisionError):
                 raise
-            return np.full(len(x) * (1 + len(x) * with_jacobian), np.nan)
+            return np.full(len(x) + len(x) ** 2 if with_jacobian else len(x), np.nan)
 
     def _reset(self, x: Array, u: Array, p: Array) -> Array:
         return self._outputs(*map(self._tensor, (x, u, p)))[self.n_outputs :].numpy(force=True)
@@ -74,7 +73,7 @@ class EagerEngine(Engine):
         sizes, outputs = drive.accuracy.sizes, self._outputs(x, coefficients[0], p)
         following = advance(
             self.scheme,
-            lambda x, u: self._field(x, u, p, *[sizes] * self._traced),
+            lambda x, u: self._field(x, u, p, sizes) if self._traced else self._field(x, u, p),
             outputs[self.n_outputs :] if self._resets else x,
             coefficients.unbind(),
             float(drive.steps[k]),
@@ -128,7 +127,7 @@ class EagerEngine(Engine):
     def _carry(
         self, p: Array, states: Array, drive: Drive, bounds: Array, memory: Array
     ) -> Iterator[tuple[int, int, Tensor, Tensor]]:
-        """Segment, sample, memory matrix and output Jacobian, for each sample in turn."""
+        """The sensitivity equations: each sample's segment, number, Λ and output Jacobian."""
         n = self.n_states
         seeds = self._tensor(np.eye(n + self.n_outputs))
         for segment, (start, stop) in enumerate(pairwise(bounds)):
@@ -160,10 +159,10 @@ class EagerEngine(Engine):
                 total[segment] += self._tensor(by_state[k]) @ sensitivity
         return total.cpu().numpy()
 
-    def _sweep(
+    def _adjoint(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
-    ) -> Sweep:
-        result = Sweep(
+    ) -> Adjoint:
+        result = Adjoint(
             np.zeros(len(self.free)), np.zeros_like(states), np.zeros_like(drive.coefficients)
         )
         for start, stop in pairwise(drive.bounds):

@@ -35,8 +35,8 @@ class Rollout(NamedTuple):
     failure: Failure | None = None
 
 
-class Sweep(NamedTuple):
-    """A backward sweep's gradients."""
+class Adjoint(NamedTuple):
+    """The gradients that the adjoint method gives."""
 
     parameters: Array  # (n_free,)
     costates: Array  # (T, n_states) by a disturbance added to each state; row 0 is by x0
@@ -48,6 +48,10 @@ class Engine(ABC):
 
     `p` is the whole parameter vector. Derivatives have a column for each entry of it listed in
     `free`, then one for each entry of the initial state of the sample's own segment.
+
+    The paper's memory matrix Λ is the state's derivative by those columns. It solves the forward
+    sensitivity equations Λ[k + 1] = A[k]·Λ[k] + B[k], where A and B are the Jacobians of one
+    interval's map by the state and by the columns (Hairer, Nørsett and Wanner, 1993, section I.14).
 
     Derivatives take a rollout's `states` and its `drive`. Given a drive that lacks the plan which
     the scheme needs, they run each segment again from its first state.
@@ -74,42 +78,44 @@ class Engine(ABC):
 
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         """Run freely from `x0`, which has a row for each segment."""
-        for tied, segments, u in self._tied(drive) if self.x0_equations else ():
+        for solver, segments, u in self._x0_segments(drive) if self.x0_equations else ():
             x0 = np.array(x0).reshape(-1, self.n_states)
-            x0[segments] = tied.solved(x0[segments], u, p)
+            x0[segments] = solver.solved(x0[segments], u, p)
         return self._rollout(p, x0, drive)
 
     def gradient(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Array:
-        """Σ Λᵀρ with the direct terms, one row for each segment, by the memory matrix."""
+        """Σ Λᵀρ with the direct terms, one row for each segment, by forward sensitivities."""
         rows, size = (
             self._gradient(p, *self._planned(p, states, drive), by_state, by_output),
             len(self.free),
         )
-        for segments, memory, _ in self._tied_starts(p, states, drive) if self.x0_equations else ():
-            shares = np.einsum("si,sic->sc", rows[segments, size:], memory)
+        for segments, memory, _ in (
+            self._x0_sensitivities(p, states, drive) if self.x0_equations else ()
+        ):
+            chained = np.einsum("si,sic->sc", rows[segments, size:], memory)
             rows[segments, size:] = 0
-            rows[segments] += shares
+            rows[segments] += chained
         return rows
 
     def sweep(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
-    ) -> Sweep:
-        """The same gradient by a backward sweep, which also reaches inputs and disturbances."""
-        sweep = self._sweep(p, *self._planned(p, states, drive), by_state, by_output)
-        for segments, memory, by_input in self._tied_starts(p, states, drive):
+    ) -> Adjoint:
+        """The same gradient by the adjoint method, which also reaches inputs and disturbances."""
+        adjoint = self._adjoint(p, *self._planned(p, states, drive), by_state, by_output)
+        for segments, memory, by_input in self._x0_sensitivities(p, states, drive):
             firsts, size = drive.bounds[segments], len(self.free)
-            sweep.coefficients[firsts, 0] += np.einsum(
-                "si,sic->sc", sweep.costates[firsts], by_input
+            adjoint.coefficients[firsts, 0] += np.einsum(
+                "si,sic->sc", adjoint.costates[firsts], by_input
             )
-            shares = np.einsum("si,sic->sc", sweep.costates[firsts], memory)
-            sweep.parameters[:] += shares[:, :size].sum(axis=0)
-            sweep.costates[firsts] = shares[:, size:]
-        return sweep
+            chained = np.einsum("si,sic->sc", adjoint.costates[firsts], memory)
+            adjoint.parameters[:] += chained[:, :size].sum(axis=0)
+            adjoint.costates[firsts] = chained[:, size:]
+        return adjoint
 
-    def _tied(self, drive: Drive) -> Iterator[tuple[Tied, Array, Array]]:
-        """Each tie, the segments that it starts, and their first inputs and time."""
+    def _x0_segments(self, drive: Drive) -> Iterator[tuple[Tied, Array, Array]]:
+        """Each initial-state equation, the segments it starts, and their first inputs and time."""
         if self.x0_equations and drive.source and drive.rows is not None:
             numbers = drive.source.x0_equations[drive.rows[drive.bounds[:-1]]]
             for number in np.unique(numbers[numbers >= 0]):
@@ -117,12 +123,14 @@ class Engine(ABC):
                 u = np.column_stack([drive.u[firsts], drive.times[firsts]])
                 yield self.x0_equations[number], segments, u
 
-    def _tied_starts(self, p: Array, states: Array, drive: Drive) -> Iterator[tuple[Array, ...]]:
-        """Segments, and the derivatives of their tied starts by the columns and by the input."""
-        for tied, segments, u in self._tied(drive):
-            n, slope = self.n_states, tied.derivative(states[drive.bounds[segments]], u, p)
+    def _x0_sensitivities(
+        self, p: Array, states: Array, drive: Drive
+    ) -> Iterator[tuple[Array, ...]]:
+        """Segments, and the derivatives of their solved starts by the columns and by the input."""
+        for solver, segments, u in self._x0_segments(drive):
+            n, jacobian = self.n_states, solver.derivative(states[drive.bounds[segments]], u, p)
             columns = np.append(n + u.shape[1] + self.free_index, np.arange(n))
-            yield segments, slope[:, :, columns], slope[:, :, n : n + u.shape[1] - 1]
+            yield segments, jacobian[:, :, columns], jacobian[:, :, n : n + u.shape[1] - 1]
 
     @abstractmethod
     def _rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout: ...
@@ -139,9 +147,9 @@ class Engine(ABC):
     ) -> Array: ...
 
     @abstractmethod
-    def _sweep(
+    def _adjoint(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
-    ) -> Sweep: ...
+    ) -> Adjoint: ...
 
     @abstractmethod
     def _advance(
@@ -166,7 +174,9 @@ class Engine(ABC):
             columns, count = np.r_[:size, size + moving], size + len(moving)
             memory = np.zeros((len(drive.bounds) - 1, self._identity.shape[1], self.padded(count)))
             memory[:, :, :count] = self._identity[:, :, columns]
-        for segments, own, _ in self._tied_starts(p, states, drive) if self.x0_equations else ():
+        for segments, own, _ in (
+            self._x0_sensitivities(p, states, drive) if self.x0_equations else ()
+        ):
             memory[segments, : self.n_states, :count] = own[:, :, columns]
         return memory
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,13 +17,17 @@ from physid.rollout.x0_equations import Tied, X0Equation
 from physid.symbolic.program import Graph, Program
 from physid.symbolic.rewire import Function, rewired
 
+if TYPE_CHECKING:
+    import torch
+    from torch import Tensor
+
 
 @dataclass(frozen=True)
 class Equations:
     """State i follows dynamics[i] plus the residual terms j with term_states[j] == i.
 
     If they are `timed`, the functions find the time after the inputs. The last states may be
-    `carried`: entries of p that differ by record, and so are held as states that never move.
+    `carried`: entries of p that differ by record, and so are kept as states that never move.
     With `resets`, `outputs` ends with the state to go on from after each sample, as in a filter.
     """
 
@@ -65,7 +69,7 @@ class Equations:
 
         dynamics, residual = in_torch(self.dynamics), in_torch(self.terms)
 
-        def field(x: Any, u: Any, p: Any) -> Any:
+        def field(x: "Tensor", u: "Tensor", p: "Tensor") -> "Tensor":
             states = x.new_tensor(self.term_states).long()
             return dynamics(x, u, p).index_add(0, states, residual(x, u, p))
 
@@ -83,7 +87,7 @@ class Equations:
             terms = graph.program([roots[j] for j in order])
         else:
 
-            def terms(x: Any, u: Any, p: Any) -> Any:
+            def terms(x: "Tensor", u: "Tensor", p: "Tensor") -> "Tensor":
                 return whole(x, u, p)[order]
 
         return replace(self, terms=terms, term_states=tuple(self.term_states[j] for j in order))
@@ -101,7 +105,7 @@ class Equations:
 
             parts = in_torch(self.outputs), in_torch(more)
 
-            def outputs(x: Any, u: Any, p: Any) -> Any:
+            def outputs(x: "Tensor", u: "Tensor", p: "Tensor") -> "Tensor":
                 return torch.cat([part(x, u, p) for part in parts])
 
         return replace(self, outputs=outputs, n_outputs=self.n_outputs + count)
@@ -115,8 +119,9 @@ class Equations:
         def moved(function: Function, size: int, still: bool = False) -> Function:
             g = Graph(printable=True)
             x, u = g.leaves("x", n + count), g.leaves("u", self.n_inputs + self.timed)
-            more = [g.zero] * count if self.scheme.continuous else x[n:]
-            results = g.leaves("seed", size) + more * still
+            results = g.leaves("seed", size)
+            if still:
+                results += [g.zero] * count if self.scheme.continuous else x[n:]
             return rewired(function, g, x[:n], u, dict(zip(indices, x[n:], strict=True)), results)
 
         return replace(
@@ -141,7 +146,9 @@ class Equations:
         since = np.append(0, np.cumsum(steps)) if np.ndim(steps) else np.arange(len(u)) * steps
         return drive.placed(start + since, x0_equation)
 
-    def inputs_at(self, drive: Drive, p: Array, rows: Any = slice(None)) -> Array:
+    def inputs_at(
+        self, drive: Drive, p: Array, rows: Array | slice | list[int] = slice(None)
+    ) -> Array:
         """The u that the functions get at these samples: delayed, and followed by the time."""
         u = drive.u
         if self.delays:
@@ -152,7 +159,9 @@ class Equations:
     def tied(self, x0_equation: X0Equation) -> Tied:
         return Tied(x0_equation, self.field, self.scheme.continuous)
 
-    def engine(self, free: Iterable[int] = (), device: Any = "cpu", eager: bool = False) -> Engine:
+    def engine(
+        self, free: Iterable[int] = (), device: "torch.device | str" = "cpu", eager: bool = False
+    ) -> Engine:
         """The native back end if everything was traced, else (or if asked) the eager one."""
         columns = tuple(map(int, free))
 

@@ -1,12 +1,15 @@
-"""The extended Kalman filter as equations of its own, so that every back end and export runs it.
+"""The extended Kalman filter (EKF) as equations, so that every back end and export runs it.
 
-Their state is the estimate, then the upper triangle of its covariance P. Their inputs are the
-model's, then what `with_measurements` adds. At each sample they reset it to the corrected one.
+Their state is the estimate, then the upper triangle of its covariance P. Between samples P follows
+dP/dt = A·P + P·Aᵀ + Q, as in the continuous-discrete EKF (Jazwinski, 1970), or A·P·Aᵀ + Q for a
+discrete model. At each sample the measurement update resets the state. Their inputs are the
+model's, then what `with_measurements` adds. A fit of their outputs is the prediction-error method
+(Ljung, 1999).
 """
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -17,6 +20,9 @@ from physid.symbolic.derivatives import jacobian
 from physid.symbolic.program import Graph, Program
 from physid.symbolic.rewire import Function, rewired
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 # P has a state for each pair of states, and compiling takes longer with each.
 MOST_STATES = 20
 # Counts are taken as Gaussian, which near zero needs a least variance.
@@ -24,8 +30,8 @@ _LEAST_COUNT = 0.1
 
 
 class Places(NamedTuple):
-    """Where the filter finds its noise in p. An output z with the known deviation σ (else 1) has
-    the variance (constant·σ)² + (proportional·z)² + counted·z.
+    """Where the filter finds its noise parameters in p. An output z with the known standard
+    deviation σ (else 1) has the variance (constant·σ)² + (proportional·z)² + counted·z.
     """
 
     process: range  # for each state: per root of a second or, if discrete, per step
@@ -46,7 +52,7 @@ def with_measurements(equations: Equations, drive: Drive, y: Array, sigma: Array
     step = drive.steps / np.maximum(counts, 1)
     columns = np.column_stack([np.nan_to_num(y), ~np.isnan(y), deviations, step])
 
-    def widened(coefficients: Array, rows: Any) -> Array:
+    def widened(coefficients: Array, rows: Array | slice | None) -> Array:
         more = np.zeros((*coefficients.shape[:2], columns.shape[1]))
         more[rows, 0] = columns
         return np.concatenate([coefficients, more], axis=2)
@@ -58,10 +64,10 @@ def with_measurements(equations: Equations, drive: Drive, y: Array, sigma: Array
 
 
 def kalman(equations: Equations, places: Places) -> Equations:
-    """Its outputs are the model's, then the variance of each measured one.
+    """The EKF. Its outputs are the model's, then the innovation variance of each measured one.
 
-    The outputs of a sample are taken in turn, each predicted from those before it too. Their errors
-    are then independent, and a missing one is simply passed over.
+    The outputs of a sample are processed sequentially (Anderson and Moore, 1979), each predicted
+    from those before it too. The innovations are then independent, and a missing one is skipped.
     """
     return _Kalman(equations, places).build()
 
@@ -118,51 +124,53 @@ class _Kalman(_Builder):
         return matrix
 
     def _seeds(self, count: int) -> tuple[list[int], list[list[int]]]:
-        """What stands for a function's values and slopes."""
+        """What stands for a function's values and Jacobian."""
         seeds = self.g.leaves("seed", count * (1 + len(self.x)))
         return seeds[:count], np.reshape(seeds[count:], (count, -1)).tolist()
 
     def build(self) -> Equations:
         model, n = self.model, len(self.x)
-        field = self.of(_with_slopes(model.field, n), self._advanced())
-        outputs = self.of(_with_slopes(model.outputs, n), self._corrected())
+        field = self.of(_with_jacobian(model.field, n), self._time_update())
+        outputs = self.of(_with_jacobian(model.outputs, n), self._measurement_update())
         return self.equations(field, outputs, model.n_outputs + len(self.y))
 
-    def _advanced(self) -> list[int]:
-        g, scheme, (values, slopes) = self.g, self.model.scheme, self._seeds(len(self.x))
-        moved = [[self.dot(row, column) for column in self._covariance] for row in slopes]
+    def _time_update(self) -> list[int]:
+        g, scheme, (values, a_rows) = self.g, self.model.scheme, self._seeds(len(self.x))
+        a_p = [[self.dot(row, column) for column in self._covariance] for row in a_rows]
         for i, j in self._pairs:
-            value = g("add", moved[i][j], moved[j][i])
+            value = g("add", a_p[i][j], a_p[j][i])
             if not scheme.continuous:
-                value = self.dot(moved[i], slopes[j])
+                value = self.dot(a_p[i], a_rows[j])
             elif scheme.integrator == "euler":
                 # So P follows Euler's map exactly, and stays a covariance.
-                value = g("add", value, g("mul", self.step, self.dot(moved[i], slopes[j])))
-            level = self._process[i] if i == j else g.zero
-            values.append(g("add", value, g("mul", level, level)))
+                value = g("add", value, g("mul", self.step, self.dot(a_p[i], a_rows[j])))
+            noise = self._process[i] if i == j else g.zero
+            values.append(g("add", value, g("mul", noise, noise)))
         return values
 
-    def _corrected(self) -> list[int]:
-        g, (values, slopes) = self.g, self._seeds(self.model.n_outputs)
+    def _measurement_update(self) -> list[int]:
+        g, (values, c_rows) = self.g, self._seeds(self.model.n_outputs)
         shift, covariance, variances = [g.zero] * len(self.x), self._covariance, []
         for j, (constant, proportional, counted) in enumerate(zip(*self._sensors, strict=True)):
             sizes = [g("mul", constant, self.sigma[j]), g("mul", proportional, values[j])]
             counts = g("mul", counted, g("atleast", values[j], g.constant(_LEAST_COUNT)))
-            shares = [self.dot(row, slopes[j]) for row in covariance]
-            covariances = g("atleast", self.dot(shares, slopes[j]), g.zero)
-            variances.append(g.reduce("add", [covariances, self.dot(sizes, sizes), counts]))
-            values[j] = g("add", values[j], self.dot(slopes[j], shift))
+            p_c = [self.dot(row, c_rows[j]) for row in covariance]
+            c_p_c = g("atleast", self.dot(p_c, c_rows[j]), g.zero)
+            variances.append(g.reduce("add", [c_p_c, self.dot(sizes, sizes), counts]))
+            values[j] = g("add", values[j], self.dot(c_rows[j], shift))
             weight = self.if_seen(j, g("div", g.one, variances[j]))
-            gains, error = [g("mul", s, weight) for s in shares], g("sub", self.y[j], values[j])
-            shift = [g("add", s, g("mul", k, error)) for s, k in zip(shift, gains, strict=True)]
+            gains, innovation = [g("mul", s, weight) for s in p_c], g("sub", self.y[j], values[j])
+            shift = [
+                g("add", s, g("mul", k, innovation)) for s, k in zip(shift, gains, strict=True)
+            ]
             covariance = self._symmetric(
-                [g("sub", covariance[a][b], g("mul", gains[a], shares[b])) for a, b in self._pairs]
+                [g("sub", covariance[a][b], g("mul", gains[a], p_c[b])) for a, b in self._pairs]
             )
         state = [g("add", *pair) for pair in zip(self.x, shift, strict=True)]
         return values + variances + state + [covariance[a][b] for a, b in self._pairs]
 
 
-def _with_slopes(function: Function, n: int) -> Function:
+def _with_jacobian(function: Function, n: int) -> Function:
     """Its values, then their derivatives by the n states, row by row."""
     if isinstance(function, Program):
         g = Graph()
@@ -171,7 +179,7 @@ def _with_slopes(function: Function, n: int) -> Function:
         return g.program(values + [entry for row in rows for entry in row])
     import torch
 
-    def both(x: Any, u: Any, p: Any) -> Any:
+    def both(x: "Tensor", u: "Tensor", p: "Tensor") -> "Tensor":
         # Differences, since code that left PyTorch has no second derivative.
         size = x.detach().abs()
         steps = 1e-5 * (size + 1e-2 * (float(size.max()) or 1.0))

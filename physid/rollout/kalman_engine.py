@@ -1,13 +1,14 @@
-"""The Kalman filter as an engine with the model's own states. Their covariance stays inside."""
+"""The extended Kalman filter as an engine with the model's own states. P stays inside."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from physid.arrays import Array
 from physid.rollout.drive import Drive, Plan
-from physid.rollout.engine import Engine, Rollout, Sweep
+from physid.rollout.engine import Adjoint, Engine, Rollout
 from physid.rollout.equations import Equations
 from physid.rollout.kalman import Places, kalman, with_measurements
 
@@ -20,12 +21,17 @@ class _Inner(NamedTuple):
         return self.run.drive.followed
 
 
+def _inner_of(drive: Drive) -> _Inner:
+    assert isinstance(drive.inner, _Inner)
+    return drive.inner
+
+
 class FilteredEngine(Engine):
     """A rollout holds the states and outputs as predicted from the drive's earlier measurements,
     with the outputs' variances last. Each segment starts from a state that is known exactly.
     """
 
-    def __init__(self, equations: Equations, places: Places, free: Any) -> None:
+    def __init__(self, equations: Equations, places: Places, free: Iterable[int]) -> None:
         own, n = kalman(equations, places), equations.n_states
         self._equations, self._measured = equations, len(places.constant)
         self._engine = engine = own.engine(free)
@@ -38,7 +44,7 @@ class FilteredEngine(Engine):
     def _rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
         n, width, accuracy = self.n_states, self._engine.n_states, drive.accuracy
         if drive.inner:
-            inner = drive.inner.run.drive
+            inner = _inner_of(drive).run.drive
         else:
             y, sigma = drive.measured or (np.full((len(drive), self._measured), np.nan), None)
             inner = with_measurements(self._equations, drive, y, sigma)
@@ -61,19 +67,19 @@ class FilteredEngine(Engine):
     def _advance(
         self, p: Array, states: Array, drive: Drive, bounds: Array, memory: Array, rows: Array
     ) -> None:
-        run = drive.inner.run
+        run = _inner_of(drive).run
         self._engine._advance(p, run.states, run.drive, bounds, memory, rows)
 
     def _gradient(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Array:
-        run = drive.inner.run
+        run = _inner_of(drive).run
         if by_state is not None:
             by_state = np.pad(by_state, [(0, 0), (0, run.states.shape[1] - self.n_states)])
         rows = self._engine.gradient(p, run.states, run.drive, by_state, by_output)
         return rows[:, : self.n_columns]
 
-    def _sweep(
+    def _adjoint(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
-    ) -> Sweep:
+    ) -> Adjoint:
         raise NotImplementedError("A filter is differentiated by the memory matrix alone.")

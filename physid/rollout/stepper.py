@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
 from physid.arrays import Array
 from physid.rollout.drive import Drive, horner
@@ -16,6 +17,9 @@ from physid.symbolic.operations import ARITY
 from physid.symbolic.program import Program
 from physid.symbolic.tables import cell_of, entry_of
 from physid.symbolic.trace import TorchFunction
+
+if TYPE_CHECKING:
+    from torch._functorch.autograd_function import VmapInfo
 
 _ITERATIONS, _CONVERGED = 12, 1e-9
 
@@ -49,9 +53,14 @@ def in_torch(function: Program | TorchFunction) -> Callable[..., Tensor]:
     if not isinstance(function, Program):
         return function
 
-    def run(x: Tensor, u: Tensor, p: Tensor, size: Array | None = None, seed: Any = None) -> Tensor:
-        leaves = {"x": x, "u": u, "p": p, "seed": seed}
-        leaves["size"] = size if size is None else x.new_tensor(size)
+    def run(
+        x: Tensor, u: Tensor, p: Tensor, size: Array | None = None, seed: Tensor | None = None
+    ) -> Tensor:
+        leaves = {"x": x, "u": u, "p": p}
+        if seed is not None:
+            leaves["seed"] = seed
+        if size is not None:
+            leaves["size"] = x.new_tensor(size)
         values = function.interpret(lambda name, *a: _TORCH[name](*a), x.new_tensor, **leaves)
         return torch.stack(values) if values else x.new_zeros(0)
 
@@ -93,7 +102,7 @@ def planned(plan: Callable[..., Drive], *tensors: Tensor) -> tuple[list[float], 
     drives: list[Drive] = []
     _Planning.apply(lambda *plain: drives.append(plan(*plain)), *(t.detach() for t in tensors))
     plans = [np.array(drive.plan.of(0)) for drive in drives if drive.plan]
-    sizes = np.max([drive.accuracy.sizes for drive in drives], axis=0)  # type: ignore[arg-type]
+    sizes = np.max([s for drive in drives if (s := drive.accuracy.sizes) is not None], axis=0)
     if len(plans) == 1:
         return plans[0].tolist(), sizes
     ends = [np.abs(shares).cumsum() / np.abs(shares).sum() for shares in plans]
@@ -114,11 +123,16 @@ class _Planning(torch.autograd.Function):
         return torch.zeros(())
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+    def setup_context(ctx: FunctionCtx, inputs: tuple[object, ...], output: Tensor) -> None:
         ctx.mark_non_differentiable(output)
 
     @staticmethod
-    def vmap(info: Any, axes: Any, function: Callable[..., None], *tensors: Tensor) -> Any:
+    def vmap(
+        info: "VmapInfo",
+        axes: Sequence[int | None],
+        function: Callable[..., None],
+        *tensors: Tensor,
+    ) -> tuple[Tensor, None]:
         for i in range(info.batch_size):
             pairs = zip(tensors, axes[1:], strict=True)
             _Planning.apply(function, *(t if a is None else t.select(a, i) for t, a in pairs))
@@ -140,13 +154,18 @@ def linearised(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor,
         value = function(x)
         # The empty slice keeps it attached where it does not depend on x.
         entries = torch.cat([value, x[:0]])
-        options: dict[str, Any] = {"retain_graph": True, "materialize_grads": True}
-        rows = [torch.autograd.grad(entry, x, **options)[0] for entry in entries]
+        gradient = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
+        rows = [gradient(entry, x)[0] for entry in entries]
     return value.detach(), torch.stack(rows)
 
 
 def _solve(
-    field: Slope, sizes: Tensor, known: Tensor, factor: float, position: float, guess: Tensor
+    field: Slope[Tensor],
+    sizes: Tensor,
+    known: Tensor,
+    factor: float,
+    position: float,
+    guess: Tensor,
 ) -> Tensor:
     """The y with y = known + factor·field(y), by Newton's method."""
     y, batched = guess.detach(), transformed()

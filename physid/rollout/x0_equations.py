@@ -36,13 +36,13 @@ class _Line(NamedTuple):
 
     x: Array
     u: Array
-    step: Array  # of the tied states, as are the next two
+    step: Array  # of the solved states, as are the next two
     inverse: Array  # of the Jacobian at x
     scale: Array
 
 
 class Tied:
-    """A tie as equations that the tied states solve, at rows of x and u.
+    """Solves an initial-state equation for its states, at rows of x and u.
 
     Jumps of the physics are narrow ramps here too, so a mass that dry friction holds is at rest.
     """
@@ -50,18 +50,17 @@ class Tied:
     def __init__(self, x0_equation: X0Equation, field: Function, continuous: bool) -> None:
         if x0_equation.resting and continuous and isinstance(field, Program):
             field = _with_ramps(field)
-        self._tie, self._field, self._continuous = x0_equation, field, continuous
+        self._equation, self._field, self._continuous = x0_equation, field, continuous
         self.states = x0_equation.states
 
     def _rows(self, of: Callable[..., Array], own: Array, x: Array, u: Array, p: Array) -> Array:
         """`of` is `evaluate` or `slopes`, and `own` what it gives for the state itself."""
-        given, resting, parts = list(self._tie.given), list(self._tie.resting), []
+        given, resting, parts = list(self._equation.given), list(self._equation.resting), []
         if given:
-            parts.append(of(self._tie.function, x, u, p) - own[:, given])
+            parts.append(of(self._equation.function, x, u, p) - own[:, given])
         if resting:
-            parts.append(
-                of(self._field, x, u, p)[:, resting] - own[:, resting] * (not self._continuous)
-            )
+            field = of(self._field, x, u, p)[:, resting]
+            parts.append(field if self._continuous else field - own[:, resting])
         return np.concatenate(parts, axis=1)
 
     def _residual(self, x: Array, u: Array, p: Array) -> Array:
@@ -70,21 +69,21 @@ class Tied:
     def jacobian(self, x: Array, u: Array, p: Array) -> Array:
         """Of the equations, by (x, u, p). The equation of a store that rests empty is x = 0."""
         own = np.eye(x.shape[1], x.shape[1] + u.shape[1] + len(p))[None]
-        jacobian, tied = self._rows(slopes, own, x, u, p), self.states
-        if (empty := (x[:, tied] == 0) & ~jacobian[:, :, tied].any(axis=2)).any():
+        jacobian, unknown = self._rows(slopes, own, x, u, p), self.states
+        if (empty := (x[:, unknown] == 0) & ~jacobian[:, :, unknown].any(axis=2)).any():
             empty &= self._residual(x, u, p) == 0
-            jacobian = np.where(empty[:, :, None], own[:, tied], jacobian)
+            jacobian = np.where(empty[:, :, None], own[:, unknown], jacobian)
         return jacobian
 
     def solved(self, x: Array, u: Array, p: Array) -> Array:
         """By Newton's method from x. A row with no solution there gets NaN.
 
         Damped steps suffice for smooth equations. A rest on a jump, or where a store runs dry,
-        takes an exact line search. A store shows its slope only if it starts with something in it.
+        takes an exact line search. A store has a derivative only if it does not start empty.
         """
         result, filled = self.newton(x, u, p), x.copy()
         filled[:, self.states] = np.where(x == 0, 1, np.abs(x) / 2)[:, self.states]
-        for start in (x, filled) if self._tie.resting else ():
+        for start in (x, filled) if self._equation.resting else ():
             if (failed := np.isnan(result).any(axis=1)).any():
                 result[failed] = self.newton(start[failed], u[failed], p, exact=True)
         return result
@@ -92,12 +91,12 @@ class Tied:
     @np.errstate(all="ignore")
     def newton(self, x: Array, u: Array, p: Array, exact: bool = False) -> Array:
         """One run of Newton's method, with damped steps or with an `exact` line search."""
-        x, tied, open_rows = x.copy(), self.states, np.ones(len(x), dtype=bool)
-        first = size = np.abs(x[:, tied])
+        x, unknown, open_rows = x.copy(), self.states, np.ones(len(x), dtype=bool)
+        first = size = np.abs(x[:, unknown])
         for _ in range(_ITERATIONS):
-            inverse = _inverse(self.jacobian(x, u, p)[:, :, tied])
+            inverse = _inverse(self.jacobian(x, u, p)[:, :, unknown])
             step = -np.einsum("rij,rj->ri", inverse, self._residual(x, u, p))
-            size = np.fmax(size, np.abs(x[:, tied] + step))
+            size = np.fmax(size, np.abs(x[:, unknown] + step))
             scale = np.maximum(size, _OF_THE_LARGEST * size.max(axis=1, keepdims=True)) + 1e-300
             length = np.abs(step / scale).max(axis=1)
             open_rows = ~(length < _CONVERGED)
@@ -105,26 +104,26 @@ class Tied:
             if going.any():
                 line = _Line(*(each[going] for each in (x, u, step, inverse, scale)))
                 share[going] = self._exact(line, p) if exact else self._damped(line, p)
-            x[:, tied] += share[:, None] * step
-            self._snap_to_zero(x, u, p, np.abs(x[:, tied]) < _CONVERGED * first)
-            size = np.minimum(size, 1e3 * np.abs(x[:, tied]) + 1e-3 * size)
+            x[:, unknown] += share[:, None] * step
+            self._snap_to_zero(x, u, p, np.abs(x[:, unknown]) < _CONVERGED * first)
+            size = np.minimum(size, 1e3 * np.abs(x[:, unknown]) + 1e-3 * size)
             if not going.any():
                 break
-        x[np.flatnonzero(open_rows)[:, None], tied] = np.nan
+        x[np.flatnonzero(open_rows)[:, None], unknown] = np.nan
         return x
 
-    def _shared_run(self, line: _Line, share: Array, p: Array) -> tuple[Array, Array]:
+    def _after_step(self, line: _Line, share: Array, p: Array) -> tuple[Array, Array]:
         """The state after a share of the step, and the scaled step that would follow it."""
         x = line.x.copy()
         x[:, self.states] += share[:, None] * line.step
         return x, -np.einsum("rij,rj->ri", line.inverse, self._residual(x, line.u, p)) / line.scale
 
     def _damped(self, line: _Line, p: Array) -> Array:
-        """The share after which the next step is shorter, by Deuflhard's test; else NaN."""
+        """The damping that passes Deuflhard's natural monotonicity test (2004), or else NaN."""
         length, share = np.abs(line.step / line.scale).max(axis=1), np.ones(len(line.x))
         for _ in range(_HALVINGS):
             worse = ~(
-                np.abs(self._shared_run(line, share, p)[1]).max(axis=1) < (1 - share / 4) * length
+                np.abs(self._after_step(line, share, p)[1]).max(axis=1) < (1 - share / 4) * length
             )
             if not worse.any():
                 break
@@ -132,13 +131,13 @@ class Tied:
         return np.where(worse, np.nan, share)
 
     def _exact(self, line: _Line, p: Array) -> Array:
-        """The share up to which Newton's direction holds, and every equation keeps a slope."""
+        """The share up to which Newton's direction holds, and no equation goes flat."""
         many = _Line(*(each.repeat(_SECTIONS, axis=0) for each in line))
         low, width = np.zeros(len(line.x)), 1.0
         # To the last bit of the share, however small: a ramp is far narrower than the step over it.
         while ((low < 1) & (low + (width := width / _SECTIONS) > low + _LEAST_SHARE)).any():
             shares = np.minimum(low[:, None] + width * np.arange(1, _SECTIONS + 1), 1)
-            x, following = self._shared_run(many, shares.ravel(), p)
+            x, following = self._after_step(many, shares.ravel(), p)
             good = np.sum(following * many.step / many.scale, axis=1) >= 0
             good &= np.all(self.jacobian(x, many.u, p)[:, :, self.states].any(axis=2), axis=1)
             low = np.minimum(
@@ -155,7 +154,7 @@ class Tied:
 
     @np.errstate(all="ignore")
     def derivative(self, x: Array, u: Array, p: Array) -> Array:
-        """Of the solved state by (x, u, p): (rows, states, variables)."""
+        """By the implicit function theorem: (rows, states, variables), the last being (x, u, p)."""
         jacobian = self.jacobian(x, u, p)
         whole = np.eye(x.shape[1], jacobian.shape[2])[None].repeat(len(x), axis=0)
         whole[:, self.states] = -_inverse(jacobian[:, :, self.states]) @ jacobian

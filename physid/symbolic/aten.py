@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,10 @@ from physid.symbolic.program import Graph
 
 _RENAMED = {"maximum": "max", "minimum": "min", "sgn": "sign", "_softmax": "softmax"}
 _LARGEST_SOLVE = 12
+
+# A tensor as node numbers, or a Python number.
+Operand = Array | float
+Axes = int | list[int] | None
 
 
 class UnsupportedOperator(Exception):
@@ -28,55 +31,56 @@ class Rules:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
 
-    def find(self, name: str) -> Callable[..., Any] | None:
+    def find(self, name: str) -> Callable[..., Array] | None:
         name = _RENAMED.get(name, name).strip("_")
         if hasattr(self, name):
             return getattr(self, name)
         return partial(self._map, name) if name in ARITY else None
 
-    def _nodes(self, value: Any) -> Array:
+    def _nodes(self, value: Operand) -> Array:
         return value if isinstance(value, np.ndarray) else np.array(self._graph.constant(value))
 
-    def _map(self, operation: str, *values: Any, **options: Any) -> Array:
+    def _map(self, operation: str, *values: Operand, **options: object) -> Array:
         if options or len(values) != ARITY[operation]:
             raise UnsupportedOperator
         operands = np.broadcast(*map(self._nodes, values))
         nodes = [self._graph(operation, *map(int, entry)) for entry in operands]
         return np.array(nodes, dtype=np.int64).reshape(operands.shape)
 
-    def _reduce(self, operation: str, a: Array, dim: Any, empty: float = 0.0) -> Array:
+    def _reduce(self, operation: str, a: Array, dim: Axes, empty: float = 0.0) -> Array:
         """Without the reduced axes; the tracer gives the result the shape that PyTorch gave."""
-        everything = dim is None or dim == [] or a.ndim == 0
-        axes = list(range(a.ndim)) if everything else np.atleast_1d(dim).tolist()
+        axes = list(range(a.ndim))
+        if dim is not None and dim != [] and a.ndim:
+            axes = np.atleast_1d(dim).tolist()
         a = np.moveaxis(a, axes, range(-len(axes), 0))
         shape = a.shape[: a.ndim - len(axes)]
         rows = a.reshape(math.prod(shape), math.prod(a.shape[len(shape) :])).tolist()
         nodes = [self._graph.reduce(operation, row, empty) for row in rows]
         return np.array(nodes, dtype=np.int64).reshape(shape)
 
-    def add(self, a: Any, b: Any, alpha: float = 1) -> Array:
+    def add(self, a: Operand, b: Operand, alpha: float = 1) -> Array:
         return self._map("add", a, b if alpha == 1 else self._map("mul", b, alpha))
 
-    def sub(self, a: Any, b: Any, alpha: float = 1) -> Array:
+    def sub(self, a: Operand, b: Operand, alpha: float = 1) -> Array:
         return self._map("sub", a, b if alpha == 1 else self._map("mul", b, alpha))
 
-    def rsub(self, a: Any, b: Any, alpha: float = 1) -> Array:
+    def rsub(self, a: Operand, b: Operand, alpha: float = 1) -> Array:
         return self.sub(b, a, alpha)
 
-    def div(self, a: Any, b: Any, rounding_mode: str | None = None) -> Array:
+    def div(self, a: Operand, b: Operand, rounding_mode: str | None = None) -> Array:
         ratio = self._map("div", a, b)
         return self._map(rounding_mode, ratio) if rounding_mode else ratio
 
-    def floor_divide(self, a: Any, b: Any) -> Array:
+    def floor_divide(self, a: Operand, b: Operand) -> Array:
         return self.div(a, b, "floor")
 
-    def remainder(self, a: Any, b: Any) -> Array:
+    def remainder(self, a: Operand, b: Operand) -> Array:
         return self.sub(a, self._map("mul", self.div(a, b, "floor"), b))
 
-    def fmod(self, a: Any, b: Any) -> Array:
+    def fmod(self, a: Operand, b: Operand) -> Array:
         return self.sub(a, self._map("mul", self.div(a, b, "trunc"), b))
 
-    def round(self, a: Array, **options: Any) -> Array:
+    def round(self, a: Array, **options: object) -> Array:
         return self._map("rint", a, **options)
 
     def reciprocal(self, a: Array) -> Array:
@@ -100,7 +104,7 @@ class Rules:
     def rad2deg(self, a: Array) -> Array:
         return self._map("mul", a, 180 / math.pi)
 
-    def lerp(self, a: Array, b: Array, weight: Any) -> Array:
+    def lerp(self, a: Array, b: Array, weight: Operand) -> Array:
         return self.add(a, self._map("mul", weight, self.sub(b, a)))
 
     def addcmul(self, a: Array, b: Array, c: Array, value: float = 1) -> Array:
@@ -147,75 +151,79 @@ class Rules:
     def hardtanh(self, a: Array, low: float = -1, high: float = 1) -> Array:
         return self._map("atmost", high, self._map("atleast", low, a))
 
-    def clamp(self, a: Array, min: Any = None, max: Any = None) -> Array:
+    def clamp(self, a: Array, min: Operand | None = None, max: Operand | None = None) -> Array:
         a = a if min is None else self._map("atleast", a, min)
         return a if max is None else self._map("atmost", a, max)
 
-    def clamp_min(self, a: Array, low: Any) -> Array:
+    def clamp_min(self, a: Array, low: Operand) -> Array:
         return self.clamp(a, low, None)
 
-    def clamp_max(self, a: Array, high: Any) -> Array:
+    def clamp_max(self, a: Array, high: Operand) -> Array:
         return self.clamp(a, None, high)
 
     def heaviside(self, a: Array, at_zero: Array) -> Array:
         return self._map("where", self._map("eq", a, 0), at_zero, self.gt(a, 0))
 
-    def masked_fill(self, a: Array, mask: Array, value: Any) -> Array:
+    def masked_fill(self, a: Array, mask: Array, value: Operand) -> Array:
         return self._map("where", mask, value, a)
 
-    def fill(self, a: Array, value: Any) -> Array:
+    def fill(self, a: Array, value: Operand) -> Array:
         return np.broadcast_to(self._nodes(value), a.shape)
 
     def zero(self, a: Array) -> Array:
         return self.fill(a, 0)
 
-    def gt(self, a: Any, b: Any) -> Array:
+    def gt(self, a: Operand, b: Operand) -> Array:
         return self._map("lt", b, a)
 
-    def ge(self, a: Any, b: Any) -> Array:
+    def ge(self, a: Operand, b: Operand) -> Array:
         return self._map("le", b, a)
 
-    def ne(self, a: Any, b: Any) -> Array:
+    def ne(self, a: Operand, b: Operand) -> Array:
         return self.logical_not(self._map("eq", a, b))
 
     def isnan(self, a: Array) -> Array:
         return self.ne(a, a)
 
-    def logical_not(self, a: Any) -> Array:
+    def logical_not(self, a: Operand) -> Array:
         return self._map("eq", a, 0)
 
-    def logical_and(self, a: Any, b: Any) -> Array:
+    def logical_and(self, a: Operand, b: Operand) -> Array:
         return self._map("where", a, self.ne(b, 0), 0)
 
-    def logical_or(self, a: Any, b: Any) -> Array:
+    def logical_or(self, a: Operand, b: Operand) -> Array:
         return self._map("where", a, 1, self.ne(b, 0))
 
-    def logical_xor(self, a: Any, b: Any) -> Array:
+    def logical_xor(self, a: Operand, b: Operand) -> Array:
         return self._map("where", a, self.logical_not(b), self.ne(b, 0))
 
     bitwise_not, bitwise_and = logical_not, logical_and
     bitwise_or, bitwise_xor = logical_or, logical_xor
 
-    def sum(self, a: Array, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Array:
+    def sum(self, a: Array, dim: Axes = None, keepdim: bool = False, dtype: object = None) -> Array:
         return self._reduce("add", a, dim)
 
-    def mean(self, a: Array, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Array:
+    def mean(
+        self, a: Array, dim: Axes = None, keepdim: bool = False, dtype: object = None
+    ) -> Array:
         total = self.sum(a, dim)
         return self.div(total, a.size / total.size)
 
-    def prod(self, a: Array, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Array:
+    def prod(
+        self, a: Array, dim: Axes = None, keepdim: bool = False, dtype: object = None
+    ) -> Array:
         return self._reduce("mul", a, dim, empty=1)
 
-    def amax(self, a: Array, dim: Any = None, keepdim: bool = False) -> Array:
+    def amax(self, a: Array, dim: Axes = None, keepdim: bool = False) -> Array:
         return self._reduce("max", a, dim)
 
-    def amin(self, a: Array, dim: Any = None, keepdim: bool = False) -> Array:
+    def amin(self, a: Array, dim: Axes = None, keepdim: bool = False) -> Array:
         return self._reduce("min", a, dim)
 
-    def max(self, a: Array, b: Any = None, keepdim: bool = False) -> Array:
+    def max(self, a: Array, b: Array | int | None = None, keepdim: bool = False) -> Array:
         return self._map("max", a, b) if isinstance(b, np.ndarray) else self._first("atleast", a, b)
 
-    def min(self, a: Array, b: Any = None, keepdim: bool = False) -> Array:
+    def min(self, a: Array, b: Array | int | None = None, keepdim: bool = False) -> Array:
         return self._map("min", a, b) if isinstance(b, np.ndarray) else self._first("atmost", a, b)
 
     def _first(self, operation: str, a: Array, dim: int | None) -> Array:
@@ -223,20 +231,25 @@ class Rules:
         shared = "max" if operation == "atleast" else "min"
         return self._reduce(shared if dim is None else operation, a, dim)
 
-    def any(self, a: Array, dim: Any = None, keepdim: bool = False) -> Array:
+    def any(self, a: Array, dim: Axes = None, keepdim: bool = False) -> Array:
         return self.amax(self.ne(a, 0), dim)
 
-    def all(self, a: Array, dim: Any = None, keepdim: bool = False) -> Array:
+    def all(self, a: Array, dim: Axes = None, keepdim: bool = False) -> Array:
         return self.amin(self.ne(a, 0), dim)
 
-    def cumsum(self, a: Array, dim: int, dtype: Any = None) -> Array:
+    def cumsum(self, a: Array, dim: int, dtype: object = None) -> Array:
         totals = np.moveaxis(np.atleast_1d(a), dim, 0).copy()
         for i in range(1, len(totals)):
             totals[i, ...] = self.add(totals[i - 1, ...], totals[i, ...])
         return np.moveaxis(totals, 0, dim)
 
     def linalg_vector_norm(
-        self, a: Array, ord: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None
+        self,
+        a: Array,
+        ord: float = 2,
+        dim: Axes = None,
+        keepdim: bool = False,
+        dtype: object = None,
     ) -> Array:
         if ord == 2:
             # The guard gives the norm a zero derivative at the origin, as PyTorch does.
@@ -271,7 +284,7 @@ class Rules:
 
         return self.sub(product([1, 2, 0], [2, 0, 1]), product([2, 0, 1], [1, 2, 0]))
 
-    def linalg_solve_ex(self, a: Array, b: Array, left: bool = True, **_: Any) -> Array:
+    def linalg_solve_ex(self, a: Array, b: Array, left: bool = True, **_: object) -> Array:
         if not left:
             return self.linalg_solve_ex(a.T, b.T).T
         rows, _sign = self._eliminate(a, b.reshape(len(a), -1))
@@ -281,7 +294,7 @@ class Rules:
             solution[i] = self.div(self.sub(solution[i], known), rows[i, i, ...])
         return solution.reshape(b.shape)
 
-    def linalg_inv_ex(self, a: Array, **_: Any) -> Array:
+    def linalg_inv_ex(self, a: Array, **_: object) -> Array:
         return self.linalg_solve_ex(a, np.eye(len(a), dtype=np.int64) * self._graph.one)
 
     def linalg_det(self, a: Array) -> Array:
@@ -289,7 +302,7 @@ class Rules:
         return self._map("mul", sign, self.prod(np.diagonal(rows)))
 
     def _eliminate(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """[a b] in upper triangular form, and the sign of the row exchanges that it took."""
+        """Gaussian elimination with partial pivoting: [a b] as triangular, and the parity."""
         if a.ndim != 2 or len(a) > _LARGEST_SOLVE:
             raise UnsupportedOperator
         rows, sign = np.hstack([a, b]), self._nodes(1)

@@ -1,12 +1,12 @@
-"""Reverse-mode derivatives of scalar programs.
+"""Reverse-mode automatic differentiation of scalar programs (Griewank and Walther, 2008).
 
 Kinks follow PyTorch's conventions. Every trace is checked against PyTorch's own gradient. Two rules
 give a finite derivative where PyTorch multiplies zero by infinity:
 
-- A branch that is not taken contributes nothing, whatever its slope.
+- A branch that is not taken contributes nothing, whatever its derivative.
 - Nor does a root at the very end of its domain, as in the outflow of an empty tank. While a state
-  or input stays there, the infinite slope multiplies a sensitivity that is zero. A root of
-  parameters alone keeps its infinite slope.
+  or input stays there, the infinite derivative multiplies a sensitivity that is zero. A root of
+  parameters alone keeps its infinite derivative.
 """
 
 import math
@@ -73,9 +73,9 @@ def _derivatives(
                     terms.setdefault(entry, []).append(own)
             continue
         for position, argument in enumerate(arguments):
-            if argument in active and (share := _share(graph, node, position, cotangent)):
+            if argument in active and (part := _contribution(graph, node, position, cotangent)):
                 passes = _both(graph, live, _passes(graph, node, position, varying))
-                terms.setdefault(argument, []).append(_Term(share, passes))
+                terms.setdefault(argument, []).append(_Term(part, passes))
     return derivatives
 
 
@@ -163,13 +163,13 @@ def _not(g: Graph, condition: int) -> int:
 
 
 def _at_end_of_domain(g: Graph, node: int, varying: Container[int]) -> int:
-    """Whether a state or an input has put a root where its slope is infinite."""
+    """Whether a state or an input has put a root where its derivative is infinite."""
     operation, a, *exponent = g.nodes[node]
     if operation not in ("sqrt", "pow"):
         return g("eq", g("abs", a), g.one)
     steep = g("lt", exponent[0], g.one) if exponent else g.one
     steep = _both(g, steep, g("eq", a, g.zero))
-    # In sqrt(k * x) it may be the parameter that is zero, and the slope by that is truly infinite.
+    # In sqrt(k * x) the parameter may be what is zero, and the derivative by it is truly infinite.
     while g.nodes[a][0] == "mul":
         factor, a = sorted(g.arguments(a), key=varying.__contains__)
         if factor not in varying:
@@ -177,7 +177,7 @@ def _at_end_of_domain(g: Graph, node: int, varying: Container[int]) -> int:
     return steep
 
 
-def _share(g: Graph, node: int, position: int, cotangent: int) -> int:
+def _contribution(g: Graph, node: int, position: int, cotangent: int) -> int:
     """What one argument receives of its node's cotangent, if that passes."""
     operation, *arguments = g.nodes[node]
     match operation, position:
@@ -190,10 +190,11 @@ def _share(g: Graph, node: int, position: int, cotangent: int) -> int:
         case "max" | "min", _:
             half = g("mul", cotangent, g.constant(0.5))
             return g("where", g("eq", *arguments), half, cotangent)
-    return g("mul", cotangent, _slope(g, node, position))
+    return g("mul", cotangent, _partial(g, node, position))
 
 
-def _slope(g: Graph, node: int, position: int) -> int:
+def _partial(g: Graph, node: int, position: int) -> int:
+    """The partial derivative of a node by one of its arguments."""
     operation, *arguments = g.nodes[node]
     a, b, one = arguments[0], arguments[-1], g.one
 
@@ -211,16 +212,16 @@ def _slope(g: Graph, node: int, position: int) -> int:
         case "div", 1:
             return g("neg", g("mul", node, inverse(b)))
         case "pow", 0:
-            slope = g("mul", b, g("pow", a, g("sub", b, one)))
-            return g("where", g("eq", b, g.zero), g.zero, slope)
+            partial = g("mul", b, g("pow", a, g("sub", b, one)))
+            return g("where", g("eq", b, g.zero), g.zero, partial)
         case "pow", 1:
             flat = g("mul", g("eq", a, g.zero), g("le", g.zero, b))
             return g("where", flat, g.zero, g("mul", node, g("log", a)))
         case "atan2", _:
             radius = g("add", square(a), square(b))
-            slope = g("div", g("neg", a) if position else b, radius)
-            return g("where", g("eq", radius, g.zero), g.zero, slope)
-    slopes: dict[str, Callable[[], int]] = {
+            partial = g("div", g("neg", a) if position else b, radius)
+            return g("where", g("eq", radius, g.zero), g.zero, partial)
+    partials: dict[str, Callable[[], int]] = {
         "abs": lambda: g("sign", a),
         "sqrt": lambda: g("div", g.constant(0.5), node),
         "exp": lambda: node,
@@ -230,7 +231,7 @@ def _slope(g: Graph, node: int, position: int) -> int:
         "cos": lambda: g("neg", g("sin", a)),
         "tan": lambda: g("add", one, square(node)),
         "asin": lambda: inverse(g("sqrt", g("sub", one, square(a)))),
-        "acos": lambda: g("neg", slopes["asin"]()),
+        "acos": lambda: g("neg", partials["asin"]()),
         "atan": lambda: inverse(g("add", one, square(a))),
         "sinh": lambda: g("cosh", a),
         "cosh": lambda: g("sinh", a),
@@ -242,4 +243,4 @@ def _slope(g: Graph, node: int, position: int) -> int:
         "sigmoid": lambda: g("mul", node, g("sub", one, node)),
         "softplus": lambda: g("sigmoid", a),
     }
-    return slopes[operation]()
+    return partials[operation]()

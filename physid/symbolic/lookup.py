@@ -6,7 +6,7 @@ from physid.symbolic.program import Graph
 
 
 def interpolated(g: Graph, at: Sequence[int], knots: Sequence[int], values: int) -> int:
-    """Linear in each of one or two variables, and level beyond the knots.
+    """Linear in each of one or two variables, and constant beyond the knots.
 
     `knots` and `values` are table nodes. The values come row by row.
     """
@@ -14,20 +14,20 @@ def interpolated(g: Graph, at: Sequence[int], knots: Sequence[int], values: int)
     def load(table: int, index: int, offset: int = 0) -> int:
         return g("at", table, g("add", index, g.constant(offset)))
 
-    def between(low: int, high: int, share: int) -> int:
-        return g("add", low, g("mul", share, g("sub", high, low)))
+    def between(low: int, high: int, fraction: int) -> int:
+        return g("add", low, g("mul", fraction, g("sub", high, low)))
 
-    cells, shares = [], []
+    cells, fractions = [], []
     for x, table in zip(at, knots, strict=True):
         first, *_, last = g.arguments(table)
         cells.append(cell := g("cell", table, x))
         low, high, inside = load(table, cell), load(table, cell, 1), g("atleast", x, first)
-        shares.append(g("div", g("sub", g("atmost", inside, last), low), g("sub", high, low)))
+        fractions.append(g("div", g("sub", g("atmost", inside, last), low), g("sub", high, low)))
     width = len(g.arguments(knots[-1]))
     corner = g("add", g("mul", cells[0], g.constant(width)), cells[1]) if at[1:] else cells[0]
     rows = [
-        between(load(values, corner, row), load(values, corner, row + 1), shares[-1])
+        between(load(values, corner, row), load(values, corner, row + 1), fractions[-1])
         for row in (0, width)[: len(at)]
     ]
-    value = between(rows[0], rows[1], shares[0]) if at[1:] else rows[0]
+    value = between(rows[0], rows[1], fractions[0]) if at[1:] else rows[0]
     return g("interp", value, *at, *knots, values)

@@ -1,7 +1,7 @@
 """Running users' PyTorch code in float64 without touching PyTorch's global default type."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -11,11 +11,17 @@ class DoublePrecision(TorchFunctionMode):
     """Makes `torch.zeros(2)`, `torch.tensor([0.1])` and `(x > 0) * 0.1` come out as float64."""
 
     def __torch_function__(
-        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+        self,
+        function: Callable[..., Any],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
     ) -> Any:
         return self.call(function, args, kwargs or {})
 
-    def call(self, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    def call(
+        self, function: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]
+    ) -> Any:
         if function is torch.Tensor.float:
             return args[0].double()
         args = [*map(_widen, args)]
@@ -32,15 +38,15 @@ class DoublePrecision(TorchFunctionMode):
             return result.double()
 
 
-def _is_single(value: Any) -> bool:
+def _is_single(value: object) -> TypeGuard[torch.Tensor]:
     return isinstance(value, torch.Tensor) and value.dtype == torch.float32
 
 
-def _widen(value: Any) -> Any:
+def _widen(value: object) -> object:
     return value.double() if _is_single(value) else value
 
 
-def _as_tensor(value: Any, device: torch.device) -> Any:
+def _as_tensor(value: object, device: torch.device) -> object:
     if isinstance(value, float):
         return torch.tensor(value, dtype=torch.float64, device=device)
     return value

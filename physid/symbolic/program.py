@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from physid.symbolic.operations import LEAVES, NUMPY
 # (operation, *arguments); arguments are the positions of earlier nodes.
 Node = tuple[Any, ...]
 _LEAVES, _ARITHMETIC = frozenset(LEAVES), frozenset(("add", "sub", "mul", "div"))
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Indexed(Protocol[T_co]):
+    """The values of one kind of leaf: a list, a dict, an array or a tensor."""
+
+    def __getitem__(self, index: int, /) -> T_co: ...
 
 
 @dataclass(frozen=True)
@@ -33,10 +42,10 @@ class Program:
         return len(self.roots)
 
     def interpret(
-        self, apply: Callable[..., Any], constant: Callable[[float], Any], **leaves: Any
-    ) -> list[Any]:
+        self, apply: Callable[..., T], constant: Callable[[float], T], **leaves: Indexed[T]
+    ) -> list[T]:
         """The roots in any algebra: `apply(operation, *values)` gives a node its meaning."""
-        values: list[Any] = []
+        values: list[T] = []
         for node in self.nodes:
             if len(node) > 2:
                 values.append(apply(node[0], *map(values.__getitem__, node[1:])))
@@ -75,7 +84,7 @@ class Program:
 
 
 class Graph:
-    """Builds programs. Equal nodes are shared, and constants, zeros and ones fold away.
+    """Builds programs. Equal nodes are shared (hash consing), and constant expressions fold away.
 
     So does the record of a call of `interp`, unless the program is `printable`.
     """
@@ -117,7 +126,7 @@ class Graph:
             return self.constant(-values[0])
         if None not in values and operation != "table":
             with np.errstate(all="ignore"):
-                return self.constant(NUMPY[operation](*map(np.float64, values)))
+                return self.constant(float(NUMPY[operation](*map(np.float64, values))))
         folded = self._fold(operation, arguments, values)
         return self._intern((operation, *arguments)) if folded is None else folded
 

@@ -1,12 +1,15 @@
 """Changing what a function of (x, u, p) reads and returns, whether it was traced or not."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from physid.symbolic.program import Graph, Program
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 # A function of (x, u, p): a program, or PyTorch code that could not be traced.
-Function = Program | Callable[..., Any]
+Function = Program | Callable[..., "Tensor"]
 
 
 def rewired(
@@ -27,7 +30,7 @@ def rewired(
         in_torch(graph.program(nodes)) for nodes in (x, u, list(p.values()), results)
     )
 
-    def run(x: Any, u: Any, own: Any) -> Any:
+    def run(x: "Tensor", u: "Tensor", own: "Tensor") -> "Tensor":
         changed = own.index_put((own.new_tensor(list(p)).long(),), new_p(x, u, own)) if p else own
         return finish(x, u, own, seed=function(new_x(x, u, own), new_u(x, u, own), changed))
 

@@ -21,7 +21,7 @@ _ROOTS = (
 def guarded(result: Tensor, varying: Sequence[Tensor]) -> Tensor:
     """The same tensor, with the rules hooked into its graph. `varying` are the state and input.
 
-    The hooks are slow, so they are for a second try after a gradient that is not finite.
+    The hooks are slow, so they are for a second attempt after a gradient that is not finite.
     """
     sources = {get_gradient_edge(each).node for each in varying}
     moves: dict[Node, bool] = {}

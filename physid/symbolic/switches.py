@@ -1,8 +1,9 @@
 """Jumps of the physics as steep ramps, so that error control can cross them or slide along them.
 
-Dry friction that sticks, or a level that stops at a brim, flips a condition at every step however
+Dry friction that sticks, or a event that stops at a brim, flips a condition at every step however
 short. Within a ramp the same physics is merely stiff. Its solution is Filippov's to within the
-ramp's width, and steps through the ramp give the memory matrix the effect of a switch that moves.
+ramp's width, and steps through the ramp give the sensitivities the effect of a switch that moves.
+See Filippov, Differential Equations with Discontinuous Righthand Sides (1988).
 """
 
 import math
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 from physid.symbolic.derivatives import pull_back
 from physid.symbolic.operations import LEAVES
-from physid.symbolic.program import Graph, Program
+from physid.symbolic.program import Graph, Node, Program
 
 # Of a ramp, as a share of the size of the states that its condition reads.
 WIDTH = 2.0**-23
@@ -46,7 +47,7 @@ class _Ramps:
         self._pivots = {test for test, a, b in choices if (test, b, a) in choices}
         self._pivots &= {i for i, node in enumerate(field.nodes) if self._compares_sizes(node)}
 
-    def _compares_sizes(self, node: tuple) -> bool:
+    def _compares_sizes(self, node: Node) -> bool:
         nodes = self._field.nodes
         return node[0] == "lt" and all(nodes[i][0] in ("abs", "const") for i in node[1:])
 
@@ -86,20 +87,20 @@ class _Ramps:
         smoothed = field if smooth == sharp else g.program([smooth[root] for root in field.roots])
         return Ramped(smoothed, jumps, *map(self._reach, (kinks, self._edges, timers)))
 
-    def _reach(self, levels: list[int]) -> Program:
+    def _reach(self, events: list[int]) -> Program:
         g, reaches = self._g, []
-        ends = g.splice(g.program(levels), x=g.leaves("seed", len(self._x)))
-        for before, after in zip(levels, ends, strict=True):
+        ends = g.splice(g.program(events), x=g.leaves("seed", len(self._x)))
+        for before, after in zip(events, ends, strict=True):
             if size := self._size(pull_back(g, [before], [g.one], self._x)):
                 reach = g("div", g("abs", g("sub", after, before)), size)
                 crosses = g("lt", g("mul", before, after), g.zero)
                 reaches.append(g("where", g("mul", crosses, g("lt", g.zero, size)), reach, g.zero))
         return g.program([g.reduce("max", reaches)] if reaches else [])
 
-    def _size(self, slopes: list[int]) -> int:
-        """About how far a value with these slopes by the states moves."""
+    def _size(self, gradient: list[int]) -> int:
+        """About how far a value with this gradient by the states moves."""
         g = self._g
-        parts = [g("mul", g("abs", s), size) for s, size in zip(slopes, self._sizes, strict=True)]
+        parts = [g("mul", g("abs", s), size) for s, size in zip(gradient, self._sizes, strict=True)]
         return g.reduce("add", [part for part in parts if part])
 
     def _blend(self, test: int, share: int, a: int, b: int) -> int:
@@ -111,20 +112,20 @@ class _Ramps:
         return chosen if share == test else g("add", chosen, g("mul", g("sub", share, test), gap))
 
     def _ramp(self, operation: str, arguments: list[int]) -> int | None:
-        """The operation with the same value at a tie; None if its argument has no slope."""
+        """The operation with the same value at a tie; None if its argument is constant in x."""
         g, a, b = self._g, arguments[0], arguments[-1]
-        level = a if operation == "sign" else g("sub", *((b, a) if operation == "lt" else (a, b)))
-        slopes = pull_back(g, [level], [g.one], self._x)
-        width = g("mul", self._size(slopes), g.constant(WIDTH))
+        event = a if operation == "sign" else g("sub", *((b, a) if operation == "lt" else (a, b)))
+        gradient = pull_back(g, [event], [g.one], self._x)
+        width = g("mul", self._size(gradient), g.constant(WIDTH))
         if width == g.zero:
             return None
-        if any(g.value(slope) is None for slope in slopes):
+        if any(g.value(entry) is None for entry in gradient):
             # In stairs, so that it has no derivative of its own.
             width = g("where", g("lt", width, g.constant(1e300)), width, g.zero)
             width = g("exp", g("floor", g("log", g("add", width, g.constant(1e-150)))))
         low = g("neg", width) if operation == "sign" else g.zero
-        self._edges += [g("sub", level, low), g("sub", level, width)]
-        t = g("div", g("atmost", g("atleast", level, low), width), width)
+        self._edges += [g("sub", event, low), g("sub", event, width)]
+        t = g("div", g("atmost", g("atleast", event, low), width), width)
         if operation == "sign":
             return g("mul", t, self._polynomial(g("mul", t, t), 15 / 8, -10 / 8, 3 / 8))
         rise = self._polynomial(t, 0, 0, 0, 10, -15, 6)

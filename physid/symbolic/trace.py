@@ -1,13 +1,14 @@
 """Tracing a PyTorch function of (x, u, p) into a scalar program."""
 
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
+from torch._ops import OpOverload
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
@@ -57,15 +58,15 @@ def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
 
 def trace(function: TorchFunction, n_states: int, n_inputs: int, p: Array) -> Program:
     """The program of `function`, checked against PyTorch in value and in gradient."""
-    probes = probe_points(n_states, n_inputs, p)
+    points = probe_points(n_states, n_inputs, p)
     with torch.inference_mode(False), unchecked():
-        program = _program(function, probes)
-        _compare(function, program, probes)
+        program = _program(function, points)
+        _compare(function, program, points)
     return program
 
 
-def _program(function: TorchFunction, probes: dict[str, Array]) -> Program:
-    point = {kind: rows[0] for kind, rows in probes.items()}
+def _program(function: TorchFunction, points: dict[str, Array]) -> Program:
+    point = {kind: rows[0] for kind, rows in points.items()}
     tracer = _Tracer()
     tensors = [torch.tensor(value) for value in point.values()]
     for kind, tensor in zip(point, tensors, strict=True):
@@ -94,10 +95,10 @@ class _Tracer(TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         return False  # Otherwise the first operator imports Dynamo, which takes seconds.
 
-    def follows(self, value: Any) -> bool:
+    def follows(self, value: object) -> TypeGuard[torch.Tensor]:
         return isinstance(value, torch.Tensor) and _address(value) in self._shadows
 
-    def varies(self, value: Any) -> bool:
+    def varies(self, value: object) -> bool:
         return self.follows(value) and any(
             self.graph.value(node) is None for node in self._view(value).flat
         )
@@ -140,7 +141,13 @@ class _Tracer(TorchDispatchMode):
         offset, strides = int(tensor.storage_offset()) * size, [size * s for s in tensor.stride()]
         return np.ndarray(tuple(tensor.shape), np.int64, shadow, offset, strides)
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self,
+        op: OpOverload,
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> object:
         kwargs = kwargs or {}
         name, in_place, views, random = _traits(op)
         if views:
@@ -148,7 +155,7 @@ class _Tracer(TorchDispatchMode):
         if random:
             raise TraceError("draws random numbers", "Pass noise in as an input.")
         if name == "_linalg_check_errors":
-            return None  # A matrix that is singular at the trial point is no fault.
+            return None  # A matrix that is singular at the test point is no fault.
         if name in _READ_ONLY_SHAPE or not any(map(self.follows, tree_leaves((args, kwargs)))):
             return op(*args, **kwargs)
         if name in ("_local_scalar_dense", "equal", "is_nonzero"):
@@ -182,7 +189,14 @@ class _Tracer(TorchDispatchMode):
             raise TraceError(f"passes {_LARGEST_GRAPH:,} scalar operations", "Make it smaller.")
         return result
 
-    def _nodes(self, op: Any, name: str, args: Any, kwargs: Any, result: torch.Tensor) -> Array:
+    def _nodes(
+        self,
+        op: OpOverload,
+        name: str,
+        args: Sequence[Any],
+        kwargs: dict[str, Any],
+        result: torch.Tensor,
+    ) -> Array:
         if "out" in kwargs or result.is_complex():
             raise UnsupportedOperator
         if name in ("_to_copy", "copy"):
@@ -209,8 +223,10 @@ class _Tracer(TorchDispatchMode):
             raise TraceError(f"rounds a value to {target.dtype}", "Keep it in float64.")
         return self._rules.div(nodes, 1, "trunc")
 
-    def _move(self, op: Any, name: str, args: Any, kwargs: Any) -> Array:
-        def numbered(value: Any) -> Any:
+    def _move(
+        self, op: OpOverload, name: str, args: Sequence[Any], kwargs: dict[str, Any]
+    ) -> Array:
+        def numbered(value: object) -> object:
             return torch.from_numpy(self.read(value)) if isinstance(value, torch.Tensor) else value
 
         position = {"index": 1, "index_put": 1, "take": 1, "index_select": 2, "gather": 2}.get(name)
@@ -230,8 +246,12 @@ class _EscapeGuard(TorchFunctionMode):
         self._tracer = tracer
 
     def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+        self,
+        function: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> object:
         if function is look_up:
             return self._tracer.look_up(*args)
         name = getattr(function, "__name__", "")
@@ -250,13 +270,13 @@ class _EscapeGuard(TorchFunctionMode):
 
 
 @cache
-def _traits(op: Any) -> tuple[str, bool, bool, bool]:
+def _traits(op: OpOverload) -> tuple[str, bool, bool, bool]:
     """An operator's name, and whether it writes, only makes views, and draws random numbers."""
     name, random = op.overloadpacket.__name__, torch.Tag.nondeterministic_seeded in op.tags
     return name, op._schema.is_mutable, name in _VIEWS, random
 
 
-def tree_leaves(value: Any) -> list[Any]:
+def tree_leaves(value: object) -> list[Any]:
     """Of an operator's arguments or results. PyTorch's own takes longer than the operator."""
     if isinstance(value, list | tuple | dict):
         entries = value.values() if isinstance(value, dict) else value
@@ -277,29 +297,29 @@ def _address(tensor: torch.Tensor) -> int:
 
 
 def probe_points(n_states: int, n_inputs: int, p: Array) -> dict[str, Array]:
-    """A few rows of x, u and p, of several sizes and both signs."""
-    x, u, factors = _probe_numbers(n_states, n_inputs, len(p))
+    """Test points: a few rows of x, u and p, of several sizes and both signs."""
+    x, u, factors = _test_numbers(n_states, n_inputs, len(p))
     return {"x": x, "u": u, "p": np.where(p == 0, 0.1, p) * factors}
 
 
 @lru_cache(maxsize=64)
-def _probe_numbers(n_states: int, n_inputs: int, n_parameters: int) -> tuple[Array, Array, Array]:
+def _test_numbers(n_states: int, n_inputs: int, n_parameters: int) -> tuple[Array, Array, Array]:
     rng = np.random.default_rng(0)
     ranges = [(0.05, 1.0), (1.0, 8.0), (-3.0, 3.0), (-0.8, 0.8), (250.0, 400.0)]
     x, u = (np.array([rng.uniform(*own, n) for own in ranges]) for n in (n_states, n_inputs))
     return x, u, rng.uniform(0.9, 1.1, (len(ranges), n_parameters))
 
 
-def _compare(function: TorchFunction, program: Program, probes: dict[str, Array]) -> None:
-    """Refuse a program that differs from PyTorch at any of the probes."""
+def _compare(function: TorchFunction, program: Program, points: dict[str, Array]) -> None:
+    """Refuse a program that differs from PyTorch at any of the test points."""
     graph = Graph()
     roots = graph.splice(program)
-    leaves = [leaf for kind, rows in probes.items() for leaf in graph.leaves(kind, rows.shape[1])]
+    leaves = [leaf for kind, rows in points.items() for leaf in graph.leaves(kind, rows.shape[1])]
     both = graph.program(roots + pull_back(graph, roots, graph.leaves("seed", len(roots)), leaves))
-    seeds = np.random.default_rng(0).normal(size=(len(probes["x"]), len(roots)))
-    traced = both.evaluate(**probes, seed=seeds)
+    seeds = np.random.default_rng(0).normal(size=(len(points["x"]), len(roots)))
+    traced = both.evaluate(**points, seed=seeds)
     for row, seed in enumerate(seeds):
-        tensors = [torch.tensor(values[row], requires_grad=True) for values in probes.values()]
+        tensors = [torch.tensor(values[row], requires_grad=True) for values in points.values()]
         try:
             with torch.enable_grad():
                 value = function(*tensors)

@@ -1,4 +1,8 @@
-"""The kernel that sweeps a cotangent backward in time."""
+"""The kernel of the adjoint method, which carries the costate backward in time.
+
+It is the discrete adjoint of the Runge-Kutta steps (Hager, 2000), so it gives the same gradient as
+the forward sensitivities, to rounding.
+"""
 
 from collections.abc import Sequence
 
@@ -15,12 +19,12 @@ from physid.rollout.native.kernels import (
 from physid.symbolic.derivatives import pull_back
 
 
-def sweep(specification: Specification, by_state: bool) -> Code:
-    """The backward sweep: adds to `gradient` and `by_coefficient`, and fills `costates`."""
-    return _SweepKernel(specification).write(by_state)
+def adjoint(specification: Specification, by_state: bool) -> Code:
+    """Adds to `gradient` and `by_coefficient`, and fills `costates`."""
+    return _AdjointKernel(specification).write(by_state)
 
 
-class _SweepKernel(Kernel):
+class _AdjointKernel(Kernel):
     def __init__(self, specification: Specification) -> None:
         results = "gradient", "costates", "by_coefficient"
         super().__init__(specification, "by_state", "by_output", *results, "visited")

@@ -1,6 +1,6 @@
 """Calling a model's kernels, each compiled when it is first needed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,15 +19,15 @@ class Kernels:
         self._specification = s = specification
         self._input_shape = s.scheme.degree + 1, s.n_inputs
         self._least_p = max(s.field.used("p") | s.outputs.used("p"), default=-1) + 1
-        self._compiled: dict[tuple[Any, ...], Compiled] = {}
+        self._compiled: dict[Hashable, Compiled] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Machine code cannot be copied or pickled.
         return {**vars(self), "_compiled": {}}
 
     def run(
         self,
-        kernel: tuple[Callable[..., Code], *tuple[Any, ...]],
+        kernel: tuple[Callable[..., Code], *tuple[Hashable, ...]],
         changes: tuple[tuple[str, Any], ...],
         p: Array,
         drive: Drive,

@@ -1,6 +1,8 @@
 """The kernel that runs a model under error control: it chooses the steps, or checks a plan's.
 
-docs/integration.md gives the rules and their reasons. `error.py` judges a step.
+The step size follows the elementary controller of Hairer, Nørsett and Wanner (1993, section II.4).
+The method changes with the stiffness, in the spirit of Petzold (1983). `error.py` holds the error
+norm, and docs/integration.md gives the rules and their reasons.
 """
 
 from enum import IntEnum
@@ -9,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.rollout.methods import DEFECT_POSITION, DEFECT_SLOPE, DEFECT_STATE, RK4
-from physid.rollout.native.error import FINEST, Judge, fourth_root
+from physid.rollout.native.error import FINEST, ErrorNorm, fourth_root
 from physid.rollout.native.field import Call, CalledField, call_back
 from physid.rollout.native.implicit import ERROR, STAGES, Implicit
 from physid.rollout.native.ir import Code, Value, read, write
@@ -86,7 +88,7 @@ class _ControlKernel(Kernel):
         self.settings = dict(zip(Settings._fields, settings, strict=True))
         self.follows = self.settings["follows"].above(0)
         steep = not seen.jumps or bool(seen.over_ramps)
-        self.judge = Judge(self.equations, self.writer, self.settings, steep)
+        self.norm = ErrorNorm(self.equations, self.writer, self.settings, steep)
         reaches = seen.over_kinks, seen.over_ramps, seen.over_timers
         self.over_kinks, self.over_ramps, self.over_timers = map(self.graph.splice, reaches)
         self.count = code.variable(0, "i64")
@@ -100,7 +102,7 @@ class _ControlKernel(Kernel):
         code, n = self.code, self.n
         with self.segments() as (self.segment, start, stop):
             write(self.state, read(self.row("ends", self.segment, n), n))
-            self.judge.begin(self.state)
+            self.norm.begin(self.state)
             self.wanted.set(np.inf)
             self.forced.set(0)
             with code.loop(start, stop) as k:
@@ -119,7 +121,7 @@ class _ControlKernel(Kernel):
         flags = self.any_implicit.get(), self.any_chatter.get()
         values = status, *counts[:2], self.at.get(), counts[2], *flags
         write(code["report"], values)
-        self.judge.write_extremes(code["extremes"])
+        self.norm.write_extremes(code["extremes"])
 
     def _stop_if(self, condition: Value, status: Status) -> None:
         with self.code.when(condition):
@@ -148,7 +150,7 @@ class _ControlKernel(Kernel):
 
     def _attempt(self, k: Value, dt: Value) -> None:
         code, at = self.code, self.at.get()
-        rate = self.judge.prepare(self.state, self.inputs(k, at))
+        rate = self.norm.prepare(self.state, self.inputs(k, at))
         shares, kinds, ends = code.variable(0), code.variable(0, "i1"), code.variable(0, "i1")
         with code.when(self.follows, rare=False):
             signed = code["shares"].load(self.count.get())
@@ -193,7 +195,7 @@ class _ControlKernel(Kernel):
         if self.over_ramps:
             switches = reach(self.over_ramps, self.state).above(_OVER_A_RAMP)
         arrays = self.state, self.trial, self.error
-        ratio = self.judge.ratio(*arrays, step.h, share, step.implicit, switches)
+        ratio = self.norm.ratio(*arrays, step.h, share, step.implicit, switches)
         if self.over_ramps:
             # No stage has seen a ramp that lies between the last one and the step's end.
             unseen = reach(self.over_ramps, self.last_stage).above(0) & switches & ~step.implicit
@@ -246,7 +248,7 @@ class _ControlKernel(Kernel):
                 code["shares"].store(step.number, implicit.select(-share, share))
                 self.any_implicit.set(implicit.select(1, self.any_implicit.get()))
         with code.when(good, rare=False):
-            self.judge.accept(self.state, self.trial, step.h)
+            self.norm.accept(self.state, self.trial, step.h)
             for i in code.each(self.n):
                 self.state.store(i, self.trial.load(i))
             self.at.set(self.at.get() + share)
@@ -262,7 +264,7 @@ class _ControlKernel(Kernel):
     def _forces(self, step: Step, share: Value, ratio: Value, good: Value) -> Value:
         """Whether to take a step that fails, because the physics chatters at a jump."""
         assert step.implicit is not None
-        straddles, bounded = self.judge.jump(self.error, self.slope, step.h)
+        straddles, bounded = self.norm.jump(self.error, self.slope, step.h)
         limits = ratio.above(0.1) & ~step.implicit
         self.jumpy.set(self.jumpy.get() + (straddles & limits).cast("zext", "i64"))
         shortest = self.chatters.get() & ~share.above(1.01 / CHATTER_STEPS) & ~good
@@ -278,9 +280,9 @@ class _ControlKernel(Kernel):
         """RK4 into `trial`, with a fifth slope for its `error`."""
         code, n, field = self.code, self.n, self.equations
         positions, weights = zip(*RK4, strict=True)
-        state, probe = code.local(n), code.local(n)
+        state, interpolant = code.local(n), code.local(n)
         for i in code.each(n):
-            for place in (state, probe, self.trial, self.last_stage):
+            for place in (state, interpolant, self.trial, self.last_stage):
                 place.store(i, self.state.load(i))
             self.error.store(i, code.constant(0))
         with code.loop(0, len(RK4) + 1) as stage:
@@ -296,14 +298,16 @@ class _ControlKernel(Kernel):
                     (*DEFECT_SLOPE, -1),
                 )
             )
-            probes = stage.compare("eq", len(RK4) - 1)
+            is_last = stage.compare("eq", len(RK4) - 1)
             for i in code.each(n):
                 slope = self.slope.load(i)
                 self.trial.accumulate(i, slope * weight)
                 self.error.accumulate(i, slope * defect)
-                self.last_stage.store(i, probes.select(state.load(i), self.last_stage.load(i)))
-                state.store(i, probes.select(probe.load(i), slope * reach + self.state.load(i)))
-                probe.accumulate(i, slope * share)
+                self.last_stage.store(i, is_last.select(state.load(i), self.last_stage.load(i)))
+                state.store(
+                    i, is_last.select(interpolant.load(i), slope * reach + self.state.load(i))
+                )
+                interpolant.accumulate(i, slope * share)
 
     def _implicit_step(self, newton: Implicit, step: Step) -> Value:
         code, n = self.code, self.n
@@ -312,13 +316,14 @@ class _ControlKernel(Kernel):
             step.h,
             lambda at: self.inputs(step.k, step.time(at)),
             _NEWTON_ITERATIONS if self.scheme.controlled else ITERATIONS,
-            self.judge.rounding(step.h),
+            self.norm.rounding(step.h),
         )
         raw = newton.sums.at(ERROR * n)
         for i in code.each(n):
             self.trial.store(i, newton.states.load(i + (STAGES - 1) * n))
             self.error.store(i, raw.load(i))
-        # The step damps a fast transient, and so must its estimate: on y' = λy, to 16 times this.
+        # The step damps a fast transient, and so must its estimate (Hairer and Wanner, 1996,
+        # section IV.8): on y' = λy, to 16 times this.
         newton.factors.solve(self.error)
         for i in code.each(n):
             damped = abs(self.error.load(i))

@@ -1,6 +1,8 @@
 """Elementary functions as inline arithmetic, so that they run in vector lanes.
 
-Each is a range reduction and a Taylor polynomial that is exact to rounding on the reduced range.
+Each is a range reduction (Cody and Waite, 1980) and a Taylor polynomial that is exact to rounding
+on the reduced range.
+
 A function and its derivative repeat the same first instructions, which LLVM then shares.
 """
 
@@ -31,7 +33,7 @@ _HALF_PI = _pieces("1.570796326794896619231321691639751442098584700", 3)
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """Estrin's scheme, since a rollout waits on latency rather than on throughput."""
+    """Estrin's scheme (1960), since a rollout waits on latency rather than on throughput."""
     terms = [x.like(coefficient) for coefficient in coefficients]
     while len(terms) > 1:
         pairs = [terms[i + 1] * x + terms[i] for i in range(0, len(terms) - 1, 2)]

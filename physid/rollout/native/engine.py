@@ -6,8 +6,8 @@ import numpy as np
 
 from physid.arrays import Array
 from physid.rollout.drive import Drive
-from physid.rollout.engine import Engine, Rollout, Sweep
-from physid.rollout.native.adjoint import sweep
+from physid.rollout.engine import Adjoint, Engine, Rollout
+from physid.rollout.native.adjoint import adjoint
 from physid.rollout.native.calls import Kernels, dense
 from physid.rollout.native.implicit import STAGES
 from physid.rollout.native.ir import LANES, Code
@@ -33,7 +33,8 @@ class NativeEngine(Engine):
         free: tuple[int, ...],
         resets: bool = False,
     ) -> None:
-        super().__init__(scheme, len(field), len(outputs) - resets * len(field), free)
+        n_outputs = len(outputs) - len(field) if resets else len(outputs)
+        super().__init__(scheme, len(field), n_outputs, free)
         seen = ramped(field, scheme.controlled)
         self._planner = (
             Planner(seen, outputs, scheme, n_inputs, None, resets) if scheme.planned else None
@@ -127,14 +128,14 @@ class NativeEngine(Engine):
         options, run = (y is not _UNUSED, False, True), (p, drive, drive.bounds[:2], x0)
         self._carry(options, run, self._identity.copy(), result, errors, y)
 
-    def _sweep(
+    def _adjoint(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
-    ) -> Sweep:
+    ) -> Adjoint:
         steps = np.diff(drive.plan.first).max() if drive.plan else self.scheme.substeps
         visited = np.empty((steps or 0, max(STAGES, len(self.scheme.stages)), self.n_states))
-        result = Sweep(
+        result = Adjoint(
             np.zeros(self._width), np.empty(states.shape), np.zeros(drive.coefficients.shape)
         )
         more = *self._cotangents(drive, by_state, by_output), *result, visited
-        self._run((sweep, by_state is not None), (p, drive, drive.bounds, states), *more)
+        self._run((adjoint, by_state is not None), (p, drive, drive.bounds, states), *more)
         return result._replace(parameters=result.parameters[: len(self.free)])

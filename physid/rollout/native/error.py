@@ -1,4 +1,8 @@
-"""How much error a step may make, as IR. Every measure is free of the states' units."""
+"""The error norm of a step, as IR: its local error against what the tolerance allows.
+
+It is the maximum norm with a scale for each state (Hairer, Nørsett and Wanner, 1993, section II.4).
+The scales come from the run itself, so they are free of the states' units.
+"""
 
 from collections.abc import Mapping
 
@@ -19,7 +23,7 @@ _BLINDER = 40
 _EPSILON = 4 * float(np.finfo(float).eps)
 
 
-class Judge:
+class ErrorNorm:
     """Keeps what is known of each state so far: its extremes, its peak and its greatest speed.
 
     With `steep`, a step must also follow the slope, not just the state. The state crosses a steep
@@ -59,9 +63,9 @@ class Judge:
             place.store(i + self._n, self._high.load(i))
 
     def prepare(self, x: Value, u: list[Value]) -> Value:
-        """Look at the Jacobian where a step starts, and give about its largest eigenvalue's size.
+        """Look at the Jacobian where a step starts, and give about its spectral radius.
 
-        In a stable system the diagonal and the loops through two states set that size.
+        In a stable system the diagonal and the loops through two states set that radius.
         """
         g, rows, n = self._field.graph, self._field.jacobian, self._n
         states = g.leaves("x", n)
@@ -151,7 +155,7 @@ class Judge:
 
 
 def _finite(value: Value) -> Value:
-    """A root at zero has no finite slope, and yet the state may well rest there."""
+    """A root at zero has no finite derivative, and yet the state may well rest there."""
     return value.below(np.inf).select(value, 0)
 
 

@@ -1,10 +1,14 @@
-"""The implicit step as IR: Newton's method for each stage, on a sparse factorisation."""
+"""The ESDIRK step as IR: Newton's method for each stage, on a sparse LU factorisation.
+
+See Hairer and Wanner (1996), section IV.8. The coefficients are in `rollout/methods.py`.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import accumulate
 
 import numpy as np
 
+from physid.arrays import Array
 from physid.rollout.elimination import elimination
 from physid.rollout.methods import ESDIRK, ESDIRK_ERROR, ESDIRK_POSITIONS
 from physid.rollout.native.field import Field
@@ -12,7 +16,7 @@ from physid.rollout.native.ir import LANES, Code, Value, read, write
 from physid.rollout.native.lanes import Point, Writer
 
 STAGES = len(ESDIRK)
-# Row i holds the shares of stage i's slope in every stage, in the result and in its error.
+# Row i holds the weights of stage i's slope in every stage, in the result and in its error.
 _ONWARD = np.vstack([ESDIRK, ESDIRK[-1], ESDIRK_ERROR]).T
 RESULT, ERROR = STAGES, STAGES + 1
 # Newton's error is about the square of its last correction, which is at most this share of a state.
@@ -61,20 +65,20 @@ class Factors:
     def compute(self, point: Point, factor: Value) -> None:
         values, work, column = self._values, self._work, self._column
         nodes, diagonal = zip(*self._entries, strict=True)
-        slopes, identity = point.singly(nodes), self._code.table(diagonal)
+        jacobian, identity = point.singly(nodes), self._code.table(diagonal)
         for entry in self._code.across(len(nodes)):
-            # A root at zero has no finite slope, and yet the state may well rest there.
-            slope = abs(slopes[entry]).below(np.inf).select(slopes[entry], 0)
-            values.store(entry, identity.load(entry) - slope * factor)
+            # A root at zero has no finite derivative, and yet the state may well rest there.
+            derivative = abs(jacobian[entry]).below(np.inf).select(jacobian[entry], 0)
+            values.store(entry, identity.load(entry) - derivative * factor)
         for r in self._span(0, self._n):
             for entry in self._span(self._start(r), self._start(r + 1)):
                 work.store(column(entry), values.load(entry))
             for entry in self._left(r):
                 above = self._place(column(entry))
-                share = work.load(column(entry)) * values.load(self._pivot(above))
-                work.store(column(entry), share)
+                multiplier = work.load(column(entry)) * values.load(self._pivot(above))
+                work.store(column(entry), multiplier)
                 for other in self._right(above):
-                    work.accumulate(column(other), -share * values.load(other))
+                    work.accumulate(column(other), -multiplier * values.load(other))
             for entry in self._span(self._start(r), self._start(r + 1)):
                 values.store(entry, work.load(column(entry)))
             pivot = values.load(self._pivot(r))
@@ -86,9 +90,9 @@ class Factors:
         def eliminate(r: Index, entries: Iterator[Index]) -> None:
             for entry in entries:
                 own, known = (side.at(i * stride) for i in (self._row(r), self._column(entry)))
-                share = -self._values.load(entry)
+                multiplier = -self._values.load(entry)
                 for column in self._code.each(columns, width):
-                    own.accumulate(column, share * known.load(column, width))
+                    own.accumulate(column, multiplier * known.load(column, width))
 
         for r in self._span(0, self._n):
             eliminate(r, self._left(r))
@@ -141,7 +145,7 @@ class Implicit:
 
     def _spread(
         self,
-        table: np.ndarray,
+        table: Array,
         row: Value,
         span: tuple[Index, Index],
         h: Value,

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import numpy as np
 
@@ -208,7 +208,13 @@ class Block(Sequence[Value]):
     def __iter__(self) -> Iterator[Value]:
         return map(self.place.load, range(self._size))
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: Value | int) -> Value: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Block": ...
+
+    def __getitem__(self, index: Value | int | slice) -> "Value | Block":
         if not isinstance(index, slice):
             return self.place.load(index)
         start, stop, _ = index.indices(self._size)
@@ -263,7 +269,7 @@ class Code:
         inner: bool = False,
     ) -> None:
         self.rolled, self.inner = rolled, inner
-        pointers = ["room"] * rolled + list(pointers)
+        pointers = ["room", *pointers] if rolled else pointers
         self.room = 0  # the doubles that `room` must hold, as zeros, and a vector more
         self.needs: list[object] = []  # what the code holds the address of
         self.declarations: set[str] = set()
@@ -365,7 +371,7 @@ class Code:
 
     @contextmanager
     def when(self, condition: Value, rare: bool = True) -> Iterator[None]:
-        label, odds = f"branch{next(self._names)}", ", !prof !0" * rare
+        label, odds = f"branch{next(self._names)}", ", !prof !0" if rare else ""
         self.declarations.add('!0 = !{!"branch_weights", i32 1, i32 1000}')
         self.lines += [f"br {condition}, label %{label}, label %{label}.end{odds}", f"{label}:"]
         yield

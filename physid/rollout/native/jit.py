@@ -3,12 +3,12 @@
 import ctypes
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, lru_cache
-from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
+from llvmlite.binding.context import ContextRef
 
 from physid.rollout.native.ir import LANES, Code
 
@@ -21,7 +21,7 @@ def host() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 
-def optimise(code: Code, machine: llvm.TargetMachine, context: Any) -> llvm.ModuleRef:
+def optimise(code: Code, machine: llvm.TargetMachine, context: ContextRef) -> llvm.ModuleRef:
     module = llvm.parse_assembly(str(code), context=context)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
@@ -58,17 +58,17 @@ class Compiled:
             self.run = lambda *arguments: run(np.zeros(room), *arguments)
 
 
-def _free(engine: llvm.ExecutionEngine, context: Any) -> None:
+def _free(engine: llvm.ExecutionEngine, context: ContextRef) -> None:
     engine.close()
     context.close()
 
 
 @lru_cache(maxsize=256)
-def _compile(write: Callable[..., Code], *arguments: Any) -> Compiled:
+def _compile(write: Callable[..., Code], *arguments: Hashable) -> Compiled:
     return Compiled(write(*arguments))
 
 
-def compiled(write: Callable[..., Code], *arguments: Any) -> Compiled:
+def compiled(write: Callable[..., Code], *arguments: Hashable) -> Compiled:
     """The kernel that `write(*arguments)` describes, compiled once however many threads ask."""
     with _LOCK:
         return _compile(write, *arguments)

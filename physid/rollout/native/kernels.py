@@ -102,8 +102,9 @@ class Kernel:
         """The input at sample k, or `time` of the way to the next."""
         size, n = self.scheme.degree + 1, self.n_inputs
         row = self.row("coefficients", k, size * n)
-        powers = range(1 if time is None else size)
-        return [horner([row.load(power * n + i) for power in powers], time) for i in range(n)]
+        if time is None:
+            return [row.load(i) for i in range(n)]
+        return [horner([row.load(power * n + i) for power in range(size)], time) for i in range(n)]
 
     def observe(self, k: Value, state: Sequence[Value]) -> Sequence[Value]:
         """Note sample k's state and outputs. Returns the state that any reset leaves."""

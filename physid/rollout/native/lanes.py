@@ -1,4 +1,7 @@
-"""Writing scalar nodes as IR: alike nodes share vector lanes, and constants of time are hoisted."""
+"""Writing scalar nodes as IR: alike nodes share vector lanes, and constants of time are hoisted.
+
+The packing is superword-level parallelism (Larsen and Amarasinghe, 2000).
+"""
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -77,7 +80,7 @@ class Point:
         return self._known(root)[root]
 
     def scalars(self, nodes: Sequence[int]) -> Sequence[Value]:
-        """The nodes' values; in lanes if there are enough to pay for the packing."""
+        """The nodes' values; in lanes if there are enough to make up for the packing."""
         if len(nodes) >= 2 * LANES:
             for pack in _packs(nodes, least=LANES):
                 self.vector(pack)

@@ -1,4 +1,9 @@
-"""The kernel that carries the memory matrix Λ forward in time, its columns in vector lanes."""
+"""The kernel of the forward sensitivity equations, whose solution is the paper's memory matrix Λ.
+
+Each stage's slope of Λ is A·Λ + B, with the field's Jacobians A by the state and B by the free
+parameters. Λ takes the state's own steps, so it is the exact derivative of the computed rollout
+(Bock, 1981). Its columns lie in vector lanes.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -12,7 +17,7 @@ from physid.symbolic.derivatives import sparse_jacobian
 
 # Up to this many vector operations a stage, Λ is held in registers and its loops are written out.
 _LARGEST_UNROLLED = 100
-# Decaying columns are cut to zero before they reach the subnormal numbers, which are slow.
+# Decaying columns are flushed to zero before they reach the subnormal numbers, which are slow.
 _NEGLIGIBLE = 1e-250
 _FLUSH_PERIOD = 256
 _A_PASS = 3
@@ -24,7 +29,8 @@ Rows = Sequence[dict[int, int]]
 
 def scratch_size(n_states: int, n_outputs: int, width: int, implicit: bool) -> int:
     """The doubles of `scratch` that the kernel may use; they must start as zeros."""
-    return ((5 + (RESULT + 3) * implicit) * n_states + n_outputs + 1) * width + LANES
+    copies = 5 + (RESULT + 3) if implicit else 5
+    return (copies * n_states + n_outputs + 1) * width + LANES
 
 
 def memory_matrix(
@@ -112,7 +118,7 @@ class _MemoryKernel(Kernel):
 
     def _observe(self, k: Value, state: Sequence[Value], total: Value) -> None:
         code, rows, width, count = self.code, self.output_rows, self.width, len(self.outputs)
-        point = self._point(rows, self.outputs * self.fused, x=state, u=self.inputs(k))
+        point = self._point(rows, self.outputs if self.fused else [], x=state, u=self.inputs(k))
         if not self.gradient:
             result = self.row("result", k - code["bounds"].load(element="i64"), count * width)
             for offset, value in self._product(point, rows):
@@ -124,14 +130,12 @@ class _MemoryKernel(Kernel):
             weights = self.row("by_state", k, count)
             for j in code.across(count):
                 weights.store(j, outputs[j] - measured.load(j))
-        by_state = self.row("by_state", k, self.n)
+        by_state, n_weighted = self.row("by_state", k, self.n), self.n if self.by_state else 0
         if code.rolled:
             self._weigh(self._listed_product(point, rows), weights, count, total)
-            self._weigh(self.memory.stage, by_state, self.n * self.by_state, total)
+            self._weigh(self.memory.stage, by_state, n_weighted, total)
             return
-        factors = [
-            w.splat() for w in (*read(weights, count), *read(by_state, self.n * self.by_state))
-        ]
+        factors = [w.splat() for w in (*read(weights, count), *read(by_state, n_weighted))]
         for column, values in self._written_product(point, rows):
             for factor, value in zip(factors, values + self._columns(column), strict=False):
                 total.accumulate(column, factor * value)

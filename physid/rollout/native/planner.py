@@ -4,7 +4,6 @@ import ctypes
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -23,13 +22,15 @@ from physid.symbolic.switches import Ramped
 
 # (x, u, p, with_jacobian) to the slope, followed on request by its Jacobian by x, row by row.
 Called = Callable[[Array, Array, Array, bool], Array]
+# (x, u, p) to the state to go on from after a sample.
+Reset = Callable[[Array, Array, Array], Array]
 
 # The limit on a rollout's steps, and what each sample adds to it. Python gets fewer.
 MOST_STEPS, STEPS_A_SAMPLE = 5_000_000, 2000
 MOST_CALLED_STEPS, CALLED_STEPS_A_SAMPLE = 50_000, 500
-# A plan holds until a step's error is this many times the tolerance.
+# A plan is kept until a step's error is this many times the tolerance.
 _SLACK = 16
-# A plan's successor may take this many times its steps. More is the sign of a wild trial.
+# A plan's successor may take this many times its steps. More is the sign of wild parameters.
 _MOST_GROWTH, _SPARE_STEPS = 30, 20_000
 _MOST_PASSES = 5
 _CALL = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
@@ -48,20 +49,24 @@ class Planner:
         scheme: Scheme,
         n_inputs: int,
         called: Called | None = None,
-        resets: Any = False,
+        resets: Reset | bool = False,
     ) -> None:
         self._scheme, self._called, program = scheme, called, field.field
         self._n, self._n_inputs, self._n_outputs = len(program), n_inputs, len(outputs)
-        self._n_outputs -= self._n * (resets is True)
+        if resets is True:
+            self._n_outputs -= self._n
         self._ramps = bool(program.used("size"))
         self._least_sizes = partial(least_sizes, program)
         self._options = called is not None, field
-        self._reset: Any = resets if callable(resets) else None
+        self._reset = resets if callable(resets) else None
         specification = Specification(program, outputs, scheme, n_inputs, resets=bool(resets))
         self._kernels = Kernels(replace(specification, planned=True))
 
     def rollout(self, p: Array, x0: Array, drive: Drive) -> Rollout:
-        """On the drive's plan while that holds, else on a new one. The result's drive has it."""
+        """On the drive's plan while that is good enough, else on a new one.
+
+        The result's drive has the plan that was followed.
+        """
         x0 = np.array(x0, np.float64).reshape(len(drive.bounds) - 1, self._n)
         limits = (MOST_STEPS, STEPS_A_SAMPLE)
         if self._called:
@@ -140,17 +145,22 @@ class Planner:
 
     def _run(self, implicit: bool, p: Array, drive: Drive, arrays: tuple[Array, ...]) -> None:
         kernel, changes = (control, *self._options), (("implicit", implicit),)
-        called: Any = self._called
-        if not (called or self._reset):
+        called, reset = self._called, self._reset
+        if not (called or reset):
             self._kernels.run(kernel, changes, p, drive, drive.bounds, *arrays, p, p)
             return
         n, given = self._n, self._n + self._n_inputs
         exchange, raised = np.zeros(given + n + n * n), []
 
-        def call(_: Any, what: int) -> int:
+        def call(_: int, what: int) -> int:
             try:
                 at = exchange[:n], exchange[n:given], p
-                values = self._reset(*at) if what == Call.RESET else called(*at, bool(what))
+                if what == Call.RESET:
+                    assert reset is not None
+                    values = reset(*at)
+                else:
+                    assert called is not None
+                    values = called(*at, bool(what))
                 exchange[given : given + len(values)] = values
             except BaseException as error:  # It cannot pass through machine code.
                 raised.append(error)

@@ -5,16 +5,18 @@ Nodes that are computed alike, such as those of the cells of a grid, are one ope
 """
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from physid.arrays import Array
 from physid.rollout.native.ir import LANES, Block, Code, Value, write
 from physid.rollout.native.jit import compiled
 from physid.rollout.native.lanes import IN_LANES, Point, Writer, applied
 from physid.rollout.native.lookup import cell, entry
 from physid.symbolic.operations import ARITY, LEAVES
+from physid.symbolic.program import Graph
 
 # An operation, and what its code depends on: a constant exponent, or a table's constant entries.
 Kind = tuple[str, Any]
@@ -25,9 +27,16 @@ _USUAL = ("copy", "gather", "add", "sub", "mul", "div", "neg", "abs", "sqrt", "m
 _SHORTEST_COPY = 2 * LANES
 
 
+class _Instruction(NamedTuple):
+    kind: Kind
+    length: int
+    first: int  # the slot of its first result
+    operands: Sequence[int] | Array  # the first slot of each or, to gather, every slot
+
+
 class TapeWriter(Writer):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, graph: Graph, code: Code) -> None:
+        super().__init__(graph, code)
         self._tapes: dict[tuple[int, ...], _Tape] = {}
 
     def point(self, roots: Iterable[int], **leaves: Sequence[Value]) -> Point:
@@ -47,7 +56,7 @@ class _Tape(Point):
         self._size = 0
         self._ready: dict[tuple[int, ...], int] = {}  # operands that have been put side by side
         # Instructions to run once, and at every point.
-        self._pending: tuple[list[Any], list[Any]] = [], []
+        self._pending: tuple[list[_Instruction], list[_Instruction]] = [], []
         leaves, groups = self._sorted(self._graph.ancestors([self._graph.zero, *roots]))
         constants = leaves.pop("const")
         numbers = np.array([self._graph.value(node) for node in constants])
@@ -90,12 +99,14 @@ class _Tape(Point):
 
     singly = scalars
 
-    def _sorted(self, nodes: list[int]) -> tuple[dict[str, list[int]], list[Any]]:
+    def _sorted(
+        self, nodes: list[int]
+    ) -> tuple[dict[str, list[int]], list[tuple[Kind, list[int]]]]:
         """The leaves by name, and the rest in groups of one shape, each after what it needs."""
         graph, varying = self._graph, self._varying
         leaves: dict[str, list[int]] = {}
-        groups: dict[Any, tuple[int, list[int]]] = {}
-        shapes: dict[int, Any] = {}
+        groups: dict[tuple[bool, Kind, Hashable], tuple[int, list[int]]] = {}
+        shapes: dict[int, Hashable] = {}
         for node in nodes:
             operation, *arguments = graph.nodes[node]
             if operation in LEAVES:
@@ -103,13 +114,13 @@ class _Tape(Point):
                 shapes[node] = operation
                 continue
             varies = node in varying
-            detail: Any = None
+            detail: Hashable = None
             if operation == "pow":
                 detail = graph.value(arguments[1])
             elif operation in ("cell", "at"):
                 detail = arguments[0], *map(graph.value, graph.arguments(arguments[0]))
             own = [None if varies and i not in varying else shapes[i] for i in arguments]
-            key = varies, (operation, node if operation == "table" else detail), *own
+            key = varies, (operation, node if operation == "table" else detail), tuple(own)
             shapes[node], members = groups.setdefault(key, (len(groups), []))
             members.append(node)
         ordered = sorted(groups.items(), key=lambda group: group[0][0])
@@ -139,7 +150,7 @@ class _Tape(Point):
         if operation in ("cell", "at"):
             kind, columns[0] = (operation, detail[1:]), columns[0][:1]
         operands, first = list(map(self._side_by_side, columns)), self._allocate(len(nodes))
-        self._pending[varies].append((kind, len(nodes), first, *operands))
+        self._pending[varies].append(_Instruction(kind, len(nodes), first, operands))
         self._slots.update(zip(nodes, range(first, first + len(nodes)), strict=True))
 
     def _side_by_side(self, nodes: tuple[int, ...]) -> int:
@@ -152,16 +163,16 @@ class _Tape(Point):
             self._pending[varies].extend(_assembly(np.array(slots), first))
         return self._ready[nodes]
 
-    def _run(self, instructions: list[Any], results: Value | None = None) -> None:
+    def _run(self, instructions: list[_Instruction], results: Value | None = None) -> None:
         if not instructions:
             return
         usual = [(name, None) for name in _USUAL]
         kinds = (*usual, *sorted({each[0] for each in instructions} - {*usual}, key=repr))
         rows, lists = np.zeros((len(instructions), _FIELDS), dtype=np.int64), []
         end = rows.size
-        for row, (kind, count, first, *operands) in zip(rows, instructions, strict=True):
+        for row, (kind, count, first, operands) in zip(rows, instructions, strict=True):
             if kind[0] == "gather":
-                lists.append(operands[0])
+                lists.append(operands)
                 operands, end = [end], end + count
             row[: 3 + len(operands)] = kinds.index(kind), count, first, *operands
         tape = self._code.data(np.concatenate([rows.ravel(), *lists], dtype=np.int64))
@@ -170,17 +181,19 @@ class _Tape(Point):
         self._code.invoke(interpreter, interpreter.address, *arguments)
 
 
-def _assembly(slots: np.ndarray, first: int) -> list[Any]:
+def _assembly(slots: Array, first: int) -> list[_Instruction]:
     """Instructions that put these slots side by side: long runs are copied, the rest gathered."""
     edges = np.flatnonzero(np.diff(slots, prepend=-2, append=-2) != 1)
     long = np.flatnonzero(np.diff(edges) >= _SHORTEST_COPY)
-    instructions: list[Any] = []
+    instructions: list[_Instruction] = []
     done = 0
     for start, stop in [*zip(edges[long], edges[long + 1], strict=True), (len(slots), 0)]:
         if start > done:
-            instructions.append((("gather", None), start - done, first + done, slots[done:start]))
+            gather = _Instruction(("gather", None), start - done, first + done, slots[done:start])
+            instructions.append(gather)
         if stop:
-            instructions.append((("copy", None), stop - start, first + start, slots[start]))
+            copy = _Instruction(("copy", None), stop - start, first + start, [slots[start]])
+            instructions.append(copy)
         done = stop
     return instructions
 

@@ -1,6 +1,6 @@
-"""Inputs that act late: each interval is cut wherever a delayed input jumps or bends.
+"""Dead times: each interval gets a breakpoint wherever a delayed input jumps or bends.
 
-The cuts move with the delays, and so do the pieces' lengths and the inputs along them.
+The breakpoints move with the delays, and so do the pieces' lengths and the inputs along them.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.rollout.drive import Drive, Source
 
-# As shares of an interval: a cut this close to a sample lies on it, and no piece is shorter.
+# As shares of an interval: a breakpoint this near a sample lies on it, and no piece is shorter.
 _CLOSE, _SHORTEST = 1e-9, 1e-12
 
 # The input's position, and that of its dead time in p.
@@ -31,7 +31,7 @@ class Pieces(NamedTuple):
     weights: Array  # (inputs, pieces, powers, powers)
 
     def split(self, parent: Array, offset: Array, steps: Array) -> "Pieces":
-        """Into parts that begin `offset` into their `parent`. Those new cuts do not move."""
+        """Into parts that begin `offset` into their `parent`. The new starts do not move."""
         opens, whole = np.diff(parent, prepend=-1) > 0, self.steps[parent]
         begin, scale = (np.divide(a, whole, out=0 * a, where=whole > 0) for a in (offset, steps))
         part = _reparametrised(begin, scale, self.coefficients.shape[1])
@@ -53,10 +53,10 @@ def pieces_of(drive: Drive, delays: Sequence[Delay], p: Array) -> Pieces:
     assert source is not None
     assert rows is not None
     times = [max(float(p[index]), 0.0) for _, index in delays]
-    cuts = [_cuts(source, i, time) for (i, _), time in zip(delays, times, strict=True)]
-    at = np.concatenate([np.empty(0), *(when for when, _ in cuts)])
+    breaks = [_breakpoints(source, i, time) for (i, _), time in zip(delays, times, strict=True)]
+    at = np.concatenate([np.empty(0), *(when for when, _ in breaks)])
     order = np.argsort(at, kind="stable")
-    owner = np.repeat(np.arange(len(cuts)), [len(when) for when, _ in cuts])[order]
+    owner = np.repeat(np.arange(len(breaks)), [len(when) for when, _ in breaks])[order]
     at, owner = np.append(at[order], np.inf), np.append(owner, -1)
 
     start, stop = source.axis[rows], source.axis[np.minimum(rows + 1, source.last[rows])]
@@ -64,17 +64,17 @@ def pieces_of(drive: Drive, delays: Sequence[Delay], p: Array) -> Pieces:
     first = np.append(0, np.cumsum(counts - before + 1))
     k = np.repeat(np.arange(len(rows)), np.diff(first))
     position = np.arange(first[-1]) - first[k]
-    passed = before[k] + position  # cuts, when the piece begins
+    passed = before[k] + position  # breakpoints, when the piece begins
     opens, closes = position > 0, passed < counts[k]
     begin, end = np.where(opens, at[passed - 1], start[k]), np.where(closes, at[passed], stop[k])
     whole = np.where(stop > start, drive.steps, 0.0)[k]
     steps = np.where(opens | closes, np.maximum(end - begin, _SHORTEST * whole), whole)
-    each = np.arange(len(cuts))[:, None]
+    each = np.arange(len(breaks))[:, None]
     shift = 1.0 * (opens & (owner[passed - 1] == each))
 
     n_inputs, size = source.coefficients.shape[2], source.coefficients.shape[1]
     origins, late = np.tile(rows[k], (n_inputs, 1)), np.zeros((n_inputs, 1))
-    for d, ((i, _), (_, changed)) in enumerate(zip(delays, cuts, strict=True)):
+    for d, ((i, _), (_, changed)) in enumerate(zip(delays, breaks, strict=True)):
         origins[i] = np.append(-1, changed)[np.append(0, np.cumsum(owner == d))[passed]]
         late[i] = times[d]
     early = origins < source.first[rows[k]]
@@ -92,7 +92,7 @@ def pieces_of(drive: Drive, delays: Sequence[Delay], p: Array) -> Pieces:
     return Pieces(first, steps, begin - start[k], shift, coefficients, rates, origins, weights)
 
 
-def _cuts(source: Source, column: int, time: float) -> tuple[Array, Array]:
+def _breakpoints(source: Source, column: int, time: float) -> tuple[Array, Array]:
     """When the delayed input changes its course, and from which row of the source it then comes."""
     values, axis = source.coefficients[:, 0, column], source.axis
     rows = np.arange(len(axis))

@@ -1,8 +1,8 @@
 """Equations that read the time or whose inputs act late, on a back end that knows of neither.
 
-Dead times and time events cut the intervals into pieces, which become the back end's samples. How
-the cuts move with a variable q is written into the equations, as terms in q less its present value:
-zero in value, but not in derivative.
+Dead times and time events put breakpoints into the intervals, and the pieces between them become
+the back end's samples. How a breakpoint moves with a variable q is written into the equations, as
+terms in q less its present value: zero in value, but not in derivative.
 
 Under error control the time is an input that rises along each piece. It is one more state on fixed
 steps, in code that does not compile, and where the ramp of a state event must see it move.
@@ -12,13 +12,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import count
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from physid.arrays import Array
 from physid.rollout.drive import Drive, Plan
-from physid.rollout.engine import Engine, Rollout, Sweep
+from physid.rollout.engine import Adjoint, Engine, Rollout
 from physid.rollout.scheme import Scheme
 from physid.rollout.time.delays import Delay, Pieces, pieces_of
 from physid.rollout.time.events import Events, events_of
@@ -46,6 +46,11 @@ class _Inner(NamedTuple):
         return self.run.drive.plan
 
 
+def _inner_of(drive: Drive) -> _Inner:
+    assert isinstance(drive.inner, _Inner)
+    return drive.inner
+
+
 class TimedEngine(Engine):
     """`build(field, outputs, scheme, n_states, n_inputs)` makes the back end."""
 
@@ -70,13 +75,13 @@ class TimedEngine(Engine):
             field, self._clock = forcing.field, forcing.state_events
             own = scheme if scheme.degree else replace(scheme, interpolation="linear")
         self._opaque = self._clock and scheme.controlled and not forcing
-        self._sloped = bool(self._variables) and (scheme.degree > 0 or not scheme.continuous)
+        self._has_rates = bool(self._variables) and (scheme.degree > 0 or not scheme.continuous)
         g, numbers = Graph(), count()
         # In the order of `_columns`.
         columns = (g.leaves("u", i + 1)[i] for i in numbers)
         x, u = g.leaves("x", n + self._clock), [next(columns) for _ in range(m)]
         pace, moved, u = self._moved(g, u, columns)
-        slopes = g.leaves("seed", n) + [g.one] * self._clock
+        slopes = g.leaves("seed", n) + ([g.one] if self._clock else [])
         slopes = [g("mul", slope, pace) for slope in slopes] if scheme.continuous else slopes
         sample_time = time = [next(columns)] if timed else []
         if forcing:
@@ -89,7 +94,7 @@ class TimedEngine(Engine):
                 lost = g("sub", x[-1], g("sub", time[0], origin))
                 field, time = _between_stamps(field), [*time, g("mul", lost, next(columns))]
         field = rewired(field, g, x[:n], u + time, {}, slopes)
-        seen = g.leaves("seed", n_outputs + n * resets)
+        seen = g.leaves("seed", n_outputs + n if resets else n_outputs)
         if resets:  # At the true samples alone.
             opens, pairs = next(columns), zip(seen[n_outputs:], x, strict=False)
             seen[n_outputs:] = [g("where", opens, *pair) for pair in pairs] + x[n:]
@@ -98,7 +103,7 @@ class TimedEngine(Engine):
         super().__init__(scheme, n, n_outputs, self._engine.free)
 
     def _moved(self, g: Graph, u: list[int], columns: Iterator[int]) -> tuple[int, int, list[int]]:
-        """As the cuts move: a piece's length against its present one, its time, and its inputs."""
+        """As breakpoints move: a piece's length against its present one, its time and inputs."""
         pace, moved, late = g.one, g.zero, [g.zero] * len(u)
         for j, (kind, index) in enumerate(self._variables):
             change = g("sub", g.leaves(kind, index + 1)[index], next(columns))
@@ -106,7 +111,7 @@ class TimedEngine(Engine):
             moved = g("add", moved, g("mul", next(columns), change))
             if j < len(self._delays):
                 late[self._delays[j][0]] = change
-        if self._sloped:
+        if self._has_rates:
             pairs = zip(u, late, strict=True)
             u = [g("add", v, g("mul", next(columns), g("sub", moved, by))) for v, by in pairs]
         return pace, moved, u
@@ -116,7 +121,7 @@ class TimedEngine(Engine):
         pieces, events = at_samples(drive, self._delays, p, self.scheme), None
         if self._forcing and (self._forcing.switches or self._forcing.shapes):
             values = {leaf: value_of(leaf, p, x0, drive, pieces) for leaf in self._forcing.reads}
-            before = drive.inner.events if drive.inner else None
+            before = _inner_of(drive).events if drive.inner else None
             events = events_of(
                 self._forcing, self._n_inputs, times_of(drive, pieces), values, before
             )
@@ -150,7 +155,7 @@ class TimedEngine(Engine):
     def _columns(
         self, p: Array, x0: Array, drive: Drive, pieces: Pieces, events: Events | None
     ) -> tuple[Pieces, Array]:
-        """The pieces as the events cut them, and the back end's inputs along each."""
+        """The pieces as the events split them, and the back end's inputs along each."""
         if events:
             pieces, start = at_events(pieces, events), events.spans.start
         elif self._forcing:
@@ -162,7 +167,8 @@ class TimedEngine(Engine):
             pace = np.divide(stretch, steps, out=0 * stretch, where=steps > 0)
             lines += [(value_of(leaf, p, x0, drive, pieces), 0), (pace, 0), (shift, stretch)]
         rates = slice(self._n_inputs + len(lines), self._n_inputs * 2 + len(lines))
-        lines += [(0, 0)] * (self._n_inputs * self._sloped)
+        if self._has_rates:
+            lines += [(0, 0)] * self._n_inputs
         if self._timed:
             lines.append((drive.times.repeat(counts), 0))
         if self._forcing or self._clock:
@@ -171,7 +177,7 @@ class TimedEngine(Engine):
             lines.append((np.spacing(abs(origins)) > _COARSE * steps, 0))
         if self._forcing:
             # A branch may have no value beyond its switch, so the time stays just inside.
-            margin = ROUNDING * np.spacing(start + steps) * bool(self._forcing.switches)
+            margin = (ROUNDING if self._forcing.switches else 0) * np.spacing(start + steps)
             inside = steps > 2 * margin
             lines += [(start, 0), (margin * inside, (steps - 2 * margin) * inside)]
             lines += [(value, 0) for value in events.spans.switches.T] if events else []
@@ -183,7 +189,7 @@ class TimedEngine(Engine):
         for j, line in enumerate(lines, m):
             for power, value in enumerate(line[: columns.shape[1]]):
                 columns[:, power, j] = value
-        if self._sloped:
+        if self._has_rates:
             columns[:, :size, rates] = pieces.rates
         return pieces, columns
 
@@ -191,12 +197,16 @@ class TimedEngine(Engine):
         counts = np.diff(pieces.first)
         if drive.plan is not None:  # Fixed steps on a coarser grid than the model's own.
             return Plan.even(np.repeat(np.diff(drive.plan.first), counts), drive.plan.implicit)
-        same = drive.inner and np.array_equal(drive.inner.pieces.first, pieces.first)
-        same = same and np.array_equal(drive.inner.pieces.steps > 0, pieces.steps > 0)
+        if not drive.inner:
+            return None
+        before = _inner_of(drive).pieces
+        same = np.array_equal(before.first, pieces.first)
+        same = same and np.array_equal(before.steps > 0, pieces.steps > 0)
         return drive.inner.plan if same else None
 
     def _planned(self, p: Array, states: Array, drive: Drive) -> tuple[Array, Drive]:
-        if own := drive.inner:
+        if drive.inner:
+            own = _inner_of(drive)
             bounds = own.pieces.first[drive.bounds]
             starts = own.run.states[bounds[:-1], : self.n_states], states[drive.bounds[:-1]]
             if np.array_equal(bounds, own.run.drive.bounds) and np.array_equal(*starts, True):
@@ -207,7 +217,8 @@ class TimedEngine(Engine):
     def _advance(
         self, p: Array, states: Array, drive: Drive, bounds: Array, memory: Array, rows: Array
     ) -> None:
-        run, first, size = drive.inner.run, drive.inner.pieces.first, memory.shape[2]
+        own, size = _inner_of(drive), memory.shape[2]
+        run, first = own.run, own.pieces.first
         # At a sample, the time depends on no unknown.
         width = self._engine.padded(size if self.large else self._engine.n_columns)
         wider = np.zeros((len(memory), self._engine.n_states, width))
@@ -217,9 +228,11 @@ class TimedEngine(Engine):
         samples = first[bounds[0] : bounds[-1]] - first[bounds[0]]
         rows[: len(samples)], memory[:] = block[samples, :, :size], wider[:, : self.n_states, :size]
 
-    def _spread(self, p: Array, drive: Drive, by_state: Array | None, by_output: Array) -> Any:
+    def _spread(
+        self, p: Array, drive: Drive, by_state: Array | None, by_output: Array
+    ) -> tuple[Array, Array, Drive, Array | None, Array]:
         """The back end's arguments for these cotangents of the samples."""
-        run, rows = drive.inner.run, drive.inner.pieces.first[:-1]
+        run, rows = _inner_of(drive).run, _inner_of(drive).pieces.first[:-1]
         of_states, of_outputs = np.zeros_like(run.states), np.zeros_like(run.outputs)
         of_outputs[rows] = by_output
         if by_state is not None:
@@ -232,25 +245,25 @@ class TimedEngine(Engine):
         rows = self._engine.gradient(*self._spread(p, drive, by_state, by_output))
         return rows[:, : self.n_columns]
 
-    def _sweep(
+    def _adjoint(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
-    ) -> Sweep:
-        sweep, pieces = (
-            self._engine.sweep(*self._spread(p, drive, by_state, by_output)),
-            drive.inner.pieces,
-        )
+    ) -> Adjoint:
+        adjoint = self._engine.sweep(*self._spread(p, drive, by_state, by_output))
+        pieces = _inner_of(drive).pieces
         assert drive.source is not None
         by_source = np.zeros(
             (len(drive.source.axis), pieces.weights.shape[-1], len(pieces.origins))
         )
         for i, (origins, weights) in enumerate(zip(pieces.origins, pieces.weights, strict=True)):
-            shares = np.einsum("kqr,kq->kr", weights, sweep.coefficients[:, : weights.shape[1], i])
+            shares = np.einsum(
+                "kqr,kq->kr", weights, adjoint.coefficients[:, : weights.shape[1], i]
+            )
             np.add.at(by_source[:, :, i], origins, shares)
-        if self._sloped and not self.scheme.continuous:
+        if self._has_rates and not self.scheme.continuous:
             # A map's source has the coefficients u[k] and u[k + 1] - u[k].
             by_source = (by_source[:, 0] - np.diff(by_source[:, 1], axis=0, prepend=0))[:, None]
-        costates = sweep.costates[pieces.first[:-1], : self.n_states]
-        return Sweep(sweep.parameters, costates, by_source[drive.rows])
+        costates = adjoint.costates[pieces.first[:-1], : self.n_states]
+        return Adjoint(adjoint.parameters, costates, by_source[drive.rows])
 
 
 def _between_stamps(field: Callable[..., "Tensor"]) -> Function:

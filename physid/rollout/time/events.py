@@ -1,6 +1,6 @@
 """Time events: where a switch in time flips, and where a pulse could hide between two stages.
 
-Both are found by subdivision under interval bounds, which misses none however narrow it is
+Both are found by bisection in interval arithmetic, which misses none however narrow it is
 (Moore, Kearfott and Cloud, Introduction to Interval Analysis, 2009, chapter 8).
 """
 
@@ -15,11 +15,11 @@ from physid.symbolic.enclosure import Interval, enclose
 from physid.symbolic.operations import NUMPY
 from physid.symbolic.program import Program
 
-# The limit on a rollout's cuts, and what each interval adds to it.
+# The limit on a rollout's breakpoints, and what each interval adds to it.
 MOST_CUTS, CUTS_A_SAMPLE = 250_000, 50
 # NumPy takes about as long for this many ranges as for one, so a few are split into many parts.
 _BATCH = 512
-# Earlier cuts are kept until a piece passes what new ones allow by this factor.
+# Earlier breakpoints are kept until a piece passes what new ones allow by this factor.
 _SLACK = 1.8
 # A pulse under this share of its shape's range is not looked for.
 _FAINT = 1e-6
@@ -34,8 +34,8 @@ class Spans(NamedTuple):
     shift: Array  # (spans, variables) the derivative of the start
     switches: Array  # (spans, switches)
 
-    def cut(self, rows: Array, times: Array) -> tuple["Spans", Array]:
-        """With these spans cut at these times, and the positions of the parts that begin there."""
+    def split(self, rows: Array, times: Array) -> tuple["Spans", Array]:
+        """With breakpoints at these times, and the positions of the parts that begin there."""
         order = np.lexsort((times, rows))
         new = np.empty_like(rows)
         new[order] = rows[order] + np.arange(1, len(rows) + 1)
@@ -50,7 +50,7 @@ class Events(NamedTuple):
     spans: Spans
     forcing: Forcing
     given: list[Array]  # all else that they were found from
-    # The cuts for pulses: each one's span between switches, and its share of that.
+    # The breakpoints for pulses: each one's span between switches, and its share of that.
     marks: tuple[Array, Array] = (np.empty(0, np.intp), np.empty(0))
     unresolved: bool = False  # whether the search for pulses had to be given up
     limit: int | None = None  # on the switchings, if they passed it
@@ -85,6 +85,10 @@ def events_of(
     return Events(search.marked(*marks), forcing, given, marks)
 
 
+def _constant(value: float) -> Array:
+    return np.array(value)[()]
+
+
 class _Search:
     def __init__(self, spans: Spans, n_inputs: int, values: Mapping[Leaf, Array]) -> None:
         self.spans, self._n_inputs, self._values = spans, n_inputs, values
@@ -103,7 +107,7 @@ class _Search:
                     own[i] = spans.switches[rows, i - m - SWITCHES]
                 else:
                     own[i] = value[parents] if value.ndim else value
-        return program.interpret(enclose, np.float64, **leaves)
+        return program.interpret(enclose, _constant, **leaves)
 
     def _value(self, switch: Switch, rows: Array, time: Array | Interval) -> list[Array]:
         """The switch's value at a time, or at the bounds of its event function over a range."""
@@ -118,7 +122,7 @@ class _Search:
         return [np.broadcast_to(value, rows.shape) for value in values]
 
     def locate(self, number: int, switch: Switch) -> bool:
-        """Cut the spans where the switch flips. False if it does so too often."""
+        """Split the spans where the switch flips. False if it does so too often."""
         rows, low, high = np.arange(len(self.spans.start)), self.spans.start, self.spans.stop
         (self.spans.switches[:, number],), finest = self._value(switch, rows, low), np.spacing(high)
         found: list[tuple[Array, Array, Array]] = []
@@ -138,21 +142,24 @@ class _Search:
             rows, low, high = rows.repeat(parts), grid[:, :-1].ravel(), grid[:, 1:].ravel()
         rows, times, values = map(np.concatenate, zip(*found, strict=True))
         if len(rows):
-            by_time, *slopes = map(np.asarray, self._run(switch.slopes, self.spans, rows, times))
-            self.spans, new = self.spans.cut(rows, times)
+            gradient = self._run(switch.gradient, self.spans, rows, times)
+            by_time, *derivatives = map(np.asarray, gradient)
+            self.spans, new = self.spans.split(rows, times)
             self.spans.switches[new, number] = values
-            for j, slope in enumerate(slopes):  # By the implicit function theorem.
-                self.spans.shift[new, j] = np.nan_to_num(-slope / by_time, posinf=0, neginf=0)
+            for j, derivative in enumerate(derivatives):  # By the implicit function theorem.
+                self.spans.shift[new, j] = np.nan_to_num(-derivative / by_time, posinf=0, neginf=0)
         return True
 
     def marked(self, rows: Array, shares: Array) -> Spans:
         start, stop = self.spans.start[rows], self.spans.stop[rows]
-        return self.spans.cut(rows, start + shares * (stop - start))[0] if len(rows) else self.spans
+        return (
+            self.spans.split(rows, start + shares * (stop - start))[0] if len(rows) else self.spans
+        )
 
     def pulses(
         self, shapes: Program, kept: tuple[Array, Array] | None
     ) -> tuple[Array, Array] | None:
-        """Cuts after which error control sees every pulse; None if that takes too many.
+        """Breakpoints after which error control sees every pulse; None if that takes too many.
 
         The `kept` ones stay while they nearly do, so that the cost of a fit is smooth.
         """
@@ -164,7 +171,7 @@ class _Search:
                 shapes, spans, rows, spans.start, spans.stop, extremes, _SLACK
             ).any():
                 return kept
-        # The first search finds each shape's range, so the second makes no needless cuts.
+        # The first search finds each shape's range, so the second adds no needless breakpoints.
         marks = self._bisected(shapes, extremes)
         return self._bisected(shapes, extremes) if marks and len(marks[0]) else marks
 

@@ -27,7 +27,7 @@ class Switch(NamedTuple):
 
     operation: str
     event: Program  # the event function, then the operation's other argument if it has one
-    slopes: Program  # of the event function: by the time, then by each of `Forcing.variables`
+    gradient: Program  # of the event function: by the time, then by each of `Forcing.variables`
 
 
 class Forcing(NamedTuple):
@@ -40,9 +40,9 @@ class Forcing(NamedTuple):
 
 
 def forcing_of(field: Program, n_inputs: int, held: bool, resets: bool) -> Forcing:
-    """`field` finds the time after its inputs, which may be `held` between samples.
+    """`field` finds the time after its inputs, which are `held` under a zero-order hold.
 
-    A state with no slope is a constant, unless there are `resets`.
+    A state whose rate is zero is a constant, unless there are `resets`.
     """
     still = [i for i, root in enumerate(field.roots) if field.nodes[root] == ("const", 0.0)]
     return _Splitter(n_inputs).build(field, held, [] if resets else still)

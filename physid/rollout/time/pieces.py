@@ -1,4 +1,4 @@
-"""The pieces of a drive on its records' clocks, and as time events cut them."""
+"""The pieces of a drive on its records' clocks, and as time events split them."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from physid.rollout.time.delays import Pieces
 from physid.rollout.time.events import Events
 from physid.rollout.time.forcing import Leaf
 
-# In units of the time's last place: how far rounding may put a cut from its switch.
+# In units of the time's last place: how far rounding may put a breakpoint from its switch.
 ROUNDING = 4
 
 
@@ -47,7 +47,7 @@ def at_events(pieces: Pieces, events: Events) -> Pieces:
     steps = np.where(whole, pieces.steps[parent], stop - start)
     parts = pieces.split(parent, start - start[parent.searchsorted(parent)], steps)
     shift = np.vstack([parts.shift, shift.T])
-    # Between cuts that coincide no time passes, unless a variable would move them apart.
+    # Between breakpoints that coincide no time passes, unless a variable would move them apart.
     apart = (np.abs(np.diff(shift, append=0)) > 1e-9 * np.abs(shift)).any(axis=0)
     least = np.spacing(np.maximum(stop, pieces.steps[parent]))
     sliver = ~whole & (steps <= 2 * ROUNDING * np.spacing(stop))
