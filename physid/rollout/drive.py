@@ -2,14 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from physid.arrays import Array
-from physid.rollout.methods import Vector
-
-V = TypeVar("V", bound=Vector)
+from physid.rollout.methods import V
 
 
 class Accuracy(NamedTuple):

@@ -147,7 +147,7 @@ class Equations:
         return drive.placed(start + since, x0_equation)
 
     def inputs_at(
-        self, drive: Drive, p: Array, rows: Array | slice | list[int] = slice(None)
+        self, drive: Drive, p: Array, rows: Array | np.bool_ | slice | list[int] = slice(None)
     ) -> Array:
         """The u that the functions get at these samples: delayed, and followed by the time."""
         u = drive.u

@@ -42,7 +42,7 @@ class Program:
         return len(self.roots)
 
     def interpret(
-        self, apply: Callable[..., T], constant: Callable[[float], T], **leaves: Indexed[T]
+        self, apply: Callable[..., T], constant: Callable[[float], T], **leaves: Indexed[Any]
     ) -> list[T]:
         """The roots in any algebra: `apply(operation, *values)` gives a node its meaning."""
         values: list[T] = []
