@@ -1,13 +1,17 @@
 """`Identification`, which joins the LightningModule to the result that the report makes of it."""
 
+from __future__ import annotations
+
 import signal
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import lightning.pytorch as pl
 import torch
+from lightning.pytorch.loggers import Logger
+from numpy.typing import ArrayLike
 
+from physid.cost.penalties import Penalty
 from physid.data.record import Record
 from physid.files import StrPath
 from physid.model.physics import Physics
@@ -19,13 +23,44 @@ from physid.training.callbacks import try_checkpoint
 from physid.training.folder import CHECKPOINT, MODEL, locked
 from physid.training.loop import Signals, run_trainer
 from physid.training.module import Training
+from physid.training.options import FitOptions, InitialStates, LossChoice, NoiseChoice
 
 
 class Identification(Training):
-    """A fit as a LightningModule, for a Trainer of your own. It takes `fit`'s arguments.
+    """A fit as a LightningModule, for a Trainer of your own. It brings its own data.
 
-    `cell` holds a copy of the physics, and `x0` each record's initial state. docs/lightning.md says
-    what a step does with each optimiser.
+    With "lm", a training step advances the same search that `fit` runs. With the other optimisers
+    it is a step of PyTorch's, unless `horizon`, `starts`, `folds` or `process_noise` needs a
+    search. `help(physid.fit)` has the arguments' forms and defaults.
+
+    Args:
+        physics: An instance of your `Physics`, with the first guesses. It is copied.
+        records: The training data.
+        residual: The candidates for what the physics misses.
+        x0: A guess of the initial state, or an equation for it.
+        loss, weights: The loss, and each output's weight in it.
+        noise, process_noise: The measurement noise and the disturbed states, for a fit by
+            maximum likelihood.
+        penalties: Soft constraints on states and parameters.
+        sparsity_weight, weight_decay: The weights of the residual's ℓ1 and ℓ2 penalties.
+        max_terms: The most terms or effects to keep.
+        optimizer: A name, an `Optimizer`, or a mapping of its settings.
+        horizon: How far each simulation runs.
+        staged: Whether the physics is fitted before the residual.
+        starts, seed: The number of random starts, and their seed.
+        folds: The number of folds of a cross-validation.
+        workers: The most cores to use.
+        folder, resume: Where a search keeps its files, and whether to go on from them.
+        progress: Whether to show physid's own progress bar.
+        validation: Records on which "val/rmse" and "val/cost" are logged.
+        callbacks: Lightning callbacks, which are added to the Trainer's.
+
+    Attributes:
+        cell: The `PhysicsCell`, on the copy of the physics.
+        x0: A parameter with a row for each record's initial state.
+
+    Raises:
+        PhysidError: If an argument is invalid, or the records do not suit the physics.
     """
 
     def __init__(
@@ -34,16 +69,16 @@ class Identification(Training):
         records: Record | Sequence[Record],
         residual: SparseResidual | None = None,
         *,
-        x0: Any = None,
-        loss: Any = "squared",
-        weights: Any = None,
-        noise: Any = None,
-        process_noise: Any = None,
-        penalties: Any = (),
+        x0: InitialStates = None,
+        loss: LossChoice = "squared",
+        weights: ArrayLike | Mapping[str, float] | None = None,
+        noise: NoiseChoice | None = None,
+        process_noise: bool | str | Sequence[str] | None = None,
+        penalties: Penalty | Sequence[Penalty] = (),
         sparsity_weight: float | None = None,
         weight_decay: float | None = None,
         max_terms: int | None = None,
-        optimizer: str | Optimizer | Mapping[str, Any] = "lm",
+        optimizer: str | Optimizer | Mapping[str, object] = "lm",
         horizon: str | int = "auto",
         staged: bool = True,
         starts: int | None = None,
@@ -56,13 +91,32 @@ class Identification(Training):
         validation: Record | Sequence[Record] | None = None,
         callbacks: pl.Callback | Sequence[pl.Callback] = (),
     ) -> None:
-        arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
-        own = as_callbacks(arguments.pop("callbacks"))
-        del arguments["progress"]
-        super().__init__(arguments_of(**arguments), own, progress)
+        options = FitOptions(
+            x0=x0,
+            loss=loss,
+            weights=weights,
+            noise=noise,
+            process_noise=process_noise,
+            penalties=penalties,
+            sparsity_weight=sparsity_weight,
+            weight_decay=weight_decay,
+            max_terms=max_terms,
+            optimizer=optimizer,
+            horizon=horizon,
+            staged=staged,
+            starts=starts,
+            folds=folds,
+            seed=seed,
+            workers=workers,
+            folder=folder,
+            resume=resume,
+            validation=validation,
+        )
+        own = as_callbacks(callbacks)
+        super().__init__(arguments_of(physics, records, residual, options), own, progress)
 
     def result(self) -> FitResult:
-        """For the present values or, in a search, the best so far."""
+        """The `FitResult` of the present values or, in a search, of the best so far."""
         with torch.inference_mode(False), torch.enable_grad():
             return FitResult(self._outcome())
 
@@ -72,11 +126,21 @@ class _Fit(Identification):
         Training.__init__(self, parts, [], progress)
 
 
-def run_fit(callbacks: Any, logger: Any, progress: bool | None, **options: Any) -> FitResult:
+def run_fit(
+    physics: Physics,
+    records: Record | Sequence[Record],
+    residual: SparseResidual | None,
+    options: FitOptions,
+    callbacks: pl.Callback | Sequence[pl.Callback],
+    logger: Logger | Sequence[Logger] | None,
+    progress: bool | None,
+) -> FitResult:
     callbacks = as_callbacks(callbacks)
-    watched = bool(callbacks or logger or options["validation"] is not None)
-    with locked(options["folder"]), torch.inference_mode(False), torch.enable_grad():
-        parts = arguments_of(**options, searches=True, in_slices=not watched)
+    watched = bool(callbacks or logger or options.validation is not None)
+    with locked(options.folder), torch.inference_mode(False), torch.enable_grad():
+        parts = arguments_of(
+            physics, records, residual, options, searches=True, in_slices=not watched
+        )
         search, folder = parts.search, parts.folder
         assert search is not None
         with Signals(search.scheduler) as signals:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 import torch
@@ -48,8 +47,8 @@ class Binding:
         self._places = places_of(physics) + (places_of(terms) if terms else [])
         self._addresses: list[int] = []
         self._views: list[Array] = []
-        self._engines: dict[tuple[Any, ...], Engine] = {}
-        self._last_drive: tuple[Any, Any] = None, None
+        self._engines: dict[tuple[object, ...], Engine] = {}
+        self._last_drive: tuple[tuple[int, float], Drive] | None = None
         self._notices: list[str | Finding] = []
         # Where to trace, if the tensors have no values to read, as under torch.func.
         self.plain_p: Array | None = None
@@ -86,11 +85,10 @@ class Binding:
         if not isinstance(steps, float):
             return self.scheme.drive(u, steps)
         # A training loop comes with the same times again and again.
-        key, last = self._last_drive
-        if key != (len(u), steps):
+        if self._last_drive is None or self._last_drive[0] != (len(u), steps):
             self._last_drive = (len(u), steps), (last := self.scheme.drive(u, steps))
             return last
-        degree = self.scheme.degree
+        last, degree = self._last_drive[1], self.scheme.degree
         coefficients = interpolate(u, steps, degree) if kept or degree else u[:, None]
         return Drive(last.steps, coefficients, last.bounds)
 
@@ -102,7 +100,11 @@ class Binding:
         return replace(self.names, terms=self.terms.layout(self._terms_start, names, p))
 
     def code(
-        self, call: Callable[..., Any], what: str, names: Sequence[str] | None, timed: bool = False
+        self,
+        call: Callable[..., object],
+        what: str,
+        names: Sequence[str] | None,
+        timed: bool = False,
     ) -> UserCode:
         """`call(physics, x, u)`, and the time too if it is `timed`."""
         return UserCode(self.physics, call, what, names, 0, self.twin, self._inputs, timed)
@@ -158,11 +160,14 @@ class Binding:
             return seen.field if seen.over_ramps else None
         return None
 
-    def engine(self, free: list[Tensor], device: Any, eager: bool, quiet: bool = False) -> Engine:
+    def engine(
+        self, free: list[Tensor], device: torch.device, eager: bool, quiet: bool = False
+    ) -> Engine:
         """With columns for those of p's tensors, listed in `free`, that ask for a gradient."""
         key = device, eager, quiet, *map(_REQUIRES_GRAD, free)
         if (engine := self._engines.get(key)) is None:
-            columns = np.flatnonzero(np.repeat(key[3:], [tensor.numel() for tensor in free]))
+            wanted = [tensor.requires_grad for tensor in free]
+            columns = np.flatnonzero(np.repeat(wanted, [tensor.numel() for tensor in free]))
             if eager:
                 # Ramps and time events are found in the program.
                 events = self.ramps or (self.timed and self.scheme.controlled)
@@ -188,5 +193,5 @@ class Binding:
         return replace(equations, timed=self.timed, delays=names.delays)
 
 
-def _method(name: str) -> Callable[..., Any]:
+def _method(name: str) -> Callable[..., object]:
     return lambda physics, *arguments: getattr(physics, name)(*arguments)

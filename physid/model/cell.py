@@ -1,11 +1,14 @@
 """The physics and the residual as one module, unrolled over a horizon."""
 
+from __future__ import annotations
+
 import copy
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from physid.arrays import Array, as_floats
@@ -25,9 +28,9 @@ from physid.rollout.stepper import advance, in_torch, planned, transformed
 
 _BACKENDS = ("compiled", "eager")
 _GRADIENTS = ("auto", "memory", "backward")
-# Entries of the memory matrix beyond which a backward sweep is quicker: after a rollout, and where
-# the matrix can be carried along with one.
-_WORTH_A_SWEEP, _WORTH_TWO_PASSES = 150, 400
+# Entries of the memory matrix beyond which the adjoint method is quicker: after a rollout, and
+# where the matrix can be carried along with one.
+_ADJOINT_ENTRIES, _TWO_PASS_ENTRIES = 150, 400
 
 
 class _Call(NamedTuple):
@@ -55,9 +58,18 @@ class _Call(NamedTuple):
 
 
 class PhysicsCell(nn.Module):
-    """One step of x⁺ = f(x, u; θ) + δ(x, u; ω). In continuous time δ adds to dx/dt.
+    """One step of x⁺ = f(x, u; θ) + δ(x, u; ω), as a module for training loops of your own.
 
-    The cell holds `physics` itself, cast to float64, so gradients arrive on its parameters.
+    In continuous time δ adds to dx/dt.
+
+    Args:
+        physics: f. The cell holds this very object, cast to float64, so gradients arrive on its
+            parameters.
+        residual: The terms of δ, or None.
+        dt: The sample time. A continuous physics needs it, unless each call is given times.
+
+    Raises:
+        PhysidError: If an argument, or what the physics declares, is invalid.
     """
 
     def __init__(
@@ -80,7 +92,16 @@ class PhysicsCell(nn.Module):
     _current: tuple[Binding, Watch] | None = None
 
     def forward(self, x: Tensor, u: Tensor, t: float | None = None) -> Tensor:
-        """The next state in plain PyTorch, with the input held. `t` is the time at `x`."""
+        """The next state in plain PyTorch, with a zero-order hold on the input.
+
+        Args:
+            x: The state, 1-D.
+            u: The input, 1-D.
+            t: The time at `x`, for a physics that reads it.
+
+        Raises:
+            PhysidError: If `dt` or `t` is needed and missing, or the physics has a dead time.
+        """
         binding = binding_of(self)
         dt = float(self._clocks(binding, None, 0)[0][0])
         if binding.clocked:
@@ -109,7 +130,9 @@ class PhysicsCell(nn.Module):
 
         return advance(scheme, field, x, [u], dt, shares, sizes)
 
-    def _timed_step(self, binding: Binding, x: Tensor, u: Tensor, t: Any, dt: float) -> Tensor:
+    def _timed_step(
+        self, binding: Binding, x: Tensor, u: Tensor, t: float | None, dt: float
+    ) -> Tensor:
         if binding.names.delays or t is None:
             raise PhysidError(
                 f"{binding.names.name} has a dead time, so a step needs earlier inputs. Use unroll."
@@ -119,33 +142,58 @@ class PhysicsCell(nn.Module):
         return self.unroll(x, u.expand(2, -1), t=[float(t), float(t) + dt])[0][1]
 
     def unroll(
-        self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None, gradient: str = "auto"
+        self,
+        x0: ArrayLike,
+        u: ArrayLike | int,
+        backend: str = "compiled",
+        *,
+        t: ArrayLike | None = None,
+        gradient: str = "auto",
     ) -> tuple[Tensor, Tensor]:
-        """States (T, n_states) and outputs (T, n_outputs); row k is step k, and row 0 is `x0`.
+        """A free run that is differentiable by the parameters, `x0` and `u`.
 
-        `u` is (T, n_inputs), or the number T if there are no inputs. `t` gives uneven times. With
-        a leading batch axis on any of the three, the results have it too.
+        With a leading batch axis on any of `x0`, `u` and `t`, the results have it too.
 
-        Both are differentiable by the parameters, `x0` and `u`. `gradient` is "memory" for the
-        memory matrix, "backward" for a backward sweep, or "auto" for the quicker at this size.
+        Args:
+            x0: The initial state.
+            u: The inputs (T, n_inputs), or the number T if there are none.
+            backend: "compiled", or "eager" for the same recursion in PyTorch.
+            t: The T sample times. By default they count from zero in steps of `dt`.
+            gradient: "memory" for the forward sensitivity equations (the memory matrix of Donati
+                et al. 2024), "backward" for the adjoint method, or "auto" for the quicker.
+
+        Returns:
+            The states (T, n_states) and the outputs (T, n_outputs). Row 0 belongs to `x0`.
+
+        Raises:
+            PhysidError: If a shape is wrong, or the run blows up under error control.
         """
         if gradient not in _GRADIENTS:
             raise unknown_name("gradient", gradient, _GRADIENTS)
         call = self._prepare(x0, u, backend, t, batches=True)
         runs = [_run(call.binding, call.engine, call.p, *member) for member in call.members()]
         steps = [own for own, _ in call.clocks]
-        many = call.engine.n_states * call.engine.n_columns > _WORTH_A_SWEEP
-        sweeps = many if gradient == "auto" else gradient == "backward"
-        unrolling = Unrolling(call.engine, call.p, runs, steps, sweeps)
+        many = call.engine.n_states * call.engine.n_columns > _ADJOINT_ENTRIES
+        adjoint = many if gradient == "auto" else gradient == "backward"
+        unrolling = Unrolling(call.engine, call.p, runs, steps, adjoint)
         free = [tensor for tensor in call.tensors if tensor.requires_grad]
         return MemoryMatrix.apply(unrolling, call.x0, call.u, *free)
 
     def output_jacobian(
-        self, x0: Any, u: Any, backend: str = "compiled", *, t: Any = None
+        self,
+        x0: ArrayLike,
+        u: ArrayLike | int,
+        backend: str = "compiled",
+        *,
+        t: ArrayLike | None = None,
     ) -> Tensor:
-        """(T, n_outputs, unknowns): by each parameter that requires a gradient, then by `x0`.
+        """The Jacobian of a free run's outputs, from the forward sensitivity equations.
 
-        Parameters come flattened, in the order of `parameters()`.
+        `x0`, `u`, `backend`, `t` and the errors raised are as for `unroll`, with no batch.
+
+        Returns:
+            (T, n_outputs, unknowns): by each parameter that requires a gradient, flattened in the
+            order of `parameters()`, and then by `x0`.
         """
         call = self._prepare(x0, u, backend, t)
         engine, (x0, drive) = call.engine, call.only()
@@ -157,25 +205,32 @@ class PhysicsCell(nn.Module):
         return torch.from_numpy(jacobian).to(call.x0.device)
 
     def cost_and_gradient(
-        self, x0: Any, u: Any, y: Any, backend: str = "compiled", *, t: Any = None
+        self,
+        x0: ArrayLike,
+        u: ArrayLike | int,
+        y: ArrayLike,
+        backend: str = "compiled",
+        *,
+        t: ArrayLike | None = None,
     ) -> tuple[float, Array]:
-        """The mean squared error against `y`, and its gradient in `output_jacobian`'s order.
+        """The mean squared error of a free run, and its gradient in `output_jacobian`'s order.
 
-        It bypasses autograd, whose bookkeeping costs more than a short rollout does.
+        It bypasses autograd, whose bookkeeping costs more than a short rollout does. `y` holds the
+        measured outputs (T, n_outputs). `x0`, `u`, `backend`, `t` and the errors raised are as for
+        `unroll`, with no batch.
         """
         call = self._prepare(x0, u, backend, t)
         engine, (x0, drive) = call.engine, call.only()
-        plain = isinstance(y, Tensor) and y.dtype is torch.float64
-        y = as_array(y) if plain else as_floats(y, "y")
+        y = as_array(y) if isinstance(y, Tensor) and y.dtype is torch.float64 else as_floats(y, "y")
         if y.shape != (shape := (len(drive.steps), engine.n_outputs)):
             raise PhysidError(f"y must have shape {shape}, got {y.shape}.")
         entries = engine.n_states * engine.n_columns
-        if engine.scheme.planned or entries > _WORTH_TWO_PASSES:
+        if engine.scheme.planned or entries > _TWO_PASS_ENTRIES:
             run = _run(call.binding, engine, call.p, x0, drive)
             errors = run.outputs - y
-            if entries > _WORTH_A_SWEEP:
-                sweep = engine.sweep(call.p, run.states, run.drive, None, errors)
-                gradient = np.append(sweep.parameters, sweep.costates[0])
+            if entries > _ADJOINT_ENTRIES:
+                adjoint = engine.sweep(call.p, run.states, run.drive, None, errors)
+                gradient = np.append(adjoint.parameters, adjoint.costates[0])
             else:
                 gradient = engine.gradient(call.p, run.states, run.drive, None, errors)[0]
         else:
@@ -183,18 +238,20 @@ class PhysicsCell(nn.Module):
         flat = errors.ravel()
         return float(flat.dot(flat)) / len(flat), gradient * (2 / len(flat))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The binding refers to this cell's own tensors and functions.
         return {**super().__getstate__(), "_current": None}
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "PhysicsCell":
+    def __deepcopy__(self, memo: dict[int, object]) -> PhysicsCell:
         memo[id(self)] = other = object.__new__(type(self))
         vars(other).update(copy.deepcopy(self.__getstate__() | {"_twins": []}, memo))
         # A lambda is not copied, and goes on holding the first physics.
         other._twins = self._twins or [self.physics]
         return other
 
-    def _clocks(self, binding: Binding, t: Any, length: int) -> list[tuple[Array | float, float]]:
+    def _clocks(
+        self, binding: Binding, t: ArrayLike | None, length: int
+    ) -> list[tuple[Array | float, float]]:
         """The sample time, or the gaps between samples, and the first time, for each row of t."""
         if not binding.scheme.continuous:
             if not binding.clocked:
@@ -213,7 +270,14 @@ class PhysicsCell(nn.Module):
             raise PhysidError(f"t must hold {length} increasing times, one for each row of u.")
         return [(np.diff(row), row[0]) for row in times]
 
-    def _prepare(self, x0: Any, u: Any, backend: str, t: Any, batches: bool = False) -> _Call:
+    def _prepare(
+        self,
+        x0: ArrayLike,
+        u: ArrayLike | int,
+        backend: str,
+        t: ArrayLike | None,
+        batches: bool = False,
+    ) -> _Call:
         if backend not in _BACKENDS:
             raise unknown_name("backend", backend, _BACKENDS)
         if transformed():
@@ -234,8 +298,9 @@ class PhysicsCell(nn.Module):
                 f"x0 must hold one value for each of {list(states)}, got shape {tuple(x0.shape)}."
             )
         if not 2 <= len(shape) <= 2 + batches or shape[-1] != len(inputs) or not shape[-2]:
+            batched = ", or (batch, steps, inputs)" if batches else ""
             raise PhysidError(
-                f"u must have shape (steps, {len(inputs)}){', or (batch, steps, inputs)' * batches}"
+                f"u must have shape (steps, {len(inputs)}){batched}"
                 f", with a column for each of {list(inputs)} and at least one step, got "
                 f"{tuple(u.shape)}."
             )
@@ -283,7 +348,7 @@ def cell_on_a_copy(
     return cell, Binding(own, cell.residual and cell.residual.double(), physics)
 
 
-def _tensor(value: Any, what: str) -> Tensor:
+def _tensor(value: ArrayLike, what: str) -> Tensor:
     if isinstance(value, Tensor):
         return value if value.dtype is torch.float64 else value.double()
     # A copy, since PyTorch cannot view an array that runs backward or is read-only.

@@ -52,7 +52,7 @@ class UserCode:
     def __init__(
         self,
         module: nn.Module,
-        call: Callable[..., Any],
+        call: Callable[..., object],
         what: str,
         names: Sequence[str] | None = None,
         start: int = 0,
@@ -130,8 +130,7 @@ class UserCode:
                     Finding(
                         "not_compiled",
                         f"{self._what} cannot be compiled, so it runs on the eager back end, "
-                        "hundreds "
-                        f"of times slower: {error}",
+                        f"hundreds of times slower: {error}",
                         "Rewrite that line, so that the physics compiles.",
                     )
                 )
@@ -193,7 +192,7 @@ class UserCode:
                 Finding(
                     "stray_parameter",
                     f"{self._what} uses a parameter at {next(iter(strays.found))} that the physics "
-                    "does not own, so it is held fixed.",
+                    "does not own, so it is not fitted.",
                     "Assign it to an attribute, use nn.ModuleList "
                     "or nn.ParameterList for a list, or call .requires_grad_(False) on it.",
                 )
@@ -218,6 +217,6 @@ def _draws(call: Callable[[], Tensor]) -> bool:
     return True
 
 
-def _random_states() -> tuple[Any, ...]:
+def _random_states() -> tuple[object, ...]:
     state: Any = np.random.get_state()  # noqa: NPY002
     return torch.get_rng_state().numpy().tobytes(), bytes(state[1]), state[2], random.getstate()

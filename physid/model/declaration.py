@@ -1,9 +1,9 @@
 """What a physics declares, checked: its signals, its parameters and its scheme."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import replace
 from types import FunctionType
-from typing import Any
 
 from torch import Tensor
 
@@ -90,7 +90,7 @@ def _delayed(
     return delays
 
 
-def takes_time(method: Any) -> bool:
+def takes_time(method: Callable[..., object]) -> bool:
     """Whether this bound method has a third argument for the time."""
     function = getattr(method, "__func__", None)
     if (

@@ -1,7 +1,7 @@
 """Right gradients for code that leaves PyTorch, such as `math.sin` or `np.interp`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -37,9 +37,11 @@ class _Left(BaseException):
 
 
 class _Guard(Swap):
-    def call(self, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    def call(
+        self, function: Callable[..., object], args: Sequence[object], kwargs: dict[str, object]
+    ) -> object:
         name = getattr(function, "__name__", "")
-        reads_data = name == "__get__" and function.__self__ is torch.Tensor.data
+        reads_data = name == "__get__" and getattr(function, "__self__", None) is torch.Tensor.data
         rebuilds = name in ("as_tensor", "asarray") and isinstance(args[0], list | tuple)
         if name in _LEAVING or reads_data or rebuilds or not torch.is_grad_enabled():
             values = tree_leaves(args[name == "new_tensor" :])
@@ -67,14 +69,21 @@ def _differences(
     return torch.stack(columns, dim=1)
 
 
+class _Context(Protocol):
+    function: TorchFunction
+    point: tuple[Tensor, ...]
+    jacobians: dict[int, Tensor]
+    needs_input_grad: tuple[bool, ...]
+
+
 class _Differenced(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, function: TorchFunction, *tensors: Tensor) -> Tensor:
+    def forward(ctx: _Context, function: TorchFunction, *tensors: Tensor) -> Tensor:
         ctx.function, ctx.point, ctx.jacobians = function, tuple(t.detach() for t in tensors), {}
         return function(*ctx.point).clone()
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> Any:
+    def backward(ctx: _Context, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         for index, wanted in enumerate(ctx.needs_input_grad[1:]):
             if wanted and len(ctx.point[index]) and index not in ctx.jacobians:
                 ctx.jacobians[index] = _differences(ctx.function, ctx.point, index)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -20,23 +19,23 @@ SETTLING_STEPS = 500
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The fitted states of one training record: one, or one for each segment that it was cut in."""
+    """The fitted states of one training record: one, or one for each shooting segment."""
 
     fingerprint: str
     samples: Array  # (segments,)
     states: Array  # (segments, n_states)
-    fixed: Array  # (n_states,) which entries of the first state were given, tied or on a bound
-    x0_equation: int = -1  # the one of the equations' ties that sets the first state
+    fixed: Array  # (n_states,) which entries of the first state were given, derived or on a bound
+    x0_equation: int = -1  # which initial-state equation sets the first state
     head: str = ""  # the fingerprint of the first few samples
     time: float = 0.0  # at which the first state holds
     inputs: tuple[float, ...] = ()  # at that time
-    # Of the first state: the standard deviation of its prior, and of the hold that keeps it
-    # plausible. Each is infinite for a state that has none, and empty if none has.
+    # Of the first state: the standard deviation of its prior, and of the weak prior that keeps
+    # it plausible. Each is infinite for a state that has none, and empty if none has.
     prior: tuple[float, ...] = ()
     state_prior: tuple[float, ...] = ()
 
 
-def is_rest(value: Any) -> bool:
+def is_rest(value: object) -> bool:
     if isinstance(value, str) and value != REST:
         raise PhysidError(f'x0 takes numbers or "{REST}", got {value!r}.')
     return isinstance(value, str)
@@ -76,20 +75,22 @@ def matching_states(equations: Equations, p: Array, x: Array, u: Array, y: Array
     for _ in range(20):
         if not error.any():
             break
-        slope = np.nan_to_num(
+        jacobian = np.nan_to_num(
             slopes(equations.outputs, x, u, p)[:, :measured, :n], posinf=0, neginf=0
         )
-        slope[np.isnan(y)] = slope[:, :, n - len(equations.carried) :] = 0
+        jacobian[np.isnan(y)] = jacobian[:, :, n - len(equations.carried) :] = 0
         # Each output counts alike, whatever its unit.
-        size = np.linalg.norm(slope, axis=2, keepdims=True)
+        size = np.linalg.norm(jacobian, axis=2, keepdims=True)
         size[size == 0] = 1
-        step = (np.linalg.pinv(slope / size) @ (np.nan_to_num(error)[:, :, None] / size))[:, :, 0]
+        step = (np.linalg.pinv(jacobian / size) @ (np.nan_to_num(error)[:, :, None] / size))[
+            :, :, 0
+        ]
         moved = np.zeros(len(x), dtype=bool)
         for share in (1.0, 0.25, 0.05):
-            trial = errors(x + share * step)
-            before, after = (np.linalg.norm(e / size[:, :, 0], axis=1) for e in (error, trial))
+            candidate = errors(x + share * step)
+            before, after = (np.linalg.norm(e / size[:, :, 0], axis=1) for e in (error, candidate))
             better = ~moved & (after < 0.999 * before)
-            x[better], error[better] = (x + share * step)[better], trial[better]
+            x[better], error[better] = (x + share * step)[better], candidate[better]
             moved |= better
             if (moved | ~step.any(axis=1)).all():
                 break
@@ -108,7 +109,7 @@ def fit_state(
     bounds: Array,
     noise: Array | None = None,
 ) -> Array:
-    """The initial state that best explains y, by damped Gauss-Newton steps from `guess`.
+    """The initial state that best explains y, by Levenberg-Marquardt steps from `guess`.
 
     `spread` is each state's usual range. A direction that y does not reveal stays at the guess.
     With each output's `noise`, the guess is a prior whose standard deviation is the spread.
@@ -116,11 +117,11 @@ def fit_state(
     seen = ~np.isnan(y)
     size = np.array([np.abs(c[k]).max(initial=0) or 1.0 for c, k in zip(y.T, seen.T, strict=True)])
     size = size if noise is None else noise
-    pull = np.eye(len(guess))[(spread > 0) & (noise is not None)]
+    prior_rows = np.eye(len(guess))[(spread > 0) & (noise is not None)]
 
     def errors(x0: Array, drive: Drive) -> tuple[Rollout, Array]:
         run = engine.rollout(p, x0[None], drive)
-        away = pull @ ((x0 - guess) / np.where(spread > 0, spread, 1))
+        away = prior_rows @ ((x0 - guess) / np.where(spread > 0, spread, 1))
         return run, np.append(((run.outputs - y) / size)[seen], away)
 
     x0, damping = guess, 1e-6
@@ -128,16 +129,16 @@ def fit_state(
     with np.errstate(all="ignore"):
         for _ in range(100):
             jacobian = (engine.jacobian(p, run.states, run.drive) * spread / size[:, None])[seen]
-            jacobian = np.vstack([jacobian, pull])
+            jacobian = np.vstack([jacobian, prior_rows])
             if not (np.isfinite(jacobian).all() and np.isfinite(error).all() and jacobian.any()):
                 break
             left, values, right = np.linalg.svd(jacobian, full_matrices=False)
             gains = values / (values**2 + damping * values[0] ** 2) * (values > 1e-8 * values[0])
-            trial = np.clip(x0 - spread * (right.T @ (gains * (left.T @ error))), *bounds)
-            trial_run, trial_error = errors(trial, run.drive)
-            gain = error @ error - trial_error @ trial_error
+            candidate = np.clip(x0 - spread * (right.T @ (gains * (left.T @ error))), *bounds)
+            candidate_run, candidate_error = errors(candidate, run.drive)
+            gain = error @ error - candidate_error @ candidate_error
             if gain > 0:
-                x0, run, error, damping = trial, trial_run, trial_error, damping / 100
+                x0, run, error, damping = candidate, candidate_run, candidate_error, damping / 100
             else:
                 damping *= 100
             if 0 <= gain <= 1e-12 * (error @ error) or damping > 1e6:

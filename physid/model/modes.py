@@ -1,9 +1,8 @@
 """What users' code runs under. Each mode costs time at every call, so there is only ever one."""
 
 import traceback
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import EllipsisType, NoneType
-from typing import Any
 
 import numpy as np
 import torch
@@ -21,13 +20,17 @@ class Swap(DoublePrecision):
     stand_ins: Mapping[int, Tensor] = {}
 
     def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = tree_map(self._swapped, kwargs) if kwargs else {}
-        return self.call(function, self._swapped(args), kwargs)
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
+        named = tree_map(self._swapped, kwargs) if kwargs else {}
+        return self.call(function, tuple(map(self._swapped, args)), named)
 
-    def _swapped(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
+    def _swapped(self, value: object) -> object:
+        if type(value) is list or type(value) is tuple:
             return type(value)(map(self._swapped, value))
         return self.stand_ins.get(id(value), value)
 
@@ -39,7 +42,9 @@ class Strays(Swap):
         super().__init__()
         self.found: dict[str, Tensor] = {}
 
-    def call(self, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    def call(
+        self, function: Callable[..., object], args: Sequence[object], kwargs: dict[str, object]
+    ) -> object:
         for value in tree_leaves((args, kwargs)):
             if isinstance(value, Tensor) and value.requires_grad:
                 self.found.setdefault(users_line(traceback.extract_stack()), value)
@@ -55,11 +60,13 @@ class Transcript(Swap):
 
     def __init__(self, given: Sequence[Tensor]) -> None:
         super().__init__()
-        self.calls: list[Any] = [tuple(tensor.shape for tensor in given)]
+        self.calls: list[object] = [tuple(tensor.shape for tensor in given)]
         # Holding a tensor keeps its id from being used again.
         self._tensors = {id(tensor): (i, tensor) for i, tensor in enumerate(given)}
 
-    def call(self, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    def call(
+        self, function: Callable[..., object], args: Sequence[object], kwargs: dict[str, object]
+    ) -> object:
         self.calls.append((function, *map(self._described, (*args, *kwargs.items())), len(args)))
         result = super().call(function, args, kwargs)
         for each in result if isinstance(result, tuple | list) else (result,):
@@ -67,7 +74,7 @@ class Transcript(Swap):
                 self._tensors.setdefault(id(each), (len(self._tensors), each))
         return result
 
-    def _described(self, value: Any) -> Any:
+    def _described(self, value: object) -> object:
         if known := self._tensors.get(id(value)):
             return known[0]
         kind = type(value)
@@ -77,7 +84,7 @@ class Transcript(Swap):
             return kind, repr(value)
         if isinstance(value, tuple | list):
             return kind, *map(self._described, value)
-        if kind is slice:
+        if isinstance(value, slice):
             return kind, *map(self._described, (value.start, value.stop, value.step))
         if isinstance(value, Tensor) and value.layout is torch.strided and not value.requires_grad:
             value = value.numpy(force=True)

@@ -1,15 +1,18 @@
 """The physics that a user knows, and its parameters."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from physid.arrays import as_floats
+from physid.arrays import Array, as_floats
 from physid.errors import PhysidError, unknown_name
 
 _SETTINGS = ("integrator", "substeps", "interpolation")
@@ -17,22 +20,34 @@ _SETTINGS = ("integrator", "substeps", "interpolation")
 
 @dataclass(frozen=True, eq=False)
 class Param:
-    """A physical parameter: its first guess (a number or an array), bounds and unit.
+    """A physical parameter. Declare it in a `Physics`, whose methods then see it as a tensor.
 
-    With `log` it is searched on a log scale. With `per_record` each record has its own value.
-    `delays` names the input, or inputs, of which it is the dead time in seconds. `prior_sd` says
-    that it is known beforehand to be `value`, with that standard deviation.
+    Args:
+        value: The first guess: a number or an array.
+        min: The lower bound, as a number or of the value's shape. Fits keep to it exactly.
+        max: The upper bound, likewise.
+        unit: For display.
+        fixed: Whether it is known, and so is not fitted.
+        log: Whether it is positive and searched on a log scale, for a guess that is decades off.
+        per_record: Whether each record has its own value. `value` is then one number, or one for
+            each record.
+        delays: The input, or inputs, of which it is the dead time in seconds.
+        prior_sd: The standard deviation of a Gaussian prior whose mean is `value`.
+
+    Raises:
+        PhysidError: When the physics is made, if the guess is not finite or is outside its
+            bounds, or if the options contradict each other.
     """
 
-    value: Any
-    min: Any = field(default=None, kw_only=True)
-    max: Any = field(default=None, kw_only=True)
+    value: ArrayLike
+    min: ArrayLike | None = field(default=None, kw_only=True)
+    max: ArrayLike | None = field(default=None, kw_only=True)
     unit: str = field(default="", kw_only=True)
     fixed: bool = field(default=False, kw_only=True)
     log: bool = field(default=False, kw_only=True)
     per_record: bool = field(default=False, kw_only=True)
     delays: str | Sequence[str] = field(default=(), kw_only=True)
-    prior_sd: Any = field(default=None, kw_only=True)
+    prior_sd: ArrayLike | None = field(default=None, kw_only=True)
 
     def __set_name__(self, owner: type, name: str) -> None:
         # A copy, since one Param may serve under several names.
@@ -40,17 +55,23 @@ class Param:
         object.__setattr__(named, "_name", name)
         setattr(owner, name, named)
 
-    def __get__(self, instance: Any, owner: type) -> Any:
+    @overload
+    def __get__(self, instance: None, owner: type) -> Param: ...
+
+    @overload
+    def __get__(self, instance: object, owner: type) -> Tensor: ...
+
+    def __get__(self, instance: object, owner: type) -> Param | Tensor:
         """On an instance, the tensor that nn.Module keeps for it."""
         if instance is None:
             return self
         try:
-            return instance._parameters[vars(self)["_name"]]
+            return vars(instance)["_parameters"][vars(self)["_name"]]
         except KeyError as error:  # torch.nn.utils.parametrize takes a parameter away, and looks.
             raise AttributeError(*error.args) from None
 
 
-def limits_of(param: Param, shape: tuple[int, ...], name: str) -> tuple[Any, Any]:
+def limits_of(param: Param, shape: tuple[int, ...], name: str) -> tuple[Array, Array]:
     """The lower and upper bound, checked and of this shape."""
     lower, upper = (
         as_floats(default if bound is None else bound, f"A bound of {name}")
@@ -67,16 +88,16 @@ def limits_of(param: Param, shape: tuple[int, ...], name: str) -> tuple[Any, Any
     if not (lower < upper).all():
         raise PhysidError(
             f"{name} needs min below max, got min={param.min} and max={param.max}. "
-            "To hold it at one value, use fixed=True."
+            "To keep it at one value, use fixed=True."
         )
     return lower, upper
 
 
-def _spread(values: Any, shape: tuple[int, ...]) -> Any:
+def _spread(values: Array, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(values, shape) if values.ndim else np.full(shape, values)
 
 
-def prior_of(param: Param, name: str) -> tuple[Any, Any]:
+def prior_of(param: Param, name: str) -> tuple[Array, Array]:
     """The prior's mean and standard deviation, flat. With no prior, that is infinite."""
     mean = as_floats(param.value, f"The first guess of {name}")
     sd = as_floats(math.inf if param.prior_sd is None else param.prior_sd, f"prior_sd of {name}")
@@ -88,15 +109,15 @@ def prior_of(param: Param, name: str) -> tuple[Any, Any]:
     return mean.ravel(), _spread(sd, mean.shape).ravel()
 
 
-def arrays_of(param: Param, name: str) -> tuple[Any, Any, Any]:
+def arrays_of(param: Param, name: str) -> tuple[Array, Array, Array]:
     """Value, lower and upper bound, checked and of one shape."""
     value = as_floats(param.value, f"The first guess of {name}")
     if not value.size or not np.isfinite(value).all():
         raise PhysidError(f"The first guess of {name} must be finite, got {param.value!r}.")
     if param.log and not (value > 0).all():
         raise PhysidError(
-            f"{name} is on a log scale, so its first guess must be above zero, got {param.value}. "
-            "For a negative value, put the sign in the physics."
+            f"{name} is on a log scale, so its first guess must be above zero, got "
+            f"{param.value!s}. For a negative value, put the sign in the physics."
         )
     if param.delays and (value.ndim or value < 0 or param.per_record):
         raise PhysidError(
@@ -109,17 +130,31 @@ def arrays_of(param: Param, name: str) -> tuple[Any, Any, Any]:
     lower, upper = limits_of(param, value.shape, name)
     if ((value < lower) | (value > upper)).any():
         raise PhysidError(
-            f"The first guess of {name}, {param.value}, lies outside its bounds "
+            f"The first guess of {name}, {param.value!s}, lies outside its bounds "
             f"(min={param.min}, max={param.max}). Change the guess or the bound."
         )
     return value, lower, upper
 
 
 class Physics(nn.Module):
-    """Subclass this: name the signals, declare `Param`s and write `dynamics`.
+    """The known equations. Subclass it: name the signals, declare `Param`s, write `dynamics`.
 
-    Keyword arguments replace a first guess (`Heater(leak=0.2)`), a whole `Param`, or one of
-    `integrator`, `substeps` and `interpolation`.
+    Args:
+        **overrides: By name, a parameter's first guess (`Heater(leak=0.2)`), a whole `Param`, or
+            one of `integrator`, `substeps` and `interpolation`.
+
+    Attributes:
+        states: The names of the states, as a tuple.
+        inputs: The names of the inputs.
+        outputs: The names of what `observe` returns. By default they are the states.
+        units: Of the signals by name, for display.
+        continuous: Whether `dynamics` returns dx/dt, or else the next state.
+        integrator: "auto" for error control, or "implicit", "rk4" or "euler".
+        substeps: The number of fixed steps for each sample. With "auto", setting it means "rk4".
+        interpolation: The input between samples: "hold" (zero-order hold), "linear" or "cubic".
+
+    Raises:
+        PhysidError: If a name is unknown, or a `Param` is invalid.
     """
 
     states: tuple[str, ...] = ()
@@ -131,7 +166,7 @@ class Physics(nn.Module):
     substeps: int = 1
     interpolation: str = "hold"
 
-    def __init__(self, **overrides: Any) -> None:
+    def __init__(self, **overrides: Param | ArrayLike | str) -> None:
         super().__init__()
         self._declared: dict[str, Param] = {}
         owners = reversed(type(self).__mro__)
@@ -175,18 +210,33 @@ class Physics(nn.Module):
         self._parameters[name] = value
 
     def dynamics(self, x: Tensor, u: Tensor) -> Tensor:
-        """dx/dt, or the next state if `continuous` is False. x and u are 1-D: one sample.
+        """The state equation, in PyTorch, for one sample. Every subclass writes its own.
 
         A third argument, here or in `observe`, gets the record's own time.
+
+        Args:
+            x: The state, as a 1-D float64 tensor in the order of `states`.
+            u: The input, likewise in the order of `inputs`.
+
+        Returns:
+            dx/dt, or the next state if `continuous` is False.
         """
         raise NotImplementedError("Physics needs a method dynamics(self, x, u).")
 
     def observe(self, x: Tensor, u: Tensor) -> Tensor:
-        """The outputs. The default is the whole state."""
+        """The outputs at the state `x` and the input `u`. The default is the whole state."""
         return x
 
     def initial_state(self, y: Tensor, u: Tensor) -> Tensor | None:
-        """A first guess of the state from one measured sample. None leaves it to physid."""
+        """A first guess of the state, for the start of a record or of a shooting segment.
+
+        Args:
+            y: The measured outputs at that sample.
+            u: The input there.
+
+        Returns:
+            The state. Without this method, physid guesses by itself.
+        """
         return None
 
 

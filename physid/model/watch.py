@@ -11,7 +11,7 @@ from itertools import chain
 from operator import is_
 from pathlib import Path
 from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -45,11 +45,11 @@ class Watch:
         self._names: set[str] = set()  # that the functions use
         self._spaces: list[ModuleType] = []
         # Every call asks, so these are live views: one pass compares them all with no Python call.
-        self._views: list[Collection[Any]] = []
+        self._views: list[Collection[object]] = []
         self._modules: list[nn.Module] = []
-        self._stores: list[dict[str, Any]] = []
-        self._same: list[tuple[Callable[[], Any], list[Any]]] = []
-        self._equal: list[tuple[Callable[[], Any], Any]] = []
+        self._stores: list[dict[str, Tensor | None]] = []
+        self._same: list[tuple[Callable[[], Collection[object]], list[object]]] = []
+        self._equal: list[tuple[Callable[[], object], object]] = []
         for module in modules:
             self._follow(module, _DEPTH)
         self._follow_names()
@@ -65,7 +65,7 @@ class Watch:
                 for space in list(self._spaces):
                     self._follow(vars(space).get(name), _DEPTH - 1)
 
-    def _layout(self) -> list[Any]:
+    def _layout(self) -> list[object]:
         """A tensor that is part of p counts by its shape alone."""
         shapes = [t is None or t.shape for store in self._stores for t in store.values()]
         return [*shapes, *chain(*self._stores), *map(type, self._modules)]
@@ -82,21 +82,21 @@ class Watch:
                 return True
         return bool(self._equal) and any(read() != before for read, before in self._equal)
 
-    def _view(self, view: Collection[Any], depth: int) -> None:
+    def _view(self, view: Collection[object], depth: int) -> None:
         # A tuple cannot change, though what it holds may.
         self._views += [] if isinstance(view, tuple) else [view]
         for entry in list(view):
             self._follow(entry, depth - 1)
 
-    def _entries(self, read: Callable[[], Any], depth: int) -> None:
+    def _entries(self, read: Callable[[], Collection[object]], depth: int) -> None:
         self._same.append((read, entries := list(read())))
         for entry in entries:
             self._follow(entry, depth - 1)
 
-    def _value(self, read: Callable[[], Any]) -> None:
+    def _value(self, read: Callable[[], object]) -> None:
         self._equal.append((read, read()))
 
-    def _follow(self, value: Any, depth: int) -> None:
+    def _follow(self, value: object, depth: int) -> None:
         if depth <= self._seen.get(id(value), -1) or isinstance(value, float | int | str):
             return
         self._seen[id(value)] = (
@@ -163,7 +163,8 @@ class Watch:
         used, cells = [name for name in names if name in space], []
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # It is still empty.
-                cells += [cell] * (cell.cell_contents is not cell)
+                if cell.cell_contents is not cell:
+                    cells.append(cell)
         self._entries(
             lambda: [
                 function.__code__,

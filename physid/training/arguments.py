@@ -1,25 +1,23 @@
 """From `fit`'s arguments to all that a training needs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import lightning.pytorch as pl
 import torch
 
 from physid.data.record import Record
 from physid.errors import PhysidError, require_number
-from physid.files import StrPath
 from physid.model.cell import PhysicsCell, binding_of, cell_on_a_copy
 from physid.model.declaration import signature_of
 from physid.model.physics import Physics
 from physid.model.residual.dictionary import SparseResidual, effects_of, with_spare_terms
 from physid.model.signature import as_records
-from physid.search.settings import Settings
-from physid.solve.optimizers.options import Optimizer
 from physid.training.checked_problem import CheckedProblem, checked_problem
 from physid.training.checkpoint import Checkpoint
 from physid.training.folder import CHECKPOINT, claimed
+from physid.training.options import FitOptions
 from physid.training.searching import Search
 
 
@@ -35,52 +33,25 @@ def arguments_of(
     physics: Physics,
     records: Record | Sequence[Record],
     residual: SparseResidual | None,
+    options: FitOptions,
     *,
-    optimizer: str | Optimizer | Mapping[str, Any],
-    horizon: str | int,
-    staged: bool,
-    sparsity_weight: float | None,
-    weight_decay: float | None,
-    max_terms: int | None,
-    starts: int | None,
-    folds: int,
-    seed: int,
-    workers: int | None,
-    folder: StrPath | None,
-    resume: bool,
-    validation: Record | Sequence[Record] | None,
     searches: bool = False,
     in_slices: bool = False,
-    **objective: Any,
 ) -> Arguments:
-    """With `searches`, every optimiser gets a search. `checked` takes the `objective`."""
-    if not isinstance(optimizer, Optimizer):
-        optimizer = (
-            Optimizer(**optimizer) if isinstance(optimizer, Mapping) else Optimizer(optimizer)
-        )
-    settings = Settings(
-        optimizer,
-        horizon,
-        staged,
-        sparsity_weight,
-        weight_decay,
-        max_terms,
-        starts,
-        folds,
-        seed,
-    )
+    """With `searches`, every optimiser gets a search. `in_slices` is as for `Search`."""
+    settings, workers, validation = options.settings(), options.workers, options.validation
     if workers is not None:
         require_number("workers", workers, 1, whole=True)
     searches = searches or settings.needs_search
-    if not searches and (folder is not None or resume):
+    if not searches and (options.folder is not None or options.resume):
         raise PhysidError(
-            f"With {optimizer.name!r}, keep a run with Lightning's ModelCheckpoint and "
+            f"With {settings.optimizer.name!r}, keep a run with Lightning's ModelCheckpoint and "
             "ckpt_path=, in place of folder= and resume=."
         )
     # Copies, since much of a result is computed later, when the caller's records may have changed.
     training = [record[:] for record in as_records(records)]
     watched = [] if validation is None else [record[:] for record in as_records(validation)]
-    place, stored = claimed(folder, resume), None
+    place, stored = claimed(options.folder, options.resume), None
     with torch.inference_mode(False), torch.enable_grad():
         if place is not None and (place / CHECKPOINT).exists():
             stored = Checkpoint.load(place / CHECKPOINT)
@@ -97,7 +68,7 @@ def arguments_of(
         if old and binding.scheme.integrator == "auto":
             cell.physics.integrator = "rk4"
             binding = binding_of(cell)
-        fit = checked_problem(binding, training, settings, wanted, **objective)
+        fit = checked_problem(binding, training, settings, wanted, options)
         searches = searches or fit.problem.has_levels
         search = Search(fit, workers, in_slices) if searches else None
         if search and stored:
@@ -105,9 +76,10 @@ def arguments_of(
     return Arguments(cell, fit, search, watched, place)
 
 
-def as_callbacks(given: Any) -> list[pl.Callback]:
-    callbacks = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
-    if not all(isinstance(each, pl.Callback) for each in callbacks):
+def as_callbacks(given: pl.Callback | Sequence[pl.Callback] | None) -> list[pl.Callback]:
+    entries = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    callbacks = [each for each in entries if isinstance(each, pl.Callback)]
+    if len(callbacks) < len(entries):
         raise PhysidError(
             f"callbacks must be instances of lightning.pytorch.Callback, got {given!r}."
         )

@@ -3,7 +3,6 @@
 import math
 import time
 from pathlib import Path
-from typing import Any
 
 import lightning.pytorch as pl
 import numpy as np
@@ -24,27 +23,28 @@ _OVERHEAD = 0.01
 class ProgressBar(pl.Callback):
     def __init__(self, search: Search, shown: bool | None) -> None:
         self._search, self._hidden = search, None if shown is None else not shown
-        self._bar: Any = None
+        self._bar: tqdm | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_bar": None}
 
-    def on_train_start(self, *_: Any) -> None:
+    def on_train_start(self, *_: object) -> None:
         self._bar = tqdm(desc="physics", unit=" steps", leave=False, disable=self._hidden)
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, *_: object) -> None:
         search = self._search
+        assert self._bar is not None
         self._bar.set_description(search.progress.stage, refresh=False)
         if search.leader:
             self._bar.set_postfix(cost=f"{search.leader.best.cost:.4g}", refresh=False)
         self._bar.update(search.iterations - self._bar.n)
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.close()
 
-    def on_exception(self, *arguments: Any) -> None:
-        self.on_train_end(*arguments)
+    def on_exception(self, *_: object) -> None:
+        self.on_train_end()
 
 
 class Scalars(pl.Callback):
@@ -54,7 +54,7 @@ class Scalars(pl.Callback):
         self._search, self._due, self._advised = search, 0.0, False
         self._logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, *_: object) -> None:
         began, search = time.perf_counter(), self._search
         last_of_stage = search.progress.stage != search.leader_stage or search.scheduler.done
         early = began < self._due and not last_of_stage
@@ -67,12 +67,12 @@ class Scalars(pl.Callback):
             self._advised = True
         self._due = began + (time.perf_counter() - began) / _OVERHEAD
 
-    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any) -> None:
+    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule, *_: object) -> None:
         self._logger.hparams = dict(module.hparams)
         self._logger.finalize("success")
 
-    def on_exception(self, *arguments: Any) -> None:
-        self.on_train_end(*arguments)
+    def on_exception(self, trainer: pl.Trainer, module: pl.LightningModule, *_: object) -> None:
+        self.on_train_end(trainer, module)
 
 
 def _metrics(solver: Solver) -> tuple[dict[str, float], str]:
@@ -101,12 +101,12 @@ class Checkpoints(pl.Callback):
     def __init__(self, search: Search, path: Path) -> None:
         self._search, self._path, self._due = search, path, 0.0
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, *_: object) -> None:
         if (began := time.perf_counter()) >= self._due:
             try_checkpoint(self._search, self._path)
             self._due = began + max(_CHECKPOINT_SECONDS, (time.perf_counter() - began) / _OVERHEAD)
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: object) -> None:
         try_checkpoint(self._search, self._path)
 
 

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from physid.analysis.findings.before_fit import check_physics, pairing_findings
 from physid.analysis.findings.pitfalls import pitfalls
@@ -20,6 +19,7 @@ from physid.search.settings import Settings
 from physid.solve.problem import Estimate, Problem
 from physid.solve.setup import pose
 from physid.symbolic.program import Program
+from physid.training.options import FitOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +47,19 @@ def checked_problem(
     records: list[Record],
     settings: Settings,
     wanted: Wanted | None,
-    **objective: Any,
+    options: FitOptions,
 ) -> CheckedProblem:
-    """`objective` holds x0, loss, weights, penalties, noise and process_noise."""
     with one_thread(), notices() as notes:
-        problem, guess = pose(binding, records, **objective)
+        problem, guess = pose(
+            binding,
+            records,
+            x0=options.x0,
+            loss=options.loss,
+            weights=options.weights,
+            penalties=options.penalties,
+            noise=options.noise,
+            process_noise=options.process_noise,
+        )
     for note in notes:
         warn(note)
     if problem.signature.levels and settings.horizon not in ("auto", "full"):
@@ -76,12 +84,12 @@ def checked_problem(
     check_physics(problem.keeping(()), guess)
     findings += pitfalls(binding, problem, records)
     return CheckedProblem(
-        binding, records, settings, problem, guess, callable(objective["loss"]), findings, wanted
+        binding, records, settings, problem, guess, callable(options.loss), findings, wanted
     )
 
 
 @cache
-def _libraries() -> list[Any]:
+def _libraries() -> list[LibController]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import io
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from physid.errors import PhysidError
 from physid.files import write_atomically
@@ -20,6 +21,7 @@ from physid.symbolic.evaluation import evaluate
 from physid.symbolic.program import Program
 from physid.symbolic.tables import unchecked
 from physid.symbolic.trace import probe_points
+from physid.training.stored_fits import State
 
 FORMAT = "physid-checkpoint"
 VERSION = 2
@@ -42,9 +44,9 @@ def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
     misses = np.array([[-2.0], [0.01], [0.5]])
     outputs = np.tile(misses / 100, equations.n_outputs)
     outputs[:, : measured.shape[1]] = measured + misses * np.sqrt(problem.variance)
-    prices = _rounded(list(problem.cost(outputs, measured, problem.weights[None]).terms.values()))
+    costs = _rounded(list(problem.cost(outputs, measured, problem.weights[None]).terms.values()))
     x0 = _rounded(guess.states[drive.bounds[:-1]])
-    described = settings, signature.parameters, equations.scheme, functions, prices, x0
+    described = settings, signature.parameters, equations.scheme, functions, costs, x0
     digest = hashlib.sha256(repr(described).encode())
     # Only where they are in use, so that older checkpoints keep their fingerprints.
     if more := [*signature.logs, *equations.delays, *equations.carried]:
@@ -82,7 +84,7 @@ def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
     return digest.hexdigest()
 
 
-def _rounded(values: Any) -> list[str]:
+def _rounded(values: ArrayLike) -> list[str]:
     """So that another machine's last digits do not matter."""
     return [f"{value:.7g}" for value in np.ravel(values)]
 
@@ -90,11 +92,11 @@ def _rounded(values: Any) -> list[str]:
 @dataclass(frozen=True)
 class Checkpoint:
     run: str  # the fit's fingerprint
-    states: dict[str, Any]
+    states: dict[str, State]
     began: int = VERSION  # the version of the run's first checkpoint
     source: str = ""
 
-    def states_for(self, run: str) -> dict[str, Any]:
+    def states_for(self, run: str) -> dict[str, State]:
         if run != self.run:
             raise PhysidError(
                 f"The checkpoint {self.source} is of a fit with other physics, data or settings. "
@@ -102,12 +104,12 @@ class Checkpoint:
             )
         return self.states
 
-    def packed(self) -> dict[str, Any]:
+    def packed(self) -> dict[str, object]:
         # One tensor for all arrays: thousands of small ones are slow to write.
         parts: list[np.ndarray] = [np.zeros(0)]
         size = 0
 
-        def packed(value: Any) -> Any:
+        def packed(value: object) -> object:
             nonlocal size
             if isinstance(value, np.ndarray):
                 parts.append(value.ravel())
@@ -136,14 +138,16 @@ class Checkpoint:
             if "checksum" in content and content["checksum"] != _checksum(content):
                 raise ValueError("its checksum does not match")
 
-            def unpacked(value: Any) -> Any:
+            def unpacked(value: object) -> object:
                 if isinstance(value, tuple):
                     start, shape, dtype = value
                     return values[start : start + int(np.prod(shape))].reshape(shape).astype(dtype)
                 return _mapped(unpacked, value)
 
-            began = content.get("began", version)
-            return cls(content["run"], unpacked(content["solvers"]), began, source)
+            began, states = content.get("began", version), unpacked(content["solvers"])
+            if not isinstance(states, dict):
+                raise ValueError("it holds no solver states")
+            return cls(content["run"], states, began, source)
 
     @classmethod
     def load(cls, path: Path) -> "Checkpoint":
@@ -176,7 +180,7 @@ def _readable(source: str) -> Iterator[None]:
         ) from error
 
 
-def _mapped(function: Any, value: Any) -> Any:
+def _mapped(function: Callable[[object], object], value: object) -> object:
     if isinstance(value, dict):
         return {key: function(entry) for key, entry in value.items()}
     return [function(entry) for entry in value] if isinstance(value, list) else value

@@ -37,7 +37,7 @@ def claimed(folder: StrPath | None, resume: bool) -> Path | None:
     place = make_folder(folder)
     holds_model, holds_checkpoint = (place / MODEL).exists(), (place / CHECKPOINT).exists()
     if (holds_checkpoint and not resume) or (holds_model and not holds_checkpoint):
-        again = ", or set resume=True to go on with that run" * holds_checkpoint
+        again = ", or set resume=True to go on with that run" if holds_checkpoint else ""
         raise PhysidError(f"{place} already holds a run. Choose another folder{again}.")
     if resume and not holds_checkpoint:
         message = f"{place} holds no checkpoint, so the fit starts afresh."

@@ -3,14 +3,15 @@
 import logging
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from types import FrameType
 from unittest.mock import patch
 
 import lightning.pytorch as pl
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
@@ -31,7 +32,7 @@ class Signals:
 
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
-        self._earlier: dict[int, Any] = {}
+        self._earlier: dict[int, Callable[[int, FrameType | None], object] | int | None] = {}
         self.caught: list[int] = []
         self._training = False
 
@@ -41,7 +42,7 @@ class Signals:
             self._earlier = {number: signal.signal(number, self._stop) for number in numbers}
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         for number, handler in self._earlier.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
@@ -55,7 +56,7 @@ class Signals:
             finally:
                 self._training = False
 
-    def _stop(self, number: int, _: Any) -> None:
+    def _stop(self, number: int, _: FrameType | None) -> None:
         self.caught.append(number)
         self._scheduler.stopping = True
         if len(self.caught) > 1:
@@ -64,7 +65,12 @@ class Signals:
                 raise _StopNow
 
 
-def run_trainer(module: pl.LightningModule, callbacks: list[Any], logger: Any, folder: Any) -> None:
+def run_trainer(
+    module: pl.LightningModule,
+    callbacks: list[pl.Callback],
+    logger: Logger | Sequence[Logger] | None,
+    folder: Path | None,
+) -> None:
     with _quiet(), as_only_process():
         trainer = pl.Trainer(
             accelerator="cpu",

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -49,7 +50,8 @@ class Training(ByValue, pl.LightningModule):
         self.cell, checked, search, validation, folder = parts
         self._checked_problem, self._search, self._callbacks = checked, search, callbacks
         if search:
-            self._callbacks += [ProgressBar(search, progress)] * (progress is not False)
+            if progress is not False:
+                self._callbacks.append(ProgressBar(search, progress))
             if folder is not None:
                 self._callbacks += [
                     Checkpoints(search, folder / CHECKPOINT),
@@ -61,7 +63,7 @@ class Training(ByValue, pl.LightningModule):
                 torch.tensor(checked.guess.states[checked.problem.drive.bounds[:-1]])
             )
             self._unknowns = Unknowns(checked, self.x0)
-            self._unknowns.hold(search.best() if search else self._unknowns.with_every_term())
+            self._unknowns.assign(search.best() if search else self._unknowns.with_every_term())
         self.automatic_optimization = search is None
         self._history: list[list[float]] = []
         self._logarithms: list[Tensor] = []
@@ -80,7 +82,7 @@ class Training(ByValue, pl.LightningModule):
     def configure_callbacks(self) -> list[pl.Callback]:
         return self._callbacks
 
-    def train_dataloader(self) -> Any:
+    def train_dataloader(self) -> Iterable[object]:
         return _Batches([0])
 
     def configure_optimizers(self) -> Any:
@@ -111,10 +113,10 @@ class Training(ByValue, pl.LightningModule):
                 'optimizer="adam", and leave horizon, starts and folds out.'
             )
 
-    def training_step(self, *_: Any) -> Tensor | None:
+    def training_step(self, *_: object) -> Tensor | None:
         if search := self._search:
             self.optimizers().step(closure=search.step)  # type: ignore[union-attr]
-            self._unknowns.hold(search.best())
+            self._unknowns.assign(search.best())
             self.trainer.should_stop |= search.over
             self._log("train/cost", search.cost())
             return None
@@ -165,9 +167,14 @@ class Training(ByValue, pl.LightningModule):
         if chosen.clip is not None:
             torch.nn.utils.clip_grad_norm_(self.parameters(), chosen.clip)
 
-    def configure_gradient_clipping(self, optimizer: Any, *arguments: Any, **options: Any) -> None:
+    def configure_gradient_clipping(
+        self,
+        optimizer: torch.optim.Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
         """The last hook before the update, which log-scale parameters take as logarithms."""
-        super().configure_gradient_clipping(optimizer, *arguments, **options)
+        super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
         # L-BFGS evaluates the cost in the middle of its step.
         if not isinstance(optimizer, torch.optim.LBFGS):
             for values, gradient in self._unknowns.on_log_scale():
@@ -185,7 +192,7 @@ class Training(ByValue, pl.LightningModule):
         physical = at.p[self._checked_problem.problem.signature.physical]
         self._history.append([float(at.cost), gradient_norm, *physical.tolist()])
 
-    def _validation_step(self, record: Record, *_: Any) -> None:
+    def _validation_step(self, record: Record, *_: object) -> None:
         """A free run from the state that the record's first samples suggest."""
         checked, warmup = self._checked_problem, usual_warmup(len(record))
         model = fitted_from(
@@ -211,7 +218,7 @@ class Training(ByValue, pl.LightningModule):
         if self._search:
             self._search.scheduler.rest()
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: dict[str, object]) -> None:
         checkpoint[_KEY] = {"history": self._history}
         if self._search:
             checkpoint[_KEY] = self._search.checkpoint().packed()
@@ -227,7 +234,7 @@ class Training(ByValue, pl.LightningModule):
             )
         else:
             self._search.resume(Checkpoint.unpacked(stored, "given to the Trainer"))
-            self._unknowns.hold(self._search.best())
+            self._unknowns.assign(self._search.best())
 
     def _estimate(self, pruned: bool) -> Estimate:
         if self._search:
@@ -253,8 +260,8 @@ class Training(ByValue, pl.LightningModule):
 class _Batches:
     """With no length, so that Lightning does not take it for a data set that is too short."""
 
-    def __init__(self, batches: list[Any]) -> None:
+    def __init__(self, batches: Sequence[object]) -> None:
         self._batches = batches
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[object]:
         return iter(self._batches)

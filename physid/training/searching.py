@@ -2,9 +2,9 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any
 
 import joblib
 
@@ -18,7 +18,7 @@ from physid.training.checked_problem import CheckedProblem, one_thread
 from physid.training.checkpoint import VERSION, Checkpoint, fingerprint
 from physid.training.outcome import Outcome, outcome_of, with_discretisation_check
 from physid.training.scheduler import Scheduler, Worked
-from physid.training.stored_fits import compete, is_of_another_search, set_aside
+from physid.training.stored_fits import State, compete, is_of_another_search, set_aside
 
 # Lightning spends a few milliseconds on a step, so one that nobody watches lasts a good while.
 _STEP_SECONDS = 0.1
@@ -55,7 +55,7 @@ class Search:
             self.resume(stored)
         self._began = stored.began
 
-    def _begin(self, states: dict[str, Any]) -> None:
+    def _begin(self, states: dict[str, State]) -> None:
         checked = self._checked_problem
         self.problem, last_loss = checked.searched
         self.progress, self._passing = Progress(checked.guess), checked.guess
@@ -78,7 +78,7 @@ class Search:
         if states := self._set_aside():
             yield from compete(self._checked_problem, self.progress, list(states.values()))
 
-    def _set_aside(self) -> dict[str, Any]:
+    def _set_aside(self) -> dict[str, State]:
         """The stored states of searches other than this one."""
         # Replaying the search that wrote a checkpoint takes up all of it.
         self._changed = self._changed or is_of_another_search(self.scheduler.untaken)
@@ -177,18 +177,18 @@ class SearchOptimizer:
     """Lightning counts steps by an optimiser's. One of PyTorch's would take seconds to import."""
 
     def __init__(self) -> None:
-        self.param_groups: list[dict[str, Any]] = []
-        self.defaults: dict[str, Any] = {}
-        self.state: dict[Any, Any] = {}
+        self.param_groups: list[dict[str, object]] = []
+        self.defaults: dict[str, object] = {}
+        self.state: dict[object, object] = {}
 
-    def step(self, closure: Any = None) -> None:
+    def step(self, closure: Callable[[], object]) -> None:
         closure()
 
     def zero_grad(self) -> None:
         """The search keeps no gradient on the module."""
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, object]:
         return {}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: dict[str, object]) -> None:
         """The module stores the solvers' states itself."""

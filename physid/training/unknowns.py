@@ -21,7 +21,7 @@ _MISSED = 0.1
 
 
 class Unknowns:
-    """`terms` is an estimate whose support and sparsity say which terms count, at what price."""
+    """`terms` is an estimate whose support and sparsity give the active terms and their penalty."""
 
     def __init__(self, checked: CheckedProblem, x0: nn.Parameter) -> None:
         self._checked_problem, self._x0 = checked, x0
@@ -29,7 +29,7 @@ class Unknowns:
         self.last: Evaluation | None = None  # the last finite one, whose steps the next one takes
         self.best: Evaluation | None = None
 
-    def hold(self, estimate: Estimate) -> None:
+    def assign(self, estimate: Estimate) -> None:
         self._checked_problem.binding.assign(estimate.p)
         starts = estimate.states[self._checked_problem.problem.drive.bounds[:-1]]
         self._x0.detach().copy_(torch.from_numpy(starts))
@@ -40,7 +40,7 @@ class Unknowns:
         problem, x0 = self._checked_problem.problem, self._x0.numpy(force=True)
         states = np.repeat(x0, np.diff(problem.drive.bounds), axis=0)
         p, terms = self._checked_problem.binding.values(), self.terms
-        p = np.append(p, terms.p[len(p) :])  # Noise levels have no tensor.
+        p = np.append(p, terms.p[len(p) :])  # Noise parameters have no tensor.
         start = Estimate(p, states, terms.support, terms.sparsity, accuracy=Accuracy())
         start = replace(start, noise=terms.noise, state_prior=terms.state_prior)
         return Objective(problem, start, logs=False)
@@ -72,7 +72,7 @@ class Unknowns:
         self._x0.detach().copy_(torch.from_numpy(v[objective.n_free :]).reshape(self._x0.shape))
 
     def drop_outward_gradients(self) -> None:
-        """At a bound that it presses on, an unknown is no part of the search direction."""
+        """Project the gradient: an unknown in the active set is no part of the search direction."""
         objective, tensors = self.objective(), [*self._checked_problem.binding.tensors(), self._x0]
         size = len(objective.p)
         side = np.zeros(size + self._x0.numel())
@@ -100,7 +100,7 @@ class Unknowns:
         return pairs
 
     def with_every_term(self) -> Estimate:
-        """The first guess, with all of the residual's terms scaled, small and priced."""
+        """The first guess, with all of the residual's terms scaled, small and penalised."""
         problem, settings, base = (
             self._checked_problem.problem,
             self._checked_problem.settings,

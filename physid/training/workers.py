@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe, wait
-from typing import Any
+from typing import Generic, TypeVar
 
 from physid.errors import ignoring
 
@@ -15,17 +15,18 @@ CAN_FORK = sys.platform == "linux"
 _NUMBER_BYTES = 2
 _MOST_JOBS = 4096 // _NUMBER_BYTES  # What any pipe holds without blocking.
 
-Work = Callable[[int], Iterator[Any]]
+Message = TypeVar("Message")
+Work = Callable[[int], Iterator[Message]]
 
 
-class Workers:
+class Workers(Generic[Message]):
     """Processes that each take the next job number and send back what `work(number)` yields.
 
     The caller is one of the `workers`. Its job is `own`, which is 0 until it calls `take`.
     A job that no worker finishes, for whatever reason, is left to it too.
     """
 
-    def __init__(self, work: Work, jobs: int, workers: int) -> None:
+    def __init__(self, work: Work[Message], jobs: int, workers: int) -> None:
         self._workers: dict[Connection, int] = {}
         self._queue, inlet = Pipe(duplex=False)
         numbers = range(1, min(jobs, _MOST_JOBS))
@@ -48,11 +49,11 @@ class Workers:
     def busy(self) -> bool:
         return bool(self._workers)
 
-    def collect(self, seconds: float) -> list[tuple[int, Any]]:
+    def collect(self, seconds: float) -> list[tuple[int, Message]]:
         """Job numbers and messages, as soon as there are any or the time is up."""
         messages = []
-        pipe: Any
         for pipe in wait(list(self._workers), seconds):
+            assert isinstance(pipe, Connection)
             try:
                 messages.append(pipe.recv())
             except (EOFError, OSError):
@@ -77,7 +78,9 @@ def _next_job(queue: Connection) -> int | None:
     return int.from_bytes(taken) if taken else None
 
 
-def _serve(work: Work, queue: Connection, pipe: Connection, others: list[Connection]) -> None:
+def _serve(
+    work: Work[Message], queue: Connection, pipe: Connection, others: list[Connection]
+) -> None:
     """A worker's whole life. If the parent dies, the pipe breaks and ends it."""
     try:
         for number in (signal.SIGINT, signal.SIGTERM):

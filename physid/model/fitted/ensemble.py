@@ -1,7 +1,8 @@
 """The models of many starts, used together."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,20 @@ from physid.data.record import Record
 from physid.errors import PhysidError, warn
 from physid.model.fitted.core import root_mean_square
 from physid.model.fitted.model import Model, fitted_of
-from physid.model.fitted.simulation import simulation
+from physid.model.fitted.simulation import InitialState, simulation
 
 
 class Ensemble:
-    """Models of the same signals. Their spread shows what the training data leaves open."""
+    """Models of the same signals. Their spread shows what the training data leaves open.
+
+    A model whose run fails is left out with a warning. If half of them do, its error is raised.
+
+    Args:
+        models: The members, which are kept as the tuple `models`.
+
+    Raises:
+        PhysidError: If there are none, or their outputs differ.
+    """
 
     def __init__(self, models: Sequence[Model]) -> None:
         self.models = tuple(models)
@@ -26,14 +36,30 @@ class Ensemble:
     def __repr__(self) -> str:
         return f"Ensemble({len(self.models)} models)"
 
-    def simulate(self, record: Record, *, x0: Any = None, warmup: int | None = None) -> Array:
-        """The median of the models' free runs, (T, n_outputs)."""
+    def simulate(
+        self, record: Record, *, x0: InitialState | None = None, warmup: int | None = None
+    ) -> Array:
+        """The median of the models' free runs, (T, n_outputs).
+
+        `record`, `x0` and `warmup` are as for `Model.simulate`.
+        """
         return np.median(self._runs(record, x0, warmup), axis=0)
 
     def band(
-        self, record: Record, share: float = 0.8, *, x0: Any = None, warmup: int | None = None
+        self,
+        record: Record,
+        share: float = 0.8,
+        *,
+        x0: InitialState | None = None,
+        warmup: int | None = None,
     ) -> tuple[Array, Array]:
-        """The limits between which this share of the runs lies. It is no confidence interval."""
+        """The lower and upper limits (T, n_outputs) between which a `share` of the runs lies.
+
+        It is no confidence interval. `record`, `x0` and `warmup` are as for `Model.simulate`.
+
+        Raises:
+            PhysidError: Unless `share` is above 0 and at most 1.
+        """
         if not 0 < share <= 1:
             raise PhysidError(f"share must be above 0 and at most 1, got {share!r}.")
         lower, upper = np.quantile(
@@ -41,13 +67,19 @@ class Ensemble:
         )
         return lower, upper
 
-    def rmse(self, record: Record, *, x0: Any = None, warmup: int | None = None) -> float:
+    def rmse(
+        self, record: Record, *, x0: InitialState | None = None, warmup: int | None = None
+    ) -> float:
+        """The root-mean-square error of the median run, without missing and warm-up samples.
+
+        `record`, `x0` and `warmup` are as for `Model.simulate`.
+        """
         errors = self.simulate(record, x0=x0, warmup=warmup) - fitted_of(
             self.models[0]
         ).signature.y(record)
         return root_mean_square(errors[warmup:])
 
-    def _runs(self, record: Record, x0: Any, warmup: int | None) -> list[Array]:
+    def _runs(self, record: Record, x0: InitialState | None, warmup: int | None) -> list[Array]:
         runs: list[Array] = []
         failures = []
         for model in self.models:

@@ -1,9 +1,13 @@
 """The fitted model as users hold it."""
 
+from __future__ import annotations
+
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from physid.arrays import Array
 from physid.data.record import Record
@@ -16,15 +20,20 @@ from physid.model.fitted.core import Fitted, root_mean_square
 from physid.model.fitted.estimator import Estimator
 from physid.model.fitted.exports import Export, carried_values, sample_time, stepping, unit_of
 from physid.model.fitted.file import read_model, write_model
-from physid.model.fitted.simulation import simulation
+from physid.model.fitted.simulation import InitialState, simulation
 from physid.model.fitted.text import equations_text
 
 if TYPE_CHECKING:
+    import casadi
+
     from physid.model.physics import Physics
 
 
 class Model:
-    """What `fit` and `load` return. It simulates, prints, saves and exports itself."""
+    """A fitted model. It simulates, predicts, prints, saves and exports itself.
+
+    Take one from `fit(...).model` or from `load`, which supply its inner form, `fitted`.
+    """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
@@ -35,14 +44,17 @@ class Model:
 
     @property
     def states(self) -> tuple[str, ...]:
+        """The names of the states, in the order of every array of them."""
         return self._fitted.states
 
     @property
     def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs, in order."""
         return self._fitted.inputs
 
     @property
     def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs, in order."""
         return self._fitted.outputs
 
     @property
@@ -52,6 +64,7 @@ class Model:
 
     @property
     def parameters(self) -> dict[str, float | Array]:
+        """The values of the physical parameters, by name."""
         return self._fitted.parameters
 
     @property
@@ -61,11 +74,12 @@ class Model:
 
     @property
     def initial_states(self) -> Array:
-        """A row for each training record."""
+        """The fitted initial states, with a row for each training record."""
         return self._fitted.initial_states[:, : len(self.states)]
 
     @property
     def dt(self) -> float | None:
+        """The sample time of the training data. None if that was uneven, or differed."""
         return self._fitted.dt
 
     @property
@@ -74,40 +88,98 @@ class Model:
         return self._fitted.process_noise
 
     def simulate(
-        self, record: Record, *, x0: Any = None, warmup: int | None = None, parameters: Any = None
+        self,
+        record: Record,
+        *,
+        x0: InitialState | None = None,
+        warmup: int | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> Array:
         """The outputs (T, n_outputs) of a free run on the record's input.
 
-        The run starts from `x0`, or from the state that best explains the first `warmup` samples.
-        With neither, it starts from the state fitted on this record or else as the first one did.
-        `parameters` gives this record's values of those that are `per_record`.
+        With neither `x0` nor `warmup`, a training record starts from its own fitted state, and any
+        other as the first training record did.
+
+        Args:
+            record: The inputs and their times. Only `warmup` needs measured outputs.
+            x0: The initial state, in order or by name. "rest" is the equilibrium under the first
+                input, for all states or for one.
+            warmup: In place of `x0`, the number of first samples to estimate the state from.
+            parameters: This record's values of the parameters that are `per_record`.
+
+        Raises:
+            PhysidError: If an argument does not suit the model, or the run diverges.
         """
         return simulation(self._fitted, record, x0, warmup, parameters).announced().outputs
 
     def simulate_states(
-        self, record: Record, *, x0: Any = None, warmup: int | None = None, parameters: Any = None
+        self,
+        record: Record,
+        *,
+        x0: InitialState | None = None,
+        warmup: int | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> Array:
-        """The states (T, n_states) of the same run."""
+        """The states (T, n_states) of a free run.
+
+        `record`, `x0`, `warmup`, `parameters` and the errors raised are as for `simulate`.
+        """
         run = simulation(self._fitted, record, x0, warmup, parameters).announced()
         return run.states[:, : len(self.states)]
 
     def rmse(
-        self, record: Record, *, x0: Any = None, warmup: int | None = None, parameters: Any = None
+        self,
+        record: Record,
+        *,
+        x0: InitialState | None = None,
+        warmup: int | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> float:
-        """The free run's error over all outputs, leaving out missing and warm-up samples."""
+        """A free run's root-mean-square error over all outputs, less missing and warm-up samples.
+
+        `record`, `x0`, `warmup`, `parameters` and the errors raised are as for `simulate`.
+        """
         outputs = self.simulate(record, x0=x0, warmup=warmup, parameters=parameters)
         return root_mean_square((outputs - self._fitted.signature.y(record))[warmup:])
 
     def predict(
-        self, record: Record, steps: int = 1, *, x0: Any = None, parameters: Any = None
+        self,
+        record: Record,
+        steps: int = 1,
+        *,
+        x0: InitialState | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> Array:
-        """The outputs (T, n_outputs), each row k from the measured outputs up to k - steps."""
+        """The outputs (T, n_outputs), predicted some steps ahead by an extended Kalman filter.
+
+        Args:
+            record: The inputs and the measured outputs.
+            steps: Row k is predicted from the measurements up to k - steps.
+            x0, parameters: As for `simulate`.
+
+        Raises:
+            PhysidError: If the record has no outputs, or the filter or a prediction diverges.
+        """
         return Estimator(self._fitted, record, x0, parameters).predicted(steps)
 
     def estimate_states(
-        self, record: Record, *, smooth: bool = False, x0: Any = None, parameters: Any = None
+        self,
+        record: Record,
+        *,
+        smooth: bool = False,
+        x0: InitialState | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> Array:
-        """The states (T, n_states), each row from the outputs up to it or, if `smooth`, all."""
+        """The states (T, n_states), estimated by an extended Kalman filter (Jazwinski 1970).
+
+        Args:
+            record: The inputs and the measured outputs.
+            smooth: Whether each row uses all measurements, or only those up to its own.
+            x0, parameters: As for `simulate`.
+
+        Raises:
+            PhysidError: If the record has no outputs, or the estimate diverges.
+        """
         estimator = Estimator(self._fitted, record, x0, parameters)
         return (estimator.smoothed() if smooth else estimator.filtered())[:, : len(self.states)]
 
@@ -115,38 +187,70 @@ class Model:
         self,
         record: Record,
         *,
-        x0: Any = None,
+        x0: InitialState | None = None,
         warmup: int | None = None,
-        parameters: Any = None,
+        parameters: Mapping[str, float] | None = None,
         level: float = 0.95,
     ) -> tuple[Array, Array]:
-        """The limits (T, n_outputs) between which each new measurement of this run should lie."""
+        """A prediction interval for each new measurement of a free run, by the delta method.
+
+        Args:
+            record, x0, warmup, parameters: As for `simulate`.
+            level: The probability that a measurement lies within the interval.
+
+        Returns:
+            The lower and the upper limits, each (T, n_outputs).
+
+        Raises:
+            PhysidError: As `simulate` does, or if the model has no error bars.
+        """
         run = simulation(self._fitted, record, x0, warmup, parameters).announced()
         return band_of(self._fitted, record, run, level, warmup)
 
     def equations(self, digits: int | None = None) -> str:
-        """The equations that `simulate` runs, in physical units.
+        """The equations that `simulate` runs, as text in physical units.
 
-        Numbers get six digits, and more where a signal's offset would swallow some of them.
+        Args:
+            digits: Of each number. By default they get six, and more where a signal's offset
+                would swallow some of them.
         """
         digits = self._fitted.digits if digits is None else digits
         require_number("digits", digits, 1, whole=True)
         return equations_text(self._fitted, digits)
 
     def save(self, path: StrPath) -> None:
+        """Write the model to the JSON file `path`, for `load`.
+
+        Raises:
+            PhysidError: If the file cannot be written, or a term or `x0` could not be traced.
+        """
         write_model(self._fitted, path)
 
     def linearize(
         self,
-        x: Any,
-        u: Any = (),
+        x: ArrayLike | Mapping[str, float],
+        u: ArrayLike | Mapping[str, float] = (),
         *,
         continuous: bool = False,
         dt: float | None = None,
         t: float | None = None,
-        parameters: Any = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> Linearization:
-        """A, B, C, D at (x, u, t): of one sample step with the input held, or else of dx/dt."""
+        """The state-space matrices A, B, C, D at an operating point.
+
+        Args:
+            x: The state there, in order or by name.
+            u: The input there, likewise.
+            continuous: True for the matrices of dx/dt. By default they are of one step, with a
+                zero-order hold on the input.
+            dt: That step. The default is the model's sample time.
+            t: The time there, for a model that reads it.
+            parameters: Values of the parameters that are `per_record`.
+
+        Raises:
+            PhysidError: If `t` or `dt` is needed and missing, or an argument does not suit the
+                model.
+        """
         fitted, equations = self._fitted, self._fitted.equations
         x, u = fitted.vector(x, "x", self.states), fitted.vector(u, "u", self.inputs)
         if equations.timed:
@@ -163,10 +267,17 @@ class Model:
         step = None if continuous else dt
         return linearize(equations, fitted.values, x, u, step, line, len(self.states))
 
-    def to_casadi(self, *, dt: float | None = None, parameters: Any = None) -> Any:
-        """A CasADi function from (x, u) to (x_next, y), with the initial state as its `x0`.
+    def to_casadi(
+        self, *, dt: float | None = None, parameters: Mapping[str, float] | None = None
+    ) -> casadi.Function:
+        """A CasADi function from (x, u) to (x_next, y), whose attribute `x0` is the initial state.
 
-        `dt` is the step, and `parameters` gives values of those that are `per_record`.
+        Args:
+            dt: The step. The default is the model's sample time.
+            parameters: Values of the parameters that are `per_record`.
+
+        Raises:
+            PhysidError: If CasADi is missing, or the physics could not be traced.
         """
         from physid.export.casadi import to_casadi
 
@@ -181,13 +292,20 @@ class Model:
         *,
         prefix: str = "model",
         dt: float | None = None,
-        parameters: Any = None,
+        parameters: Mapping[str, float] | None = None,
         jacobian: bool = True,
     ) -> None:
         """Write a C99 file with the step, the output, their Jacobians and any fitted filter.
 
-        Every name starts with `prefix`, and `dt` is the step. `parameters` gives values of those
-        that are `per_record`. `jacobian=False` leaves the Jacobians out, and most of the code.
+        Args:
+            path: The file to write.
+            prefix: The start of every name in it.
+            dt: The step. The default is the model's sample time.
+            parameters: Values of the parameters that are `per_record`.
+            jacobian: False leaves the Jacobians out, and most of the code.
+
+        Raises:
+            PhysidError: If an argument is invalid, or the physics could not be traced.
         """
         from physid.export.c_file import write_c
 
@@ -197,15 +315,31 @@ class Model:
         names = export.states, self.inputs, self.outputs
         write_c(export.step(), names, export.x0, path, prefix, export.filter(), jacobian)
 
-    def to_fmu(self, path: StrPath, *, parameters: Any = None) -> None:
-        """Write an FMI 2.0 co-simulation unit: C sources, and a binary if a compiler is found."""
+    def to_fmu(self, path: StrPath, *, parameters: Mapping[str, float] | None = None) -> None:
+        """Write an FMI 2.0 co-simulation unit: C sources, and a binary if a compiler is found.
+
+        Args:
+            path: The file to write.
+            parameters: Values of the parameters that are `per_record`.
+
+        Raises:
+            PhysidError: If the file cannot be written, or the physics could not be traced.
+        """
         from physid.export.fmu.archive import write_fmu
 
         write_fmu(unit_of(self._fitted, parameters), path)
 
 
-def load(path: StrPath, physics: "Physics | type[Physics] | None" = None) -> Model:
-    """Open a saved model. `physics` is needed only by one whose physics could not be traced."""
+def load(path: StrPath, physics: Physics | type[Physics] | None = None) -> Model:
+    """Open a saved `Model`. One whose physics was traced needs neither its class nor PyTorch.
+
+    Args:
+        path: A file that `Model.save` wrote.
+        physics: The class or an instance, only for a physics that could not be traced.
+
+    Raises:
+        PhysidError: If the file is missing, damaged or too new, or needs another `physics`.
+    """
     return Model(read_model(path, physics))
 
 

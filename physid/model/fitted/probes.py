@@ -1,4 +1,7 @@
-"""A file cannot hold untraced physics, so it holds some of its values, to know it again by."""
+"""Reference values of a physics that could not be traced, to recognise it by on loading.
+
+The model file stores them under the key "probes".
+"""
 
 from contextlib import suppress
 
@@ -10,7 +13,7 @@ from physid.model.fitted.core import Fitted
 from physid.symbolic.evaluation import evaluate
 
 _COUNT = 32
-_ROUNDING = 1e-9  # of a value's greatest size over the probes
+_ROUNDING = 1e-9  # of a value's greatest size over the points
 
 
 def probes_of(model: Fitted) -> Array:

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from physid.arrays import Array
 from physid.data.record import Record, from_start
@@ -31,10 +32,14 @@ from physid.symbolic.program import Program
 _CLOSE = 1e-3
 # A first sample contradicts a start beyond so many training errors, and this share of its spread.
 _ERRORS, _SHARE = 5, 0.02
-# In half-ranges of training: how far out a warm-up state is in doubt, and the holds then tried.
-_FAR, _HOLDS = 2, (1, 10, 100)
+# In half-ranges of training: how far out a warm-up state is implausible, and the standard
+# deviations of the weak priors that are then tried.
+_FAR, _PRIOR_WIDTHS = 2, (1, 10, 100)
 # Likewise: how far out a run has left that range, and has diverged.
 _OUTSIDE, _DIVERGES = 0.05, 20
+
+# A value for each state, in order or by name. "rest" may stand for one of them, or for all.
+InitialState: TypeAlias = ArrayLike | str | Mapping[str, float | str]
 
 
 class Origin(NamedTuple):
@@ -61,7 +66,11 @@ class Simulation(NamedTuple):
 
 
 def simulation(
-    model: Fitted, record: Record, x0: Any = None, warmup: int | None = None, parameters: Any = None
+    model: Fitted,
+    record: Record,
+    x0: InitialState | None = None,
+    warmup: int | None = None,
+    parameters: Mapping[str, float] | None = None,
 ) -> Simulation:
     require_record(record)
     if x0 is not None and warmup is not None:
@@ -130,7 +139,7 @@ def _beyond_training(model: Fitted, record: Record, states: Array, drive: Drive)
     ]
 
 
-def require_record(record: Any) -> None:
+def require_record(record: object) -> None:
     if not isinstance(record, Record):
         raise PhysidError(
             f"Expected a Record, got {type(record).__name__}. For a bare input, pass "
@@ -139,7 +148,12 @@ def require_record(record: Any) -> None:
 
 
 def first_state(
-    model: Fitted, record: Record, drive: Drive, x0: Any, parameters: Any, warmup: int | None = None
+    model: Fitted,
+    record: Record,
+    drive: Drive,
+    x0: InitialState | None,
+    parameters: Mapping[str, float] | None,
+    warmup: int | None = None,
 ) -> tuple[Array, Start | None, Array]:
     """With it come the record's own start, if it has one, and the parameters not given."""
     # With no choice of a start to make, a record may hold any outputs.
@@ -152,13 +166,15 @@ def first_state(
     elif x0 is not None:
         state = _given_state(model, record, drive, x0, state)
     elif start.x0_equation >= 0 and (own is None or parameters):
-        state = tied_state(
+        state = _solved_state(
             model, rule_of(model, start, first_input(record, drive)), record, drive, state
         )
     return state, own, open_
 
 
-def with_parameters(model: Fitted, start: Start, given: Any) -> tuple[Array, Array]:
+def with_parameters(
+    model: Fitted, start: Start, given: Mapping[str, float] | None
+) -> tuple[Array, Array]:
     """The start's state with the given parameters by record, and which of them were not given."""
     names, n = [parameter.name for parameter in model.signature.carried], len(model.states)
     state, given = start.states[0].copy(), {} if given is None else given
@@ -193,7 +209,7 @@ def first_input(record: Record, drive: Drive) -> Array:
 
 
 def rule_of(model: Fitted, start: Start, u: Array | None = None) -> X0Equation:
-    """The start's tie for a run whose `first_input` is u. At rest, conserved totals are kept."""
+    """The initial-state equation for a run whose `first_input` is u. It keeps conserved totals."""
     x0_equation, fitted = (
         model.equations.x0_equations[start.x0_equation],
         np.append(start.inputs, start.time)[None],
@@ -207,11 +223,11 @@ def rule_of(model: Fitted, start: Start, u: Array | None = None) -> X0Equation:
     )
 
 
-def tied_state(
+def _solved_state(
     model: Fitted, x0_equation: X0Equation, record: Record, drive: Drive, state: Array
 ) -> Array:
     """Where several states of rest exist, one near that to which the state would settle."""
-    tied, p = model.equations.tied(x0_equation), model.values
+    equations, p = model.equations.tied(x0_equation), model.values
     u, guesses = first_input(record, drive), np.array([state] * 3)
     if resting := list(x0_equation.resting):
         held = drive.held(SETTLING_STEPS)
@@ -220,16 +236,18 @@ def tied_state(
         )
         guesses[2, resting] = model.ranges.mean(axis=0)[resting]
     for guess in guesses:
-        if np.isfinite(solved := tied.solved(guess[None], u, p)[0]).all():
+        if np.isfinite(solved := equations.solved(guess[None], u, p)[0]).all():
             return solved
     if resting:
         raise no_rest(model.signature.name, record.name, [model.states[i] for i in resting])
     raise PhysidError(f"x0 is not finite for the parameters of {record.name!r}.")
 
 
-def _given_state(model: Fitted, record: Record, drive: Drive, x0: Any, state: Array) -> Array:
+def _given_state(
+    model: Fitted, record: Record, drive: Drive, x0: InitialState, state: Array
+) -> Array:
     names = model.states
-    x0 = dict.fromkeys(names, x0) if is_rest(x0) else x0
+    x0 = dict.fromkeys(names, REST) if is_rest(x0) else x0
     resting, own = [], len(names) - model.signature.lags
     if own < len(names):  # The states that effects have added start at rest, unless given.
         if not isinstance(x0, Mapping) and np.size(x0) == own:
@@ -243,7 +261,7 @@ def _given_state(model: Fitted, record: Record, drive: Drive, x0: Any, state: Ar
         return state
     balance = Balance(model.equations, state, first_input(record, drive), model.values)
     x0_equation = balance.keeping_totals(X0Equation((), Program(), tuple(resting)))
-    return tied_state(model, x0_equation, record, drive, state)
+    return _solved_state(model, x0_equation, record, drive, state)
 
 
 def _warm_state(
@@ -297,10 +315,10 @@ def _plausible(
 
     with np.errstate(all="ignore"):
         allowed = misfit(state) + _ERRORS * len(state)
-        for hold in _HOLDS:
-            held = fit_state(engine, p, guess, hold * spread, drive, y, bounds, errors)
-            if misfit(held) < allowed:
-                return held
+        for width in _PRIOR_WIDTHS:
+            nearer = fit_state(engine, p, guess, width * spread, drive, y, bounds, errors)
+            if misfit(nearer) < allowed:
+                return nearer
     return state
 
 

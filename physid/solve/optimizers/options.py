@@ -9,7 +9,27 @@ OPTIMIZERS = ("lm", "lbfgs", "adam", "descent")
 
 @dataclass(frozen=True)
 class Optimizer:
-    """An optimiser by name, with its settings. docs/api.md says what each one does."""
+    """An optimiser by name, with its settings, for `fit(optimizer=...)`.
+
+    Args:
+        name: "lm" is Levenberg-Marquardt (Marquardt 1963), which alone chooses terms and horizons
+            by itself. "lbfgs" is L-BFGS (Liu and Nocedal 1989), "adam" is Adam (Kingma and Ba
+            2015), and "descent" is plain gradient descent.
+        max_iterations: Of each solve. By default each stage has its own limit. With
+            `horizon="full"`, 0 scores the first guess.
+        cost_tolerance: A solve stops once its cost is under this.
+        gradient_tolerance: A solve stops once the norm of its gradient is under this.
+        learning_rate: Of "adam" and "descent", for the physical parameters: in their own units,
+            or of the logarithm for one with `log=True`.
+        residual_rate: Their learning rate for the residual. The default is `learning_rate`.
+        state_rate: Their learning rate for the initial states. The default is `learning_rate`.
+        clip: Their largest gradient norm. None does not clip.
+        sharpness: Of the smooth approximation to the ℓ1 penalty. Higher is closer to it.
+        threshold: A term whose scaled coefficient is under this is dropped.
+
+    Raises:
+        PhysidError: If the name is unknown, or a setting is out of range.
+    """
 
     name: str = "lm"
     _: KW_ONLY
