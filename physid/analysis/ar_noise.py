@@ -2,27 +2,29 @@
 
 import math
 from itertools import compress
-from typing import Any
 
 import numpy as np
 from scipy.linalg import orth
 from scipy.signal import lfilter
 
-from physid.analysis.linearized import Linearized, unit_columns
+from physid.analysis.linearized import Linearized, triangular, unit_columns
 from physid.arrays import Array, mean_squares
 from physid.solve.correlation import correlation
 
 _HIGHEST_ORDER = 30
 _TAIL = 256
 _FEWEST, _SHORT, _FEW = 10, 100, 400
-_MEMORIES = np.linspace(0, 0.92, 24)
+_POLES = np.linspace(0, 0.92, 24)
 # Twice the log-likelihood ratio at which few errors count as coloured. Missing that costs more
 # than a false alarm does.
 _EVIDENCE = 2.0
 
 
 def autoregression(errors: Array) -> tuple[Array, float]:
-    """The whitening filter of the order that BIC prefers, and the variance share that it leaves."""
+    """The whitening filter of the order that BIC prefers, and the variance share that it leaves.
+
+    By the Levinson-Durbin recursion (Durbin, 1960).
+    """
     seen = ~np.isnan(errors)
     count = int(seen.sum())
     if not count:
@@ -47,7 +49,7 @@ def autoregression(errors: Array) -> tuple[Array, float]:
     return (np.ones(1), 1.0) if narrows and count <= _SHORT else best
 
 
-class _Noise:
+class _ArNoise:
     """The errors of some outputs, on the samples where any of them is measured.
 
     `total` sums UᵀΣU over a record's blocks of U. Σ is never formed: filtering U does the same.
@@ -70,7 +72,7 @@ class _Noise:
     def start_record(self, size: int) -> None:
         self.total = np.zeros((size, size))
         shape, filters = (self._slow.sum() + 1, size), compress(self._filters, self._slow)
-        self._memories = [np.zeros((len(a) - 1, *shape)) for a in filters]
+        self._filter_states = [np.zeros((len(a) - 1, *shape)) for a in filters]
 
     def take(self, rows: slice, block: Array) -> None:
         if self._rows[rows].any():
@@ -95,7 +97,9 @@ class _Noise:
             filtered = np.empty((slow.sum(), len(block), slow.sum() + 1, block.shape[2]))
             for i, a in enumerate(compress(self._filters, slow)):
                 rows = np.hstack([own, sums[:, i : i + 1]])
-                filtered[i], self._memories[i] = lfilter([1], a, rows, 0, self._memories[i])
+                filtered[i], self._filter_states[i] = lfilter(
+                    [1], a, rows, 0, self._filter_states[i]
+                )
             pairs, across = (
                 filtered[:, :, :-1],
                 np.tensordot(filtered[:, :, -1], own, ([0, 1], [1, 0])),
@@ -117,7 +121,7 @@ def filtered_covariance(
     # An output that is seldom measured runs on a clock of its own.
     often = counts > counts.max() / 2
     groups = [np.flatnonzero(often), *np.flatnonzero(~often & (counts > 0))[:, None]]
-    noises = [_Noise(errors, columns) for columns in groups]
+    noises = [_ArNoise(errors, columns) for columns in groups]
     total, plain, count, turn = np.zeros((size, size)), 0.0, int(counts.sum()), None
     for rows, columns, block in line.own_blocks(line.weights):
         if rows.start in line.record_bounds:
@@ -149,33 +153,34 @@ def filtered_covariance(
 def restricted_covariance(
     line: Linearized, whole: Array, basis: Array, errors: Array, sizes: Array
 ) -> tuple[Array, float, float] | None:
-    """The same for few samples, from the `whole` Jacobian; None if they show no memory.
+    """The same for few samples, from the `whole` Jacobian; None if they show no autocorrelation.
 
-    There a fit absorbs most of the errors' slow part. The restricted likelihood allows for that,
-    and the result is averaged over all first-order memories, since it pins none down.
+    There a fit absorbs most of the errors' slow part. The restricted likelihood (Patterson
+    and Thompson, 1971) allows for that. The result is averaged over all AR(1) poles, since it pins
+    none down.
     """
     outputs, rows = np.nonzero(~np.isnan(errors.T))
     count = len(rows)
     if not _FEWEST < count <= _FEW or line.n_projected:
         return None
-    levels = np.sqrt(mean_squares(errors))
-    if not levels[outputs].all():
+    deviations = np.sqrt(mean_squares(errors))
+    if not deviations[outputs].all():
         return None
-    scale, jacobian = (sizes[rows, outputs] * levels[outputs])[:, None], whole[rows, outputs]
+    scale, jacobian = (sizes[rows, outputs] * deviations[outputs])[:, None], whole[rows, outputs]
     fitted = orth(unit_columns(jacobian / scale)[0], rcond=1e-10)
-    table = np.column_stack([fitted, errors[rows, outputs] / levels[outputs]])
+    table = np.column_stack([fitted, errors[rows, outputs] / deviations[outputs]])
     series = outputs * len(line.y) + line.record_bounds.searchsorted(rows, "right")
     follows, freedom = np.append(False, np.diff(series) == 0), count - fitted.shape[1]
     if freedom < _FEWEST:
         return None
-    variances, logs = np.zeros((2, len(_MEMORIES)))
-    for i, memory in enumerate(_MEMORIES):
-        news = (table - memory * np.roll(table, 1, axis=0)) / math.sqrt(1 - memory**2)
-        factor: Any = np.linalg.qr(np.where(follows[:, None], news, table), mode="r")
+    variances, logs = np.zeros((2, len(_POLES)))
+    for i, pole in enumerate(_POLES):
+        innovations = (table - pole * np.roll(table, 1, axis=0)) / math.sqrt(1 - pole**2)
+        factor = triangular(np.where(follows[:, None], innovations, table))
         diagonal = factor.diagonal() ** 2 + 1e-300
         variances[i] = diagonal[-1] / freedom
         logs[i] = freedom * np.log(diagonal[-1]) + np.log(diagonal[:-1]).sum()
-        logs[i] += follows.sum() * math.log(1 - memory**2)
+        logs[i] += follows.sum() * math.log(1 - pole**2)
     longer = max(len(autoregression(column)[0]) for column in errors.T) > 2 and count > _SHORT
     if longer or not logs[0] - logs.min() > min(math.log(count), max(_EVIDENCE, count / 25)):
         return None
@@ -186,11 +191,11 @@ def restricted_covariance(
     totals = np.array(
         [
             v * own.T @ ((m ** np.arange(count))[apart] * together) @ own
-            for m, v in zip(_MEMORIES, variances, strict=True)
+            for m, v in zip(_POLES, variances, strict=True)
         ]
     )
     # The mean and the spread of the logarithm make a t distribution.
     traces = np.log(totals.trace(axis1=1, axis2=2) + 1e-300)
     spread = 2 / freedom + weights @ (traces - weights @ traces) ** 2
     total = np.tensordot(weights * np.exp(weights @ traces - traces), totals, 1)
-    return total, 2 / spread, float(np.interp(weights @ _MEMORIES, _MEMORIES, variances))
+    return total, 2 / spread, float(np.interp(weights @ _POLES, _POLES, variances))

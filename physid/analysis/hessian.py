@@ -31,12 +31,26 @@ class Gradients(NamedTuple):
 class HessianTest(Check):
     positive_definite: bool
     names: tuple[str, ...]
-    hessian: Array  # of the fit's weighted mean squared error, with the residual held fixed
+    hessian: Array  # of the fit's weighted mean squared error, with the residual fixed
     eigenvalues: Array  # after scaling each unknown by its effect on the outputs
 
 
 def hessian_test(model: Model, records: Records) -> HessianTest:
-    """Whether the cost curves upward in all of θ and x0, which makes a minimum a strict one."""
+    """Whether the cost curves upward in all of θ and x0, which makes a minimum a strict one.
+
+    The condition is that of Donati et al. (arXiv 2405.18186). The residual stays as fitted.
+
+    Args:
+        model: A fitted or loaded model.
+        records: A Record or a list of them, usually those of the fit.
+
+    Returns:
+        A `HessianTest`: `positive_definite`, the `hessian` and its scaled `eigenvalues` in the
+        order of `names`, and a `verdict`.
+
+    Raises:
+        PhysidError: If the model has process noise or no unknown, or diverges on the records.
+    """
     line = physical_line(model, records)
     names = [line.model.signature.labels[i] for i in line.free] + line.state_labels
     lengths = unit_columns(line.factor(line.weights)[:, :-1])[1]
@@ -63,18 +77,20 @@ def physical_line(model: Model, records: Records) -> Linearized:
     return line
 
 
-def swept(line: Linearized, p: Array, states: Array, drive: Drive, by_output: Array) -> Gradients:
-    """The gradients of Σ by_output·outputs, by one backward sweep."""
-    sweep = line.engine.sweep(p, states, drive, None, by_output)
-    by_x0 = sweep.costates[drive.bounds[:-1]]
-    unknowns = np.append(sweep.parameters, [by_x0[at] for at in line.state_columns])
+def adjoint_gradients(
+    line: Linearized, p: Array, states: Array, drive: Drive, by_output: Array
+) -> Gradients:
+    """The gradients of Σ by_output·outputs, by one adjoint pass."""
+    adjoint = line.engine.sweep(p, states, drive, None, by_output)
+    by_x0 = adjoint.costates[drive.bounds[:-1]]
+    unknowns = np.append(adjoint.parameters, [by_x0[at] for at in line.state_columns])
     inputs = [
-        interpolate_transposed(sweep.coefficients[start:stop], steps_of(record))
+        interpolate_transposed(adjoint.coefficients[start:stop], steps_of(record))
         for record, (start, stop) in zip(line.records, pairwise(line.record_bounds), strict=True)
     ]
-    sweep.costates[drive.bounds[:-1]] = 0
+    adjoint.costates[drive.bounds[:-1]] = 0
     return Gradients(
-        unknowns, np.concatenate(inputs).ravel(), sweep.costates.ravel(), by_output.ravel()
+        unknowns, np.concatenate(inputs).ravel(), adjoint.costates.ravel(), by_output.ravel()
     )
 
 
@@ -88,7 +104,7 @@ def second_derivatives(
     def gradients(at: Array) -> Gradients:
         p, x0 = line.moved(at)
         run = line.engine.rollout(p, x0, drive)
-        return swept(
+        return adjoint_gradients(
             line, p, run.states, run.drive, np.where(line.seen, weights * (run.outputs - y), 0)
         )
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import orth
@@ -13,6 +13,7 @@ from physid.arrays import Array
 from physid.cost.residuals import Residuals, sample_weights, weighted_rows
 from physid.data.record import Record, from_start
 from physid.errors import PhysidError
+from physid.files import printable
 from physid.model.divergence import escape
 from physid.model.fitted.core import Fitted
 from physid.model.fitted.model import Model, fitted_of
@@ -28,10 +29,12 @@ Columns = Literal["states", "physical", "all", "candidates"]
 
 @dataclass(frozen=True)
 class Check:
+    """What a check returns. `verdict` says it in plain words, and is what `print` shows."""
+
     verdict: str
 
     def __str__(self) -> str:
-        return self.verdict
+        return printable(self.verdict)
 
 
 class Linearized:
@@ -83,7 +86,8 @@ class Linearized:
         self.state_columns = [(int(segments[record]), i) for record, i in self.origins]
         names = [f"{name}(0)" for name in model.states] + [p.name for p in signature.carried]
         self.state_labels = [
-            names[i] + f" of record {record + 1}" * (len(starts) > 1) for record, i in self.origins
+            f"{names[i]} of record {record + 1}" if len(starts) > 1 else names[i]
+            for record, i in self.origins
         ]
         self.n_projected = self.x0.size - len(starts) * len(names)
 
@@ -108,18 +112,18 @@ class Linearized:
 
     @cached_property
     def prior_rows(self) -> tuple[Array, Array]:
-        """Priors and holds as further rows of the weighted Jacobian, and their variances."""
+        """Given and weak priors as further rows of the weighted Jacobian, and their variances."""
         of_p = self.model.signature.priors(len(self.model.values))[1, self.free]
         own = [(self.starts[record], i) for record, i in self.origins]
         priors = np.append(of_p, [s.prior[i] if s.prior else np.inf for s, i in own])
-        holds = np.append(
+        weak = np.append(
             of_p + np.inf, [s.state_prior[i] if s.state_prior else np.inf for s, i in own]
         )
-        (columns,), (held,) = np.nonzero(priors < np.inf), np.nonzero(holds < np.inf)
-        units = np.append(np.ones(len(columns)), [self.unit for _ in held])
+        (columns,), (weakly,) = np.nonzero(priors < np.inf), np.nonzero(weak < np.inf)
+        units = np.append(np.ones(len(columns)), [self.unit for _ in weakly])
         rows = np.zeros((len(units), len(priors)))
-        deviations = np.append(priors[columns], holds[held])
-        rows[np.arange(len(units)), np.append(columns, held)] = np.sqrt(units) / deviations
+        deviations = np.append(priors[columns], weak[weakly])
+        rows[np.arange(len(units)), np.append(columns, weakly)] = np.sqrt(units) / deviations
         return rows, units
 
     def moved(self, values: Array) -> tuple[Array, Array]:
@@ -130,7 +134,7 @@ class Linearized:
             x0[at] = value
         return p, x0
 
-    def inputs(self, rows: Any = slice(None)) -> Array:
+    def inputs(self, rows: Array | slice = slice(None)) -> Array:
         """As the model's functions get them."""
         return self.model.equations.inputs_at(self.drive, self.model.values, rows)
 
@@ -205,16 +209,15 @@ class Linearized:
     def factor(self, weights: Array) -> Array:
         """The square triangular factor of [J, errors]: all that least squares needs of them."""
         width = len(self.free) + len(self.state_columns) + 1
-        parts: list[Any] = []
-        own: Any = None
+        parts: list[Array] = []
+        own: Array | None = None
         for rows, columns, block in self.own_blocks(weights):
             own = np.zeros((len(columns), len(columns))) if own is None else own
-            own = np.linalg.qr(np.vstack([own, block.reshape(-1, len(columns))]), mode="r")
+            own = triangular(np.vstack([own, block.reshape(-1, len(columns))]))
             if rows.stop in self.record_bounds:
                 parts.append(np.zeros((len(own), width)))
                 parts[-1][:, columns], own = own, None
-        factor: Any = parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
-        return factor
+        return parts[0] if len(parts) == 1 else triangular(np.vstack(parts))
 
     def apart(self, values: Array, gap: int) -> Array:
         """Rows of samples with `gap` missing ones between records, so that no lag spans two."""
@@ -231,6 +234,11 @@ def _enough(errors: Array, y: Array) -> Accuracy:
 def _borrowed(model: Fitted, record: Record) -> Start:
     start = model.beginning_of(record) or model.starts[0]
     return replace(start, samples=start.samples[:1], states=start.states[:1])
+
+
+def triangular(matrix: Array) -> Array:
+    """R of the QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def unit_columns(matrix: Array) -> tuple[Array, Array]:

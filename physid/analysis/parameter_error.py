@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import least_squares
 
-from physid.analysis.hessian import Gradients, physical_line, second_derivatives, swept
+from physid.analysis.hessian import Gradients, adjoint_gradients, physical_line, second_derivatives
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.uncertainty import NULL, identifiability
 from physid.arrays import Array
@@ -39,9 +39,24 @@ def error_bound(
 ) -> ErrorBound:
     """A bound on the 2-norm of θ's error, for limits on the 2-norms of whole sequences.
 
-    `output_noise` defaults to the size of the fit's errors. `mismatch` limits what the true system
-    adds to the state at each step beyond the model. With `samples`, the gains are the largest
-    exact ones met on refitting under that many draws of noise.
+    The theorem is that of Donati et al. (arXiv 2405.18186).
+
+    Args:
+        model: A fitted or loaded model.
+        records: A Record or a list of them, usually those of the fit.
+        output_noise: The limit on the noise of the outputs; by default the norm of the errors.
+        input_noise: The limit on the noise of the inputs.
+        mismatch: The limit on what the true system adds to the state at each step beyond the model.
+        samples: With more than zero, the gains are the largest exact ones met on refitting under
+            that many draws of noise. Otherwise they are of first order.
+        seed: Of those draws.
+
+    Returns:
+        An `ErrorBound`: the `bound`, a gain for each of the three limits, and a `verdict`.
+
+    Raises:
+        PhysidError: If a limit is negative, the model diverges, or the theorem does not apply:
+            with process noise, priors, no free parameter, or one that the data does not determine.
     """
     line = physical_line(model, records)
     line.require_finite()
@@ -54,15 +69,12 @@ def error_bound(
         require_number(name, limit)
     require_number("samples", samples, whole=True)
     if not line.free:
-        raise PhysidError(
-            "There is no error bound, because every parameter is fixed"
-            + " or by record" * bool(line.model.signature.carried)
-            + "."
-        )
+        why = "fixed or by record" if line.model.signature.carried else "fixed"
+        raise PhysidError(f"There is no error bound, because every parameter is {why}.")
     if len(line.prior_rows[1]):
         raise PhysidError(
             "There is no error bound, because the theorem leaves out the pull of priors, and of "
-            "the hold on initial states that the data barely sees."
+            "the weak prior on initial states that the data barely sees."
         )
     factor, lengths = unit_columns(line.factor(line.weights)[:, :-1])
     # Held fixed, a residual can hide a symmetry that the whole model has.
@@ -77,8 +89,10 @@ def error_bound(
     to_rows = inverse @ inverse[: len(line.free)].T
     blocks = [block[:, :, :-1] @ to_rows for _, block in line.blocks(line.weights)]
     rows = np.moveaxis(np.concatenate(blocks), 2, 0) * np.sqrt(line.weights)
-    sweeps = [swept(line, line.model.values, line.run.states, line.drive, row) for row in rows]
-    first_order = Gradients(*map(np.array, zip(*sweeps, strict=True)))
+    gradients = [
+        adjoint_gradients(line, line.model.values, line.run.states, line.drive, row) for row in rows
+    ]
+    first_order = Gradients(*map(np.array, zip(*gradients, strict=True)))
     gains = _gains(first_order)
     if samples and line.n_projected:
         raise PhysidError("A fit in segments has the first-order bound only. Leave samples= out.")
@@ -91,9 +105,10 @@ def error_bound(
         gains = np.maximum(gains, _exact_gains(line, lengths, *noise))
     bound = float(gains @ list(limits.values()))
     method = "sampled" if samples else "first-order"
+    source = " (that of the errors)" if assumed else ""
     verdict = (
         f"The parameters' error is at most {bound:.3g} ({method}) if the output noise has a norm "
-        f"of at most {output_noise:.3g}{' (that of the errors)' * assumed}, the input noise "
+        f"of at most {output_noise:.3g}{source}, the input noise "
         f"{input_noise:.3g} and the model's mismatch {mismatch:.3g}. Each unit of these adds "
         f"{gains[1]:.3g}, {gains[0]:.3g} and {gains[2]:.3g}."
     )

@@ -35,7 +35,8 @@ def products(line: Linearized, columns: Array, null: Array) -> Array:
     for own in islice(combinations(range(n_physical), len(allowed)), _MOST_CHOICES):
         if len(own) and abs(np.linalg.det(allowed[:, own])) > 1e-6:
             rows = [_whole(row) for row in np.linalg.solve(allowed[:, own], allowed)]
-            found += [np.array(rows)] * all(row.any() for row in rows)
+            if all(row.any() for row in rows):
+                found.append(np.array(rows))
     if not found:
         return nothing
     simplest = min(found, key=lambda rows: (np.sum(rows < 0), np.abs(rows).sum()))
@@ -48,7 +49,9 @@ def product_name(names: list[str], exponents: Array) -> str:
         return [name + _POWERS.get(power, f"^{power}") for name, power in powers if power > 0]
 
     above, below = "·".join(side(1)), "·".join(side(-1))
-    return above + (f"/({below})" if len(side(-1)) > 1 else f"/{below}" * bool(below))
+    if not below:
+        return above
+    return f"{above}/({below})" if len(side(-1)) > 1 else f"{above}/{below}"
 
 
 def _whole(row: Array) -> Array:

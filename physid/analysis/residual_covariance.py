@@ -1,4 +1,4 @@
-"""How the errors scatter: where they are larger, and how long they last. Error bars rest on it."""
+"""The residuals' covariance: their varying size and autocorrelation. Error bars rest on it."""
 
 import math
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from physid.solve.correlation import correlation_time
 # Up to this many entries the Jacobian is kept whole, to undo what the fit did to the errors.
 _ENTRIES, _REFITS, _SAMPLES = 2_000_000, 4, 10_000
 # Of twice the log-likelihood ratio: for a second look at a level that varies, and to accept it.
-_WORTH_A_LOOK, _VARIES = 1.0, 5.0
+_SECOND_LOOK, _VARIES = 1.0, 5.0
 _FEWEST, _STRETCH, _STRETCHES, _FALSE_ALARMS = 10, 40, 16, 1e-3
 
 
@@ -44,7 +44,7 @@ def residual_covariance_of(line: Linearized, basis: Array, unknowns: int) -> Res
     whole = None
     if errors.size * len(basis) <= _ENTRIES and len(basis):
         whole = np.concatenate([block[:, :, :-1] for _, block in line.blocks(line.weights)])
-    noise, sizes, errors, shaped = _levels(line, errors, whole)
+    noise, sizes, errors, shaped = _varying_noise(line, errors, whole)
     sizes = sizes * np.column_stack([_stretches(column) for column in (errors / sizes).T])
     # A fitted floor is one more unknown, and the error of the weights that it sets is another.
     floors = sum(max(own.n_parameters - 1, 0) for own in stated)
@@ -78,13 +78,13 @@ def _excess(line: Linearized, errors: Array, freedom: int) -> float:
     return math.sqrt(total / max(freedom, 1)) if total > limit else 1.0
 
 
-def _levels(
+def _varying_noise(
     line: Linearized, errors: Array, whole: Array | None
 ) -> tuple[tuple[Noise, ...], Array, Array, int]:
     """Each output's noise, its weighted size at each sample, the errors, and how many vary.
 
     Least squares chases the samples with most noise, and leaves its misses on the quiet ones. So
-    the errors are those of a linearised refit under the levels found.
+    the errors are those of a linearised refit under the noise found.
     """
     model, outputs, sizes = line.model, line.run.outputs, np.ones_like(errors)
     roots = np.sqrt(np.broadcast_to(line.weights, errors.shape))
@@ -99,7 +99,7 @@ def _levels(
         for i in unstated:
             unweighted = errors[:, i] / np.sqrt(shares[:, i]) / roots[:, i]
             shape, evidence = _shape(outputs[:, i], unweighted, line.y[:, i])
-            noise[i] = shape if evidence > (_WORTH_A_LOOK if left else _VARIES) else plain[i]
+            noise[i] = shape if evidence > (_SECOND_LOOK if left else _VARIES) else plain[i]
             sizes[:, i] = np.sqrt(noise[i].variance(outputs[:, i])) * roots[:, i]
         if tuple(noise) == plain:
             return plain, np.ones_like(sizes), first, 0

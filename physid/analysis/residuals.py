@@ -34,7 +34,22 @@ class ResidualTests(Check):
 
 
 def residual_tests(model: Model, records: Records, *, lags: int = LAGS) -> ResidualTests:
-    """The errors' autocorrelation (Ljung-Box) and their correlation with the inputs, each at 1%."""
+    """The errors' autocorrelation (Ljung-Box) and their correlation with the inputs, each at 1%.
+
+    See Ljung and Box (1978), and Ljung, System Identification (1999), section 16.6.
+
+    Args:
+        model: A fitted or loaded model.
+        records: A Record or a list of them, usually those of the fit.
+        lags: The longest lag, in samples. At most a quarter of the samples are used.
+
+    Returns:
+        A `ResidualTests`: `white`, `independent_of_inputs`, both kinds of correlation with their
+        95% bands, and a `verdict`.
+
+    Raises:
+        PhysidError: If the samples are too few, or the model diverges on the records.
+    """
     require_number("lags", lags, 1, whole=True)
     line = Linearized(model, records)
     line.require_finite()

@@ -1,7 +1,7 @@
 """A model's run and its Jacobian, which checks share for as long as one of them holds it."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -21,7 +21,7 @@ class SharedRun:
         # Holding the model keeps its id from being used again.
         self._model, self._given = model, _given(model, x0, drive)
         self.run = engine.rollout(model.values, x0, drive)
-        self._jacobians: dict[tuple[Any, ...], list[tuple[slice, Array]]] = {}
+        self._jacobians: dict[tuple[tuple[int, ...], int, bytes], list[tuple[slice, Array]]] = {}
         self._room = _MOST_KEPT
 
     @classmethod
@@ -31,7 +31,7 @@ class SharedRun:
         cls._latest[id(model)] = known = cls(model, engine, x0, drive)
         return known
 
-    def _holds(self, given: list[Any]) -> bool:
+    def _holds(self, given: list[Array]) -> bool:
         pairs = zip(self._given, given, strict=False)
         return len(given) == len(self._given) and all(np.array_equal(*ab, True) for ab in pairs)
 
@@ -49,8 +49,8 @@ class SharedRun:
         return self._jacobians[key]
 
 
-def _given(model: Fitted, x0: Array, drive: Drive) -> list[Any]:
+def _given(model: Fitted, x0: Array, drive: Drive) -> list[Array]:
     """All that the run depends on but the equations."""
     measured = [each for each in drive.measured or () if each is not None]
     arrays = drive.steps, drive.coefficients, drive.bounds, *measured, *(drive.source or ())
-    return [model.values.copy(), x0.copy(), drive.accuracy.tolerance, *arrays]
+    return [model.values.copy(), x0.copy(), np.array(drive.accuracy.tolerance), *arrays]

@@ -16,7 +16,7 @@ from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine
 
 _EXPLODING = 1e6
-_POINTS, _LONGEST_HOP = 128, 100
+_POINTS, _LONGEST_SPAN = 128, 100
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,21 @@ class Stability(Check):
 
 
 def gradient_stability(model: Model, records: Records) -> Stability:
-    """The paper's summed condition and the memory matrix's growth, over one free run a record."""
+    """The paper's summed condition and the memory matrix's growth, over one free run a record.
+
+    The condition is that of Donati et al. (arXiv 2405.18186).
+
+    Args:
+        model: A fitted or loaded model.
+        records: A Record or a list of them, usually those of the fit.
+
+    Returns:
+        A `Stability`: `stable`, the `gradient_sum`, the `growth_rate` and `peak_growth` of an error
+        in the initial state, any `escape_step` at which the run diverges, and a `verdict`.
+
+    Raises:
+        PhysidError: If the model has process noise, or the records have no measured output.
+    """
     line = Linearized(model, records, "physical")
     line.require_free_run("The test of the gradient's stability")
     drive, run = replace(line.drive, bounds=line.record_bounds), line.run
@@ -37,10 +51,10 @@ def gradient_stability(model: Model, records: Records) -> Stability:
         x0 = line.x0[line.drive.bounds.searchsorted(drive.bounds[:-1])]
         run = line.engine.rollout(line.model.values, x0, drive)
     with np.errstate(all="ignore"):
-        slope = np.where(line.seen, 2 * line.weights * (run.outputs - line.y), 0) / len(drive)
+        gradient = np.where(line.seen, 2 * line.weights * (run.outputs - line.y), 0) / len(drive)
     blocks = None if len(line.x0) > 1 else line.jacobian_blocks(0)[1]
     found = stability_of(
-        line.engine, line.model.values, run.states, run.drive, slope, len(line.free), blocks
+        line.engine, line.model.values, run.states, run.drive, gradient, len(line.free), blocks
     )
     scheme = line.engine.scheme
     if (
@@ -61,11 +75,11 @@ def stability_of(
     p: Array,
     states: Array,
     drive: Drive,
-    slope: Array,
+    gradient: Array,
     n_physical: int,
     blocks: Iterable[tuple[slice, Array]] | None = None,
 ) -> Stability:
-    """For a rollout whose cost has this `slope` by the outputs. `blocks` are its Jacobian's."""
+    """For a rollout whose cost has this `gradient` by the outputs. `blocks` are its Jacobian's."""
     escaped = np.flatnonzero(~np.isfinite(states).all(axis=1))
     if len(escaped):
         step = int(escaped[0] - drive.bounds[drive.bounds.searchsorted(escaped[0], "right") - 1])
@@ -78,7 +92,7 @@ def stability_of(
     with np.errstate(all="ignore"):
         total = sum(
             np.linalg.norm(
-                np.einsum("ko,koc->kc", slope[rows], block[:, :, :n_physical]), axis=1
+                np.einsum("ko,koc->kc", gradient[rows], block[:, :, :n_physical]), axis=1
             ).sum()
             for rows, block in blocks or engine.jacobian_blocks(p, states, drive, None, none)
         )
@@ -106,18 +120,18 @@ def stability_of(
 def _growth(
     engine: Engine, p: Array, states: Array, drive: Drive, segment: int
 ) -> tuple[Array, Array]:
-    """Steps, and log ‖Λ0‖ at each, along one segment. Short hops keep it from overflow."""
+    """Steps, and log ‖Λ0‖ at each, along one segment. Short spans keep it from overflow."""
     start, points = drive.bounds[segment], max(10, _POINTS // (len(drive.bounds) - 1))
-    length = min(drive.bounds[segment + 1] - start, 10 * _POINTS * _LONGEST_HOP)
-    hop = int(np.clip(length // points, 1, _LONGEST_HOP))
-    steps = np.arange(0, max(length, hop + 1), hop)
+    length = min(drive.bounds[segment + 1] - start, 10 * _POINTS * _LONGEST_SPAN)
+    span = int(np.clip(length // points, 1, _LONGEST_SPAN))
+    steps = np.arange(0, max(length, span + 1), span)
     part = replace(drive.window(start, start + steps[-1]), bounds=steps)
     spread = spread_of(
         ranges_of(states[:: 1 + len(states) // 2000] if len(drive.bounds) > 2 else states)
     )
     states = states[start : start + steps[-1]]
     if engine.large:
-        return steps, _probed_growth(engine, p, states, part, spread)
+        return steps, _one_error_growth(engine, p, states, part, spread)
     product, logs = np.eye(len(spread)), [0.0]
     for transition in engine.final_memory(p, states, part)[:, :, -len(spread) :]:
         product = (transition * spread / spread[:, None]) @ product
@@ -127,14 +141,16 @@ def _growth(
     return steps, np.array(logs)
 
 
-def _probed_growth(engine: Engine, p: Array, states: Array, hops: Drive, spread: Array) -> Array:
+def _one_error_growth(
+    engine: Engine, p: Array, states: Array, spans: Drive, spread: Array
+) -> Array:
     """The same for one error in place of all: a lower bound, which any growing mode soon shows."""
     error, logs = np.random.default_rng(0).uniform(0.5, 1, len(spread)), [0.0]
     memory = np.zeros((1, len(spread), engine.padded(len(engine.free) + 1)))
     own = memory[0, :, len(engine.free)]
-    for start, stop in pairwise(hops.bounds):
+    for start, stop in pairwise(spans.bounds):
         own[:] = error * spread
-        for _ in engine.jacobian_blocks(p, states[start:stop], hops.window(start, stop), memory):
+        for _ in engine.jacobian_blocks(p, states[start:stop], spans.window(start, stop), memory):
             pass
         size = np.abs(own / spread).max()
         logs.append(logs[-1] + (math.log(max(size, 1e-300)) if size < math.inf else 700.0))

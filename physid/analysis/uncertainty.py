@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.products import product_name, products
-from physid.analysis.residual_covariance import residual_covariance_of
+from physid.analysis.residual_covariance import ResidualCovariance, residual_covariance_of
 from physid.arrays import Array
 from physid.errors import listed
 from physid.model.fitted.core import Covariances
@@ -22,8 +22,8 @@ from physid.model.noise.models import quantile_of
 NULL = 1e-8
 _INVOLVED = 1e-4
 _SIDES = np.array([[-1.0], [1.0]])
-# A held state is not determined if the data leaves this share of the hold's own width.
-_HELD = 0.5
+# A state is not determined if the data leaves this share of the width of its weak prior.
+_PRIOR_SHARE = 0.5
 
 
 class Product(NamedTuple):
@@ -56,7 +56,24 @@ class Identifiability(Check):
 
 
 def identifiability(model: Model, records: Records, *, level: float = 0.95) -> Identifiability:
-    """Rank, error bars and correlations, allowing for the residual, priors and the errors' ways."""
+    """Rank, error bars and correlations, allowing for the residual, priors and coloured errors.
+
+    The rank is that of the outputs' sensitivities. The covariance is the sandwich estimate, with
+    an autoregressive model of the errors (Ljung, System Identification, 1999, chapter 9).
+
+    Args:
+        model: A fitted or loaded model.
+        records: A Record or a list of them, usually those of the fit.
+        level: The confidence level of the intervals.
+
+    Returns:
+        An `Identifiability`: `values`, `std_errors`, `intervals` and `correlations` in the order of
+        `names`; the `rank`; the `entangled` groups, the `products` of them that are determined and
+        which to `fix`; and a `verdict`.
+
+    Raises:
+        PhysidError: If `level` is not between 0 and 1, or the model diverges on the records.
+    """
     return Uncertainty(Linearized(model, records, "all"), level).check({})
 
 
@@ -90,10 +107,10 @@ class Uncertainty:
         unstuck[self._own[self.stuck]] = False
         self._basis = np.linalg.pinv(factor * unstuck, rcond=NULL / 1000) @ directions
         self._basis /= self._lengths[:, None]
-        self.scatter = residual_covariance_of(
+        self.residual_covariance = residual_covariance_of(
             line, self._basis, directions.shape[1] + line.n_projected
         )
-        self.quantile = quantile_of(level, self.scatter.freedom)
+        self.quantile = quantile_of(level, self.residual_covariance.freedom)
         self._gain = np.zeros((len(self._own), rank))
         self._gain[~self.stuck] = (
             right[:rank].T / self._singular[:rank] / self._lengths[moving, None]
@@ -101,11 +118,20 @@ class Uncertainty:
         self.loose = np.zeros(len(self._own), dtype=bool)
         self.loose[~self.stuck] = np.linalg.norm(self._null, axis=0) > _INVOLVED
 
+    @property
+    def scatter(self) -> ResidualCovariance:  # Former name.
+        return self.residual_covariance
+
     @cached_property
     def _covariance(self) -> Array:
         """It holds for whatever is determined, be that an unknown or a function of several."""
-        spread = self.scatter.total[: self.rank, : self.rank]
-        return self._gain @ spread @ self._gain.T * (1 if self.scatter.freedom > 0 else np.nan)
+        spread = self.residual_covariance.total[: self.rank, : self.rank]
+        return (
+            self._gain
+            @ spread
+            @ self._gain.T
+            * (1 if self.residual_covariance.freedom > 0 else np.nan)
+        )
 
     @cached_property
     def errors(self) -> Array:
@@ -116,14 +142,14 @@ class Uncertainty:
         """By how much the summed cost rises, one standard error from the least along unknown i."""
         if self.errors[i] < np.inf:
             return float(self.errors[i] ** 2 / (self._gain[i] @ self._gain[i]))
-        total = self.scatter.total
+        total = self.residual_covariance.total
         return float(total.trace() / len(total)) if len(total) else self.line.unit
 
     def covariances(self) -> Covariances | None:
-        if not self.scatter.freedom > 0:
+        if not self.residual_covariance.freedom > 0:
             return None
         line, size, n = self.line, len(self.line.free), self.line.engine.n_states
-        whole = self._basis @ self.scatter.total @ self._basis.T
+        whole = self._basis @ self.residual_covariance.total @ self._basis.T
         states = np.zeros((len(line.records), n, size + n))
         owners, own = np.array(line.origins, dtype=int).reshape(-1, 2).T
         for record, block in enumerate(states):
@@ -132,7 +158,10 @@ class Uncertainty:
             block[rows, :size] = whole[columns, :size]
             block[rows[:, None], size + rows] = whole[columns[:, None], columns]
         return Covariances(
-            whole[:size, :size], states, self.scatter.noise, min(self.scatter.freedom, 1e9)
+            whole[:size, :size],
+            states,
+            self.residual_covariance.noise,
+            min(self.residual_covariance.freedom, 1e9),
         )
 
     @cached_property
@@ -155,12 +184,12 @@ class Uncertainty:
 
     @cached_property
     def _unseen(self) -> Array:
-        """Initial states that stay in doubt beyond their usual range, or the hold on them."""
+        """Initial states whose standard error exceeds their usual range, or their weak prior."""
         line, unseen = self.line, np.zeros(len(self.names), dtype=bool)
         for column, (record, i) in enumerate(line.origins, self.n_physical):
             if i < len(line.model.states) and self.errors[column] < np.inf:
-                held = line.starts[record].state_prior
-                limit = min(2 * line.model.spread[i], _HELD * held[i] if held else np.inf)
+                width = line.starts[record].state_prior
+                limit = min(2 * line.model.spread[i], _PRIOR_SHARE * width[i] if width else np.inf)
                 moves = np.ptp(line.model.ranges[:, i]) > 0
                 unseen[column] = moves and self.errors[column] > limit
         return unseen
@@ -176,13 +205,13 @@ class Uncertainty:
     def _products(self) -> dict[str, Product]:
         null, found = np.zeros((len(self._null), len(self.names))), {}
         null[:, ~self.stuck] = self._null
-        for group in self._groups if self.scatter.freedom > 0 else ():
+        for group in self._groups if self.residual_covariance.freedom > 0 else ():
             own = orth(null[:, group].T, rcond=_INVOLVED).T / self._lengths[self._own[group]]
             names, values = self.names[group].tolist(), self.values[group]
             for powers in products(self.line, self._own[group], own):
                 value = float(np.prod(values**powers))
-                slope = np.divide(value * powers, values, out=0 * values, where=powers != 0)
-                error = float(np.sqrt(slope @ self._covariance[np.ix_(group, group)] @ slope))
+                gradient = np.divide(value * powers, values, out=0 * values, where=powers != 0)
+                error = float(np.sqrt(gradient @ self._covariance[np.ix_(group, group)] @ gradient))
                 ends = value - self.quantile * error, value + self.quantile * error
                 exponents = {name: int(e) for name, e in zip(names, powers, strict=True) if e}
                 found[product_name(names, powers)] = Product(value, error, ends, exponents)
@@ -199,8 +228,10 @@ class Uncertainty:
         sentences = [
             f"The data cannot {'separate' if g[1:] else 'determine'} {listed(g)}." for g in groups
         ]
-        sentences += ["The residual's terms can stand in for some of them."] * self._by_residual
-        sentences += [f"It does determine {listed(list(found))}."] * bool(found)
+        if self._by_residual:
+            sentences.append("The residual's terms can stand in for some of them.")
+        if found:
+            sentences.append(f"It does determine {listed(list(found))}.")
         if fix:
             sentences.append(
                 f"Fix {listed(fix)} at a known value (fixed=True), and the rest follow."
@@ -213,7 +244,8 @@ class Uncertainty:
                 continue
             width = self.values[i] * np.log(high / low) if self.logs[i] else high - low
             errors[i] = np.inf if self.stuck[i] else width / (2 * self.quantile)
-            sentences += [f"The interval of {names[i]} includes zero."] * bool(low < 0 < high)
+            if low < 0 < high:
+                sentences.append(f"The interval of {names[i]} includes zero.")
         # Near zero an interval is wide by nature, unless the value cannot be zero at all.
         unsure = vague & (
             self.logs | (self.quantile * errors > 100 * np.abs(self.values)) & (self.lower >= 0)
@@ -228,8 +260,9 @@ class Uncertainty:
                 "The interval of {} includes zero.",
             ),
         ):
-            sentences += [sentence.format(listed(names[chosen].tolist()))] * bool(chosen.any())
-        if self.rank and self.scatter.freedom <= 0:
+            if chosen.any():
+                sentences.append(sentence.format(listed(names[chosen].tolist())))
+        if self.rank and self.residual_covariance.freedom <= 0:
             faults[:] = True
             sentences.append("There are too few samples for error bars.")
         sources = (

@@ -1,1 +1,1 @@
-"""Losses, penalties and sparsity: each with its value, slope and Gauss-Newton curvature."""
+"""Losses, penalties and sparsity: each with its value, gradient and Gauss-Newton Hessian."""

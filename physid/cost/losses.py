@@ -2,20 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from physid.arrays import Array
 from physid.errors import PhysidError, require_number, unknown_name
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+TorchLoss: TypeAlias = Callable[["Tensor", "Tensor"], "Tensor"]
 
 
 class Part(NamedTuple):
     """A part of the cost, with its derivatives by the values that it was given."""
 
     value: float
-    slope: Array
-    curvature: Array  # never negative; one row stands for all if they are alike
+    gradient: Array
+    hessian: Array  # its diagonal, never negative; one row stands for all if they are alike
+
+    @property
+    def slope(self) -> Array:  # Former name.
+        return self.gradient
 
 
 # (predicted, measured, weights) to a sum over samples. A missing sample has weight zero.
@@ -23,23 +33,30 @@ Loss = Callable[[Array, Array, Array], Part]
 
 
 def squared(predicted: Array, measured: Array, weights: Array) -> Part:
-    errors, curvature = predicted - measured, 2 * weights
-    slope = errors * curvature
-    return Part(float(np.vdot(slope, errors)) / 2, slope, curvature)
+    errors, hessian = predicted - measured, 2 * weights
+    gradient = errors * hessian
+    return Part(float(np.vdot(gradient, errors)) / 2, gradient, hessian)
 
 
 @dataclass(frozen=True)
 class Huber:
-    """Squared for errors under `threshold` and linear beyond, so that outliers count for little.
+    """Huber's loss (1964), for `fit(loss=...)`: outliers count for little.
 
-    `threshold` is in the outputs' units, one number or one for each. The default is 1.345 times
-    the noise that the second differences of the measured outputs suggest.
+    It is squared for errors under `threshold`, and linear beyond.
+
+    Args:
+        threshold: In the outputs' units, one number or one for each output. The default is 1.345
+            times the noise that the second differences of the measured outputs suggest. `fit`
+            raises a PhysidError if it is not positive, or has another length.
     """
 
-    threshold: Any = None
+    threshold: ArrayLike | None = None
 
 
-def _huber(threshold: Any, measured: Array) -> Loss:
+LossChoice: TypeAlias = str | Huber | TorchLoss
+
+
+def _huber(threshold: ArrayLike | None, measured: Array) -> Loss:
     if threshold is None:
         limit = np.array([1.345 * roughness(column) for column in measured.T])
     else:
@@ -53,7 +70,7 @@ def _huber(threshold: Any, measured: Array) -> Loss:
         errors = predicted - measured
         clipped = np.clip(errors, -limit, limit)
         value = float(np.sum(weights * clipped * (2 * errors - clipped)))
-        # The curvature of the parabola that touches the loss from above.
+        # Of the parabola that touches the loss from above, as in reweighted least squares.
         share = limit / np.maximum(np.abs(errors), limit)
         return Part(value, 2 * weights * clipped, 2 * weights * share)
 
@@ -63,36 +80,38 @@ def _huber(threshold: Any, measured: Array) -> Loss:
 def roughness(column: Array) -> float:
     """The deviation of white noise that would give these second differences."""
     known = column[~np.isnan(column)]
-    bends = np.abs(np.diff(known, 2)) if len(known) > 2 else np.zeros(1)
+    second = np.abs(np.diff(known, 2)) if len(known) > 2 else np.zeros(1)
     spread = np.median(np.abs(known - np.median(known)))
-    return max(1.4826 * np.median(bends) / np.sqrt(6), 1e-3 * spread) or 1.0
+    return max(1.4826 * np.median(second) / np.sqrt(6), 1e-3 * spread) or 1.0
 
 
 @dataclass(frozen=True)
 class UserLoss:
     """A PyTorch function of the predicted and the measured outputs, which gives their mean loss."""
 
-    function: Callable[..., Any]
+    function: TorchLoss
 
     def __call__(self, predicted: Array, measured: Array, weights: Array) -> Part:
         import torch
 
-        complete: Any = np.broadcast_to(weights, measured.shape).all(axis=1)
+        complete = np.asarray(np.broadcast_to(weights, measured.shape).all(axis=1))
         outputs = torch.tensor(predicted, requires_grad=True)
         with torch.enable_grad():
-            mean = self.function(outputs[complete], torch.tensor(measured[complete]))
+            mean = self.function(
+                outputs[torch.from_numpy(complete)], torch.tensor(measured[complete])
+            )
             if not (isinstance(mean, torch.Tensor) and mean.numel() == 1 and mean.requires_grad):
                 raise PhysidError(
                     "The loss must return one PyTorch number that depends on its first argument, "
                     "as in lambda predicted, measured: (predicted - measured).abs().mean()."
                 )
             total = mean.sum() * len(predicted)
-            (slope,) = torch.autograd.grad(total, outputs)
-        # The squared loss's curvature serves only to give each unknown a scale.
-        return Part(total.item(), slope.numpy(), 2 * weights)
+            (gradient,) = torch.autograd.grad(total, outputs)
+        # The squared loss's Hessian serves only to give each unknown a scale.
+        return Part(total.item(), gradient.numpy(), 2 * weights)
 
 
-def loss_of(choice: Any, measured: Array) -> Loss:
+def loss_of(choice: LossChoice, measured: Array) -> Loss:
     """The loss that `fit(loss=choice)` asks for."""
     choice = Huber() if isinstance(choice, str) and choice == "huber" else choice
     if isinstance(choice, Huber):

@@ -1,4 +1,4 @@
-"""The price of the residual's unknowns."""
+"""The regularisation of the residual's unknowns."""
 
 import math
 from typing import NamedTuple
@@ -24,10 +24,10 @@ def smooth_l1(values: Array, weight: float, sharpness: float) -> Part:
     size = np.abs(values) + 1e-300
     value = size + (2 / sharpness) * (np.log1p(np.exp(-sharpness * size)) - math.log(2))
     # The parabola that touches from above: Gauss-Newton with it is reweighted least squares.
-    curvature = weight * np.tanh(sharpness / 2 * size) / size
-    return Part(weight * float(value.sum()), curvature * values, curvature)
+    hessian = weight * np.tanh(sharpness / 2 * size) / size
+    return Part(weight * float(value.sum()), hessian * values, hessian)
 
 
 def weight_decay(values: Array, weight: float) -> Part:
-    curvature = np.full(len(values), 2 * weight)
-    return Part(weight * float(values @ values), curvature * values, curvature)
+    hessian = np.full(len(values), 2 * weight)
+    return Part(weight * float(values @ values), hessian * values, hessian)

@@ -52,7 +52,7 @@ class Term:
     label: str
     coefficient: int  # its entry of Ω
     inner: tuple[int, ...] = ()  # its entries of W and B
-    held: bool = False  # whether a fit is to clamp its variables to their training range
+    clamped: bool = False  # whether a fit is to clamp its variables to their training range
     spare: bool = False  # whether it is only a rival of the terms that the user asked for
 
 

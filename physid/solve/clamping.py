@@ -65,7 +65,7 @@ def with_clamps(
     signature: Signature, equations: Equations, p: Array, limits: Array
 ) -> tuple[Signature, Equations, Array]:
     """The limits join p, so that all models of one fit share their compiled code."""
-    which = [term.held for term in signature.terms]
+    which = [term.clamped for term in signature.terms]
     if not any(which):
         return signature, equations, p
     start, n, count = signature.next_block(p), equations.n_states, limits.shape[1]

@@ -44,11 +44,11 @@ class Coordinates:
         values[self._logs] = own
         return values
 
-    def slopes(self, v: Array) -> Array:
+    def derivatives(self, v: Array) -> Array:
         """Of the values by v."""
-        slopes = np.ones(len(v))
-        slopes[self._logs] = np.exp(v[self._logs])
-        return slopes
+        derivatives = np.ones(len(v))
+        derivatives[self._logs] = np.exp(v[self._logs])
+        return derivatives
 
     def sizes_at(self, v: Array) -> Array:
         sizes = np.maximum(self._sizes, np.abs(v))

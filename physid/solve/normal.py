@@ -22,7 +22,7 @@ class Chain(NamedTuple):
 
 @dataclass
 class Normal:
-    """The gradient and curvature by all unknowns: `dense` for the first, `chain` for the rest."""
+    """The gradient and Hessian by all unknowns: `dense` for the first, `chain` for the rest."""
 
     gradient: Array
     dense: Array
@@ -103,7 +103,7 @@ class Normal:
         return matrix - shares[:, :size], right[:size] - shares[:, -1], recover
 
     def solve(self, right: Array, damping: Array, movable: Array) -> Array:
-        """(curvature + damping)⁻¹·right over the movable unknowns; the others get zero."""
+        """(Hessian + damping)⁻¹·right over the movable unknowns; the others get zero."""
         matrix, right, recover = self.condensed(right, damping, movable)
         head, chosen = np.zeros(len(matrix)), movable[: len(matrix)].nonzero()[0]
         if len(chosen) < len(matrix):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,7 +25,7 @@ from physid.solve.initial_state.first_samples import matched_samples
 from physid.solve.normal import Normal
 from physid.solve.problem import WHOLE, Estimate, Problem, Segmentation
 
-_LOOSE = 1e-3  # of the usual price on a jump between segments
+_LOOSE = 1e-3  # of the usual penalty on a continuity defect
 _FAR, _MANY_STEPS = 0.5, 2  # as a share of a parameter, and for each sample
 
 
@@ -35,10 +35,14 @@ class Evaluation(NamedTuple):
     run: Rollout
     cost: float  # infinite if the rollout is not finite
     terms: dict[str, float]
-    slope: Array  # by the outputs, summed rather than averaged over the samples
-    curvature: Array
-    prices: list[tuple[Any, Part]]  # of the priors and the residual's unknowns, by place in v
+    gradient: Array  # by the outputs, summed rather than averaged over the samples
+    hessian: Array
+    penalties: list[tuple[Array | slice, Part]]  # priors and regularisation, by place in v
     anchor: Array  # the v at which the run's steps were chosen
+
+    @property
+    def slope(self) -> Array:  # Former name.
+        return self.gradient
 
     @property
     def misfit(self) -> float:
@@ -46,12 +50,11 @@ class Evaluation(NamedTuple):
 
 
 class Objective:
-    """A problem under one cut. Terms outside the start's support stay at zero.
+    """A problem under one segmentation. Terms outside the start's support stay at zero.
 
     With `states_only`, so does every change of p, and with `fixed` that of one entry.
-    Segments of one record are tied by a price on the jump between them. A problem with process
-    noise has no segments.
-    Without `logs`, no unknown is put on a log scale.
+    The continuity defects between the segments of one record are penalised. A problem with process
+    noise has no segments. Without `logs`, no unknown is put on a log scale.
     """
 
     def __init__(
@@ -73,9 +76,9 @@ class Objective:
         self.rows, self.drive, self.firsts = segmentation.of(
             problem.drive, _accuracy_for(problem, start)
         )
-        self.linked = np.ones(len(self.drive.bounds) - 1, dtype=bool)
-        self.linked[self.firsts] = False
-        self.linked = self.linked[1:]
+        self.joined = np.ones(len(self.drive.bounds) - 1, dtype=bool)
+        self.joined[self.firsts] = False
+        self.joined = self.joined[1:]
         self.defect_weights: Array | None = None
 
         weights = sample_weights(problem.weights[None], start.noise, problem.y, problem.sigma)
@@ -88,8 +91,8 @@ class Objective:
         if signature.has_process_noise:
             self.drive = self.drive.measuring(problem.y, problem.sigma, self.rows)
             records, outputs = matched_samples(problem, start)
-            spared = self.drive.bounds[self.firsts][records], outputs
-            self.cost = Innovations(self.cost.loss, self.cost.penalties, spared)
+            matched = self.drive.bounds[self.firsts][records], outputs
+            self.cost = Innovations(self.cost.loss, self.cost.penalties, matched)
         self.priors = problem.priors(start.state_prior, self.firsts)
 
         blocks = signature.free_blocks
@@ -106,7 +109,7 @@ class Objective:
         x0 = start.states[self.rows][self.drive.bounds[:-1]]
         limits = problem.x0_bounds
         if len(x0) > len(self.firsts):
-            limits = problem.later_bounds[:, np.cumsum(np.append(0, ~self.linked))]
+            limits = problem.later_bounds[:, np.cumsum(np.append(0, ~self.joined))]
             limits[:, self.firsts] = problem.x0_bounds
         # A change of this size is a large one. The residual's unknowns are standardised.
         sizes = np.zeros(self.n_free + x0.size)
@@ -120,7 +123,7 @@ class Objective:
         start_and_bounds = (np.concatenate((of_p[self.free], of_x.ravel())) for of_p, of_x in pairs)
         self.coordinates = own = Coordinates(np.array(list(start_and_bounds)), sizes, logged)
         self.v0, self.lower, self.upper = own.v0, own.lower, own.upper
-        moving = self.engine.moving((limits[0] < limits[1]).any(axis=0) | self.linked.any())
+        moving = self.engine.moving((limits[0] < limits[1]).any(axis=0) | self.joined.any())
         # Whether there are more free initial states than data is likely to tell apart.
         self.crowded = self.engine.large and len(moving) > MANY_STATES
         self._assembly = Assembly(self.engine, moving)
@@ -154,7 +157,7 @@ class Objective:
     def _run(self, v: Array, drive: Drive, anchor: Array) -> Evaluation:
         p, run = self.run(v, drive)
         kept = run.drive is drive or (drive.inner and run.drive.followed is drive.followed)
-        return self._price(v, p, run, anchor if kept else v)
+        return self._evaluation(v, p, run, anchor if kept else v)
 
     def refined(self, at: Evaluation, always: bool) -> Evaluation | None:
         """The same point on finer steps, if the integration error is not far below the noise."""
@@ -190,20 +193,20 @@ class Objective:
         unknowns = torch.tensor(v, requires_grad=True)
         with torch.enable_grad():
             outputs = self._outputs(at, unknowns)
-            (by_v,) = torch.autograd.grad(outputs, unknowns, torch.from_numpy(at.slope))
-        gradient = by_v.numpy() / len(self.drive) * self.coordinates.slopes(v)
-        for where, part in at.prices:
-            gradient[where] += part.slope
+            (by_v,) = torch.autograd.grad(outputs, unknowns, torch.from_numpy(at.gradient))
+        gradient = by_v.numpy() / len(self.drive) * self.coordinates.derivatives(v)
+        for where, part in at.penalties:
+            gradient[where] += part.gradient
         return at, gradient
 
     def differentiable(self, at: Evaluation, unknowns: Tensor) -> Tensor:
         """The cost as a tensor whose gradient reaches `unknowns`, the tensor of `at.v`."""
         if at.cost == math.inf:
             return unknowns.sum() * 0 + math.inf
-        slope = unknowns.new_tensor(at.slope) / len(self.drive)
-        linear = (self._outputs(at, unknowns) * slope).sum()
-        for where, part in at.prices:
-            linear = linear + unknowns[where] @ unknowns.new_tensor(part.slope)
+        gradient = unknowns.new_tensor(at.gradient) / len(self.drive)
+        linear = (self._outputs(at, unknowns) * gradient).sum()
+        for where, part in at.penalties:
+            linear = linear + unknowns[where] @ unknowns.new_tensor(part.gradient)
         return at.cost + (linear - linear.detach())
 
     def _outputs(self, at: Evaluation, unknowns: Tensor) -> Tensor:
@@ -214,13 +217,13 @@ class Objective:
     def normal(self, at: Evaluation) -> Normal:
         normal = self._of_rollout(at)
         if not self.coordinates.plain:
-            normal = normal.scaled(self.coordinates.slopes(at.v))
-        if at.prices:
-            curvature = np.zeros(len(at.v))
-            for where, part in at.prices:
-                normal.gradient[where] += part.slope
-                curvature[where] += part.curvature
-            normal.add_to_diagonal(curvature)
+            normal = normal.scaled(self.coordinates.derivatives(at.v))
+        if at.penalties:
+            hessian = np.zeros(len(at.v))
+            for where, part in at.penalties:
+                normal.gradient[where] += part.gradient
+                hessian[where] += part.hessian
+            normal.add_to_diagonal(hessian)
         return normal
 
     def least_damping(self, at: Evaluation) -> Array:
@@ -233,11 +236,11 @@ class Objective:
         return least
 
     def weigh_defects(self) -> None:
-        """Price a jump in a state by what it would do to the outputs of a typical segment."""
-        if self.linked.any() and self.defect_weights is None:
+        """Weigh a defect in a state by what it would do to the outputs of a typical segment."""
+        if self.joined.any() and self.defect_weights is None:
             normal = self._of_rollout(self.evaluate(self.v0))
-            curvatures = normal.diagonal()[self.n_free :].reshape(-1, self.engine.n_states)
-            self.defect_weights = np.median(np.nan_to_num(curvatures), axis=0) / 2
+            diagonal = normal.diagonal()[self.n_free :].reshape(-1, self.engine.n_states)
+            self.defect_weights = np.median(np.nan_to_num(diagonal), axis=0) / 2
             if self.segmentation.loose:
                 self.defect_weights[: len(self.problem.signature.states)] *= _LOOSE
 
@@ -261,35 +264,37 @@ class Objective:
         )
 
     def _of_rollout(self, at: Evaluation) -> Normal:
-        links = None
+        continuity = None
         if self.defect_weights is not None:
-            links = Continuity(self.linked, self.defect_weights, self._jumps(at.v, at.run))
-        return self._assembly.normal(Point(at.p, at.run, at.slope, at.curvature), links)
+            continuity = Continuity(self.joined, self.defect_weights, self._defects(at.v, at.run))
+        return self._assembly.normal(Point(at.p, at.run, at.gradient, at.hessian), continuity)
 
-    def _jumps(self, at_v: Array, run: Rollout) -> Array:
+    def _defects(self, at_v: Array, run: Rollout) -> Array:
         following = self.coordinates.values(at_v)[self.n_free :].reshape(run.ends.shape)[1:]
-        return np.where(self.linked[:, None], run.ends[:-1] - following, 0)
+        return np.where(self.joined[:, None], run.ends[:-1] - following, 0)
 
-    def _price(self, v: Array, p: Array, run: Rollout, anchor: Array) -> Evaluation:
-        sums, slope, curvature = self.cost(run.outputs, self.y, self.weights)
+    def _evaluation(self, v: Array, p: Array, run: Rollout, anchor: Array) -> Evaluation:
+        sums, gradient, hessian = self.cost(run.outputs, self.y, self.weights)
         terms = {name: value / len(self.drive) for name, value in sums.items()}
         if self.defect_weights is not None:
-            terms["jumps"] = float(np.sum(self._jumps(v, run) ** 2 @ self.defect_weights))
+            terms["jumps"] = float(np.sum(self._defects(v, run) ** 2 @ self.defect_weights))
         weight, decay, sharpness = self.start.sparsity
-        prices: list[tuple[Any, Part]] = []
+        penalties: list[tuple[Array | slice, Part]] = []
         for prior in self.priors:
-            values, slopes = self.coordinates.values(v), self.coordinates.slopes(v)
-            prices.append((prior.places, prior.cost(values, slopes, len(self.drive))))
-            terms["prior"] = terms.get("prior", 0.0) + prices[-1][1].value
+            values, derivatives = self.coordinates.values(v), self.coordinates.derivatives(v)
+            penalties.append((prior.places, prior.cost(values, derivatives, len(self.drive))))
+            terms["prior"] = terms.get("prior", 0.0) + penalties[-1][1].value
         if weight:
-            prices.append((self.coefficients, smooth_l1(v[self.coefficients], weight, sharpness)))
-            terms["sparsity"] = prices[-1][1].value
+            penalties.append(
+                (self.coefficients, smooth_l1(v[self.coefficients], weight, sharpness))
+            )
+            terms["sparsity"] = penalties[-1][1].value
         if decay:
-            prices.append((self.inner, weight_decay(v[self.inner], decay)))
-            terms["decay"] = prices[-1][1].value
+            penalties.append((self.inner, weight_decay(v[self.inner], decay)))
+            terms["decay"] = penalties[-1][1].value
         cost = sum(terms.values())
         cost = cost if math.isfinite(cost + np.add.reduce(run.states, None)) else math.inf
-        return Evaluation(v, p, run, cost, terms, slope, curvature, prices, anchor)
+        return Evaluation(v, p, run, cost, terms, gradient, hessian, penalties, anchor)
 
 
 def _accuracy_for(problem: Problem, start: Estimate) -> Accuracy:

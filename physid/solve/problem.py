@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,11 +58,11 @@ WHOLE = Segmentation()
 
 
 class StatePrior(NamedTuple):
-    """Holds initial states that the data barely sees near their usual values."""
+    """A weak prior that keeps initial states that the data barely sees near their usual values."""
 
     centre: Array  # (n_states,)
-    width: Array  # a standard deviation; infinite for a state that is not held
-    unit: float  # of the cost, summed over samples, that one such deviation is worth
+    width: Array  # a standard deviation; infinite for a state that has none
+    unit: float  # of the cost, summed over samples, at one such deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +70,12 @@ class Estimate:
     """Values for all unknowns, and how they fared."""
 
     p: Array
-    states: Array  # (T, n_states) at every sample, so that any cut can start from them
+    states: Array  # (T, n_states) at every sample, so that any segment can start from them
     support: tuple[int, ...] = ()  # the residual terms in use
     sparsity: Sparsity = NO_SPARSITY
     segmentation: Segmentation = WHOLE
     cost: float = np.inf
-    misfit: float = np.inf  # the cost without the price of the residual's unknowns
+    misfit: float = np.inf  # the cost without the residual's regularisation
     stop_reason: str = "not started"
     history: tuple[Array, ...] = ()  # of the solves that led here; see Solver.history
     accuracy: Accuracy = COARSEST  # of the integration, as far as the noise has called for it
@@ -127,7 +127,11 @@ class Problem:
         return int(np.diff(self.drive.bounds).max())
 
     @property
-    def has_levels(self) -> bool:
+    def has_levels(self) -> bool:  # Former name.
+        return self.estimates_noise
+
+    @property
+    def estimates_noise(self) -> bool:
         """Whether the noise of some output is to be estimated."""
         return not all(map(set_by_sigma, self.noise))
 
@@ -168,18 +172,20 @@ class Problem:
         signature, n = self.signature, self.equations.n_states
         if not (state_prior or self._has_priors):
             return []
-        own = signature.priors(len(self.guess))[:, signature.physical]
+        values, deviations = signature.priors(len(self.guess))[:, signature.physical]
+        x0_values, x0_deviations = self.x0_priors.reshape(2, -1)
         states = (len(signature.free) + n * firsts[:, None] + np.arange(n)).ravel()
-        tables: list[Any] = [
-            (np.arange(own.shape[1]), *own, 1.0),
-            (states, *self.x0_priors.reshape(2, -1), 1.0),
+        tables = [
+            (np.arange(len(values)), values, deviations, 1.0),
+            (states, x0_values, x0_deviations, 1.0),
         ]
         if state_prior:
-            tables.append((states, *np.tile(state_prior[:2], len(firsts)), state_prior.unit))
+            centre, width = np.tile(state_prior[:2], len(firsts))
+            tables.append((states, centre, width, state_prior.unit))
         return [
-            Prior(places[held], mean[held], unit / sd[held] ** 2)
+            Prior(places[given], mean[given], unit / sd[given] ** 2)
             for places, mean, sd, unit in tables
-            if (held := sd < np.inf).any()
+            if (given := sd < np.inf).any()
         ]
 
     def keeping(self, kept: Sequence[int]) -> "Problem":

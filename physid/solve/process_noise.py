@@ -1,7 +1,6 @@
-"""A problem with process noise: which levels it has, and first guesses of them."""
+"""A problem with process noise: its noise parameters, and first guesses of them."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ _LEAST = 1e-8
 _SAMPLES, _SPAN = 4000, 8
 
 
-def driven_states(choice: Any, signature: Signature) -> list[int]:
+def driven_states(choice: object, signature: Signature) -> list[int]:
     """Those that `fit(process_noise=choice)` names."""
     if choice is None or isinstance(choice, bool | np.bool_):
         choice = signature.states if choice else ()
@@ -45,7 +44,7 @@ def driven_states(choice: Any, signature: Signature) -> list[int]:
 
 
 def disturbed(problem: Problem, guess: Estimate, driven: list[int]) -> Problem:
-    """With the levels after the rest of p. Its `noise` is then that of the filter's errors."""
+    """With the noise block after the rest of p. Its `noise` is then that of the filter's errors."""
     if AUTO in problem.noise:
         raise PhysidError(
             f'With process_noise=, name the noise: "{CONSTANT}", "{PROPORTIONAL}" or "{POISSON}". '
@@ -82,8 +81,8 @@ def process_sizes(problem: Problem, estimate: Estimate) -> Array:
     n, start = part.equations.n_states, estimate.moved(states=estimate.states[rows], noise=())
     start = start.moved(states=part.states_at(np.arange(len(part.y)), start), support=())
     objective = Objective(part, start, Segmentation(length=_SPAN + n), logs=False)
-    curvatures = objective.normal(objective.evaluate(objective.v0)).diagonal()[objective.n_free :]
-    effects = np.nan_to_num(curvatures, posinf=0).reshape(-1, n) * len(part.y) / 2
+    diagonal = objective.normal(objective.evaluate(objective.v0)).diagonal()[objective.n_free :]
+    effects = np.nan_to_num(diagonal, posinf=0).reshape(-1, n) * len(part.y) / 2
     effects = np.quantile(effects, 0.75, axis=0)
     step = part.drive.steps.mean() if part.equations.scheme.continuous else 1.0
     # A state that shows no effect yet is judged by its own size.
@@ -92,7 +91,7 @@ def process_sizes(problem: Problem, estimate: Estimate) -> Array:
 
 
 def sensor_noise(problem: Problem, p: Array) -> tuple[Noise, ...]:
-    """The measurement noise that the levels in p stand for."""
+    """The measurement noise that the noise block of p stands for."""
     places = problem.signature.noise_places
     return tuple(
         NOISE_MODELS[kind].from_filter(

@@ -20,10 +20,10 @@ _LEAST_NOISE, _USELESS = 1e-5, 0.7
 def refined(accuracy: Accuracy, excess: float = _GAIN) -> Accuracy | None:
     """With an error that is `excess` times smaller, as far as that goes; None at the finest."""
     left = _MOST_REFINEMENTS + round(math.log2(accuracy.longest))
-    levels = min(left, math.ceil(math.log(min(excess, 1e30)) / math.log(_GAIN) - 1e-9))
-    if levels <= 0:
+    halvings = min(left, math.ceil(math.log(min(excess, 1e30)) / math.log(_GAIN) - 1e-9))
+    if halvings <= 0:
         return None
-    tolerance, longest = accuracy.tolerance / _GAIN**levels, accuracy.longest / 2**levels
+    tolerance, longest = accuracy.tolerance / _GAIN**halvings, accuracy.longest / 2**halvings
     return accuracy._replace(tolerance=tolerance, longest=longest)
 
 

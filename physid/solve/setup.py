@@ -1,15 +1,15 @@
 """From what the user passed to a problem and a first estimate."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from physid.arrays import Array, as_floats
 from physid.cost.likelihood import NoiseChoice, kinds_of, likeliest, set_by_sigma
-from physid.cost.losses import loss_of
+from physid.cost.losses import LossChoice, loss_of
 from physid.cost.penalties import Penalty, penalised
 from physid.cost.total import Cost
 from physid.data.record import Record, from_start
@@ -35,12 +35,12 @@ _LARGEST = 1e100  # Its square must not overflow.
 def pose(
     binding: Binding,
     records: Sequence[Record],
-    x0: Any,
-    loss: Any,
-    weights: Any,
-    penalties: Any,
+    x0: object,
+    loss: LossChoice,
+    weights: ArrayLike | Mapping[str, float] | None,
+    penalties: Penalty | Sequence[Penalty],
     noise: NoiseChoice = None,
-    process_noise: Any = None,
+    process_noise: bool | str | Sequence[str] | None = None,
 ) -> tuple[Problem, Estimate]:
     signature, equations = binding.signature(), binding.announce()
     p = binding.values()
@@ -73,11 +73,11 @@ def pose(
             "A loss of your own takes no weights=, and needs samples at which every output is "
             'measured. Weigh the outputs inside it, or use loss="huber".'
         )
-    equations, priced = _with_penalties(binding, equations, penalties, p)
+    equations, sized = _with_penalties(binding, equations, penalties, p)
     problem = Problem(
         signature,
         equations.carrying([parameter.start for parameter in signature.carried]),
-        Cost(loss_of(loss, y), priced),
+        Cost(loss_of(loss, y), sized),
         replace(Drive.join(drives), accuracy=COARSEST),
         y,
         _weights(signature, weights, y),
@@ -115,9 +115,9 @@ def _first_noise(problem: Problem) -> tuple[Noise, ...]:
 
 
 def _with_penalties(
-    binding: Binding, equations: Equations, penalties: Any, p: Array
+    binding: Binding, equations: Equations, penalties: Penalty | Sequence[Penalty], p: Array
 ) -> tuple[Equations, tuple[tuple[Penalty, int], ...]]:
-    priced = []
+    sized = []
     for penalty in penalties if isinstance(penalties, list | tuple) else [penalties]:
         if not isinstance(penalty, Penalty):
             raise PhysidError(
@@ -132,11 +132,13 @@ def _with_penalties(
             values, np.ones((1, equations.n_states)), np.ones((1, equations.n_inputs)), p
         ).size
         equations = equations.observing(values, count)
-        priced.append((penalty, count))
-    return equations, tuple(priced)
+        sized.append((penalty, count))
+    return equations, tuple(sized)
 
 
-def _weights(signature: Signature, weights: Any, y: Array) -> Array:
+def _weights(
+    signature: Signature, weights: ArrayLike | Mapping[str, float] | None, y: Array
+) -> Array:
     names = signature.outputs
     if weights is None:
         return 1 / variance_of(y)
@@ -152,7 +154,7 @@ def _weights(signature: Signature, weights: Any, y: Array) -> Array:
     return np.full(len(names), values)
 
 
-def _suggestion(binding: Binding, signature: Signature) -> Any:
+def _suggestion(binding: Binding, signature: Signature) -> Callable[[Array, Array], Array] | None:
     method = type(binding.physics).initial_state
     if method is Physics.initial_state:
         return None

@@ -9,9 +9,9 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from physid.analysis.sparsity.sparse_recovery import (
     ROUNDING,
@@ -23,6 +23,7 @@ from physid.analysis.sparsity.sparse_recovery import (
 )
 from physid.arrays import Array
 from physid.errors import PhysidError, listed
+from physid.files import printable
 
 _SMALLEST_EIGENVALUE = 1e-10
 # Subsets of columns are listed only while their Gram matrices have this many entries in all.
@@ -54,7 +55,7 @@ class SparsityCertificate:
     verdict: str
 
     def __str__(self) -> str:
-        return self.verdict
+        return printable(self.verdict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,18 +69,35 @@ class SupportCheck:
     verdict: str
 
     def __str__(self) -> str:
-        return self.verdict
+        return printable(self.verdict)
 
 
 def certify_sparsity(
-    P: Any, Q: Any, y: Any, noise_bound: float, *, names: Sequence[str] | None = None
+    P: ArrayLike | None,
+    Q: ArrayLike,
+    y: ArrayLike,
+    noise_bound: float,
+    *,
+    names: Sequence[str] | None = None,
 ) -> SparsityCertificate:
     """Seek the fewest columns of Q with ‖y − P·θ − Q·ω‖₂ ≤ noise_bound, and a proof of it.
 
-    P is (T, n) or None, Q is (T, m) and y is (T,); θ is free. The rows may be replaced by all
-    those of the triangular factor of [P Q y]. "Certified" means that no other set of as many
-    columns or fewer meets this noise bound. It does not mean that the terms are the true ones.
-    The verdict calls the columns of Q by their `names`, if those are given.
+    "Certified" means that no other set of as many columns or fewer meets this noise bound, by the
+    conditions of Donati et al. (arXiv 2405.18186). It does not mean that the terms are the true
+    ones. The rows may be replaced by all those of the triangular factor of [P Q y].
+
+    Args:
+        P: The regressors whose parameters θ are free, (T, n), or None.
+        Q: The candidate terms, (T, m).
+        y: The measurements, (T,).
+        noise_bound: The limit on the 2-norm of the whole noise sequence.
+        names: What the verdict calls the columns of Q.
+
+    Returns:
+        A `SparsityCertificate`: `certified`, the `support`, its `coefficients`, and a `verdict`.
+
+    Raises:
+        PhysidError: If the shapes do not match, a value is not finite, or the bound is negative.
     """
     problem = ProjectedProblem(P, Q, y)
     if names is not None and len(names) != np.shape(Q)[-1]:
@@ -92,16 +110,16 @@ def certify_sparsity(
 
     terms = _sparse_terms(problem, bound, best)
     fit = problem.fit(terms)
-    doubtful = _doubtful_terms(problem, fit, terms, bound)
+    replaceable = _replaceable_terms(problem, fit, terms, bound)
     certified = False
     if fit.residual + fit.rounding > bound:
         verdict = f"not certified, because {problem.describe_rounding(fit)}."
-    elif doubtful:
+    elif replaceable:
         verdict = (
             f"not certified, because other terms may be able to replace "
-            f"{_name(problem.kept[doubtful], names)}"
-            f"{_describe_likeness(problem, doubtful, names)}. "
-            f"At most {len(doubtful)} of the {len(terms)} chosen can be in excess. "
+            f"{_name(problem.kept[replaceable], names)}"
+            f"{_describe_likeness(problem, replaceable, names)}. "
+            f"At most {len(replaceable)} of the {len(terms)} chosen can be in excess. "
             "Fewer look-alike terms, richer data or a tighter noise bound would help."
         )
     else:
@@ -112,14 +130,29 @@ def certify_sparsity(
             if terms
             else "certified: no term is needed to meet the noise bound."
         )
-    return _certificate(problem, fit, certified, len(doubtful), verdict, names)
+    return _certificate(problem, fit, certified, len(replaceable), verdict, names)
 
 
-def check_support(P: Any, Q: Any, y: Any, coefficients: Any) -> SupportCheck:
+def check_support(
+    P: ArrayLike | None, Q: ArrayLike, y: ArrayLike, coefficients: ArrayLike
+) -> SupportCheck:
     """Check that any ω with no more terms and no larger a residual has these terms and signs.
 
-    `coefficients` has one entry for each column of Q and may come from any method. Every entry
-    that is not exactly zero counts as a term. θ is refitted for each ω.
+    θ is refitted for each ω.
+
+    Args:
+        P: The regressors whose parameters θ are free, (T, n), or None.
+        Q: The candidate terms, (T, m).
+        y: The measurements, (T,).
+        coefficients: One for each column of Q, from any method. Every entry that is not exactly
+            zero counts as a term.
+
+    Returns:
+        A `SupportCheck`: `certified`, the `support`, each coefficient's `max_deviation` in a rival,
+        and a `verdict`.
+
+    Raises:
+        PhysidError: If the shapes do not match, or a value is not finite.
     """
     problem = ProjectedProblem(P, Q, y)
     coefficients = checked_finite(coefficients, "coefficients")
@@ -170,7 +203,7 @@ def _sparse_terms(problem: ProjectedProblem, bound: float, best: Fit) -> list[in
     return sorted(terms)
 
 
-def _doubtful_terms(
+def _replaceable_terms(
     problem: ProjectedProblem, fit: Fit, terms: list[int], bound: float
 ) -> list[int]:
     """The terms not proven to be in every fit that meets the bound with as few terms.
@@ -179,15 +212,15 @@ def _doubtful_terms(
     bound, or its weight is too large for any such fit to bring it to zero. The first is usually
     the stronger, but only the second can work with fewer rows than columns.
     """
-    doubtful = []
+    replaceable = []
     for term in terms:
         without = problem.fit([other for other in range(problem.n_terms) if other != term])
         if without.residual - without.rounding <= bound:
-            doubtful.append(term)
-    if not doubtful:
+            replaceable.append(term)
+    if not replaceable:
         return []
     radius = _rival_radius(problem, fit, len(terms), bound)
-    return [term for term in doubtful if abs(fit.weights[term]) <= radius]
+    return [term for term in replaceable if abs(fit.weights[term]) <= radius]
 
 
 def _rival_radius(problem: ProjectedProblem, fit: Fit, n_terms: int, bound: float) -> float:

@@ -7,10 +7,11 @@ unit-length columns, with no more rows than [P Q y] has columns.
 from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import clarabel
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from physid.arrays import Array, as_floats
@@ -35,15 +36,28 @@ class SparseSolution:
 
 
 def recover_sparse(
-    P: Any, Q: Any, y: Any, *, noise_bound: float, normalize: bool = False
+    P: ArrayLike | None, Q: ArrayLike, y: ArrayLike, *, noise_bound: float, normalize: bool = False
 ) -> SparseSolution:
     """Minimise ‖ω‖₁ over θ and ω, subject to ‖y − P·θ − Q·ω‖₂ ≤ noise_bound.
 
-    P is (T, n) or None, Q is (T, m) and y is (T,). ‖ω‖₁ favours large columns: `normalize`
-    weights each entry by the length of its column outside the span of P, which makes the answer
-    independent of units. Either way the solution is shrunk and often keeps small spurious terms;
-    `certify_sparsity` removes them and refits. The solver can miss an optimum that needs nearly
-    equal columns to cancel to seven digits or more.
+    This is basis pursuit denoising (Chen, Donoho and Saunders, 1998). The solution is shrunk and
+    often keeps small spurious terms; `certify_sparsity` removes them and refits. The solver can
+    miss an optimum that needs nearly equal columns to cancel to seven digits or more.
+
+    Args:
+        P: The regressors whose parameters θ are free, (T, n), or None.
+        Q: The candidate terms, (T, m).
+        y: The measurements, (T,).
+        noise_bound: The limit on the 2-norm of the whole noise sequence.
+        normalize: Whether to weigh each entry of ω by the length of its column outside the span of
+            P, which makes the answer independent of units. Otherwise large columns are favoured.
+
+    Returns:
+        A `SparseSolution`: the `support`, `coefficients`, `parameters` and `residual_norm`.
+
+    Raises:
+        PhysidError: If the shapes do not match, a value is not finite, no ω meets the bound, or the
+            solver does not converge.
     """
     problem = ProjectedProblem(P, Q, y)
     bound = checked_noise_bound(noise_bound) / problem.unit
@@ -73,7 +87,7 @@ class ProjectedProblem:
     in multiples of `unit`, the size of y.
     """
 
-    def __init__(self, P: Any, Q: Any, y: Any) -> None:
+    def __init__(self, P: ArrayLike | None, Q: ArrayLike, y: ArrayLike) -> None:
         P, Q, y = _checked_matrices(P, Q, y)
         rows, scales = _compress(P, Q, y)
         n = P.shape[1]
@@ -148,7 +162,7 @@ class ProjectedProblem:
         )
 
 
-def checked_noise_bound(noise_bound: Any) -> float:
+def checked_noise_bound(noise_bound: float) -> float:
     value = as_floats(noise_bound, "noise_bound")
     if value.size != 1 or not 0 <= value.item() < np.inf:
         raise PhysidError(
@@ -158,7 +172,7 @@ def checked_noise_bound(noise_bound: Any) -> float:
     return float(value.item())
 
 
-def checked_finite(value: Any, what: str) -> Array:
+def checked_finite(value: ArrayLike, what: str) -> Array:
     array = as_floats(value, what)
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
@@ -224,7 +238,9 @@ def _with_exact_zeros(problem: ProjectedProblem, weights: Array, bound: float) -
     return goal.weights + back * (room / used if used > room else 1.0)
 
 
-def _checked_matrices(P: Any, Q: Any, y: Any) -> tuple[Array, Array, Array]:
+def _checked_matrices(
+    P: ArrayLike | None, Q: ArrayLike, y: ArrayLike
+) -> tuple[Array, Array, Array]:
     y = checked_finite(y, "y")
     if y.size == 0 or y.shape not in ((y.size,), (y.size, 1)):
         raise PhysidError(
@@ -237,7 +253,7 @@ def _checked_matrices(P: Any, Q: Any, y: Any) -> tuple[Array, Array, Array]:
     return P, _checked_columns(Q, "Q", y.size), y.reshape(-1, 1)
 
 
-def _checked_columns(value: Any, what: str, n_rows: int) -> Array:
+def _checked_columns(value: ArrayLike, what: str, n_rows: int) -> Array:
     matrix = checked_finite(value, what)
     if matrix.shape == (0,):
         return np.zeros((n_rows, 0))

@@ -33,8 +33,19 @@ def certify_terms(
 ) -> TermCertificate:
     """Whether no fewer of the candidate terms meet `noise_bound`, in the fit's linearisation.
 
-    `noise_bound` is the 2-norm of all output noise, by default 1.05 times that of the errors.
-    With `single_step`, it bounds the one-step errors, and every state must be measured.
+    Args:
+        model: A fitted or loaded model.
+        records: A Record or a list of them, usually those of the fit.
+        noise_bound: The 2-norm of all output noise, by default 1.05 times that of the errors.
+        single_step: Whether it bounds the one-step errors instead. Every state must be measured.
+
+    Returns:
+        A `TermCertificate`: `certified`, the sparsest `terms` found, at most how many of the
+        model's are in excess, and a `verdict`. `certify_sparsity` says what is proven.
+
+    Raises:
+        PhysidError: If the model has no residual or has process noise, if it diverges, or if
+            `single_step` lacks a state.
     """
     line = Linearized(model, records, "candidates")
     line.require_free_run("The certificate")
@@ -72,7 +83,7 @@ def certify_terms(
         )
     if signature.inner and not (certificate.certified and same):
         verdict += " In a linearisation, the weights W and B can stand in for whole terms."
-    source = f", {_NOISE_MARGIN} times the errors' norm" * (noise_bound is None)
+    source = f", {_NOISE_MARGIN} times the errors' norm" if noise_bound is None else ""
     kind = "single-step" if single_step else "linearised multi-step"
     excess = max(len(own) - (len(found) - certificate.excess_terms), 0)
     verdict += f" ({kind}; noise bound {bound:.3g}{source})"
@@ -133,20 +144,18 @@ def moved_far(
         labels = [parameter.name] * len(old) if parameter.per_record else parameter.labels
         shift, least = np.abs(new - old), np.minimum(np.abs(old), np.abs(new))
         # Near zero, any factor may lie within the error bar. One that ran off has a huge bar.
-        covariances = np.where(
-            np.abs(new) > _RUN_OFF * np.abs(old), 0, np.nan if error is None else error
-        )
-        far = (shift > _FAR * least) & ~((shift < 2 * covariances) & (covariances < np.inf))
+        bars = np.where(np.abs(new) > _RUN_OFF * np.abs(old), 0, np.nan if error is None else error)
+        far = (shift > _FAR * least) & ~((shift < 2 * bars) & (bars < np.inf))
         moves += [f"{labels[i]} from {old[i]:.3g} to {new[i]:.3g}" for i in np.flatnonzero(far)]
     if not moves:
         return []
-    moves[_MOST_NAMED:] = [f"{len(moves) - _MOST_NAMED} more"] * (len(moves) > _MOST_NAMED)
+    if len(moves) > _MOST_NAMED:
+        moves[_MOST_NAMED:] = [f"{len(moves) - _MOST_NAMED} more"]
     return [
         Finding(
             "parameters_moved",
             f"The residual has moved {listed(moves)}. That is right only if it found physics that "
-            "was "
-            "really missing.",
+            "was really missing.",
             "Check these values against what you know, and bound or fix them.",
         )
     ]

@@ -1,6 +1,4 @@
-"""Limits for new measurements, from the doubt about the unknowns and from the noise."""
-
-from typing import Any
+"""Limits for new measurements, from the covariance of the unknowns and from the noise."""
 
 import numpy as np
 
@@ -38,7 +36,7 @@ def band_of(
     # The state is the fitted one where it is kept, and else exact, or found in the warm-up.
     own = covariances.states[origin.start] * origin.kept[:, None]
     own[:, size:] *= origin.kept
-    covariance: Any = np.block([[covariances.covariance, own[:, :size].T], [own]])
+    covariance: Array = np.block([[covariances.covariance, own[:, :size].T], [own]])
     if origin.x0_equation >= 0:
         follows = _keeping_totals(model, origin, first_input(record, run.drive))
         covariance = follows @ covariance @ follows.T

@@ -47,7 +47,7 @@ class Later:
             self._source = self._source()
         return self._source
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Later"], tuple[Covariances | None]]:
         return Later, (self(),)
 
 
@@ -70,7 +70,7 @@ class Fitted:
     # The same model with the dictionary terms that the fit left at zero, for certificates.
     unpruned: "Fitted | None" = None
     # Shared by models of the same equations.
-    engines: dict[tuple[Any, ...], Engine] = field(default_factory=dict)
+    engines: dict[tuple[str | int, ...], Engine] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, object]:
         self.covariances()  # Now, since it adds to what is about to be copied.
@@ -122,15 +122,16 @@ class Fitted:
         longer = steps / (self.dt or np.inf)
         return np.where(longer > 1.001, np.ceil(own * longer / 1.001), own)
 
-    def engine(self, free: Any = ()) -> Engine:
+    def engine(self, free: Sequence[int] = ()) -> Engine:
         key = tuple(free)
         if key not in self.engines:
             self.engines[key] = self.equations.engine(key)
         return self.engines[key]
 
-    def filter(self, free: Any = ()) -> Engine:
+    def filter(self, free: Sequence[int] = ()) -> Engine:
         """Of a model with process noise."""
-        if (key := ("filter", *free)) not in self.engines:
+        key: tuple[str | int, ...] = ("filter", *free)
+        if key not in self.engines:
             self.engines[key] = FilteredEngine(self.equations, self.signature.noise_places, free)
         return self.engines[key]
 
@@ -189,7 +190,7 @@ class Fitted:
     def spread(self) -> Array:
         return spread_of(self.ranges)[: self.equations.n_states]
 
-    def vector(self, value: Any, what: str, names: tuple[str, ...]) -> Array:
+    def vector(self, value: object, what: str, names: tuple[str, ...]) -> Array:
         if isinstance(value, Mapping) and set(value) == set(names):
             value = [value[name] for name in names]
         vector = np.full(len(names) + 1, np.nan)

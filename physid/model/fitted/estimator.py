@@ -73,7 +73,10 @@ class Estimator:
 
     @np.errstate(all="ignore")
     def smoothed(self) -> Array:
-        """Every row uses all outputs: the filter's own linearisation, swept backward."""
+        """Every row uses all outputs: a backward pass over the filter's own linearisation.
+
+        It is the modified Bryson-Frazier smoother (Bierman, 1977).
+        """
         model, n, best = self._model, self._n, self._chosen[1]
         p, before, seen = model.values, best.run.states[:, :n], ~np.isnan(self._y)
         u = model.equations.inputs_at(self._drive, p)
@@ -85,8 +88,8 @@ class Estimator:
             covariance[:, *upper] = covariance[:, *upper[::-1]] = best.run.states[:, n:]
         noise = np.where(seen, best.noise, 1.0)[:, :, None] * np.eye(seen.shape[1])
         weighted = np.linalg.solve(effects @ covariance @ effects.mT + noise, effects).mT
-        hops = self._hop(best.corrected)
-        onward = model.engine().final_memory(p, hops.states, hops.drive)
+        stepped = self._one_step(best.corrected)
+        onward = model.engine().final_memory(p, stepped.states, stepped.drive)
         # pull[k] = own[k] + carry[k]·pull[k + 1], summed over spans that double.
         pull = weighted @ errors[:, :, None]
         carry, span = (np.eye(n) - weighted @ effects @ covariance) @ onward.mT, 1
@@ -111,7 +114,7 @@ class Estimator:
         u = model.equations.inputs_at(self._drive, model.values, self._rows)
         for steps in horizons:
             for _ in range(min(steps, len(states)) - min(done, len(states))):
-                states = np.vstack([self._first, self._hop(states).ends[:-1]])
+                states = np.vstack([self._first, self._one_step(states).ends[:-1]])
             outputs = evaluate(model.equations.outputs, states[self._rows], u, model.values)
             if not np.isfinite(outputs).all():
                 raise PhysidError(
@@ -122,7 +125,7 @@ class Estimator:
             yield outputs
             done = steps
 
-    def _hop(self, states: Array) -> Rollout:
+    def _one_step(self, states: Array) -> Rollout:
         """One step from every sample."""
         drive = replace(self._drive, bounds=np.arange(len(states) + 1))
         return self._model.engine().rollout(self._model.values, states, drive)
@@ -163,7 +166,7 @@ class Estimator:
             sigma = np.where(np.isnan(given), [noise.usual for noise in model.noise], given)
         drive = with_measurements(model.equations, self._drive, self._y, sigma)
         x0 = np.append(self._first, np.diag(self._covariances**2)[np.triu_indices(n)])
-        for p, covariance in self._levels():
+        for p, covariance in self._bank():
             run = engine.rollout(p, x0[None, : equations.n_states], drive)
             reached = np.isfinite(run.states).all(axis=1)
             corrected = np.full((len(drive), n), np.nan)
@@ -176,7 +179,7 @@ class Estimator:
                 noise = variances(model.noise, run.outputs, self._sigma)
             yield _Pass(run, corrected, noise, covariance)
 
-    def _levels(self) -> Iterator[tuple[Array, Array | None]]:
+    def _bank(self) -> Iterator[tuple[Array, Array | None]]:
         """Each filter's p and, for a fixed gain, its covariance."""
         model, n = self._model, self._n
         if model.signature.has_process_noise:
@@ -196,8 +199,11 @@ class Estimator:
             # Besides all states, those alone that no output shows, such as a speed.
             hidden = ~self._typical[1].any(axis=0)
             for driven in [True, hidden][: 1 + bool(ratio and hidden.any() and not hidden.all())]:
-                levels = ratio * spread * driven / np.sqrt(step or 1.0), self._noise
-                yield np.concatenate([model.values, *levels, np.zeros(2 * len(self._noise))]), None
+                deviations = ratio * spread * driven / np.sqrt(step or 1.0), self._noise
+                yield (
+                    np.concatenate([model.values, *deviations, np.zeros(2 * len(self._noise))]),
+                    None,
+                )
 
     def _settled(self, process: Array) -> Array:
         """The covariance at which the filter of a typical linearisation settles; else none."""

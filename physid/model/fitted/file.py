@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -112,7 +113,7 @@ def read_model(path: StrPath, physics: "Physics | type[Physics] | None" = None) 
     return model.pruned()
 
 
-def checksum(content: dict[str, Any]) -> str:
+def checksum(content: Mapping[str, object]) -> str:
     # Other JSON tools write 1.0 as 1, and reorder keys.
     canonical = json.loads(json.dumps(content), parse_int=float)
     return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
@@ -159,7 +160,7 @@ def _with_physics(model: Fitted, physics: "Physics") -> Fitted:
 
     binding = Binding(physics.double())
 
-    def layout(signature: Signature) -> tuple[Any, ...]:
+    def layout(signature: Signature) -> tuple[object, ...]:
         parameters = [(parameter.name, parameter.shape) for parameter in signature.parameters]
         return signature.states, signature.inputs, signature.outputs, parameters
 

@@ -1,7 +1,8 @@
 """From the plain values of a model file to a model, with every entry checked."""
 
+from collections.abc import Container
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -21,7 +22,13 @@ from physid.symbolic.operations import ARITY
 from physid.symbolic.program import Program
 from physid.symbolic.rewire import Function
 
-_TABLE_ARITY: dict[str, Any] = {"table": range(2, 2**31), "cell": [2], "at": [2], "interp": [4, 6]}
+T = TypeVar("T")
+_TABLE_ARITY: dict[str, Container[int]] = {
+    "table": range(2, 2**31),
+    "cell": [2],
+    "at": [2],
+    "interp": [4, 6],
+}
 
 
 def from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -74,7 +81,7 @@ def model_of(content: dict[str, Any]) -> Fitted:
     if len(dict(delays)) < len(delays):
         raise ValueError("an input has two dead times")
     limits = {"x": n, "u": len(inputs) + timed, "p": len(values)}
-    x0_equations = tuple(_tie(entry, len(states), limits) for entry in content["ties"])
+    x0_equations = tuple(_x0_equation(entry, len(states), limits) for entry in content["ties"])
     dynamics, observe, residual = (
         _program(content["programs"][name], size, limits)
         for name, size in (("dynamics", n), ("outputs", len(outputs)), ("terms", len(terms)))
@@ -110,7 +117,7 @@ def _with_noise_block(signature: Signature, entry: dict[str, Any], size: int) ->
         signature, noise_block=NoiseBlock(_index(entry["start"], size), free, least)
     )
     if signature.noise_places.counted.stop != size or len(signature.all_states) > MOST_STATES:
-        raise ValueError("the noise levels do not fit the values")
+        raise ValueError("the noise parameters do not fit the values")
     return signature
 
 
@@ -134,26 +141,26 @@ def _covariances(entry: dict[str, Any], model: Fitted) -> Covariances:
     )
 
 
-def _deviations(values: Any, count: int) -> Any:
+def _deviations(values: object, count: int) -> tuple[float, ...]:
     array = np.array(values, dtype=np.float64)
     if len(array) not in (0, count) or not (array > 0).all():
         raise ValueError(f"{str(values)[:40]!r} are no standard deviations")
     return tuple(array.tolist())
 
 
-def _typed(value: Any, kind: type) -> Any:
+def _typed(value: object, kind: type[T]) -> T:
     if type(value) is not kind:
         raise ValueError(f"{str(value)[:40]!r} stands where a {kind.__name__} belongs")
     return value
 
 
-def _index(value: Any, size: int) -> int:
-    if not 0 <= _typed(value, int) < size:
+def _index(value: object, size: int) -> int:
+    if not 0 <= (index := _typed(value, int)) < size:
         raise ValueError(f"the index {value} is out of range")
-    return value
+    return index
 
 
-def _array(value: Any, *shape: int) -> Array:
+def _array(value: object, *shape: int) -> Array:
     array = np.array(value, dtype=np.float64)
     fits = array.ndim == len(shape) and all(
         n in (-1, m) for n, m in zip(shape, array.shape, strict=True)
@@ -186,10 +193,10 @@ def _parameter(entry: dict[str, Any], size: int) -> Parameter:
     return parameter
 
 
-def _tie(entry: dict[str, Any], n_states: int, limits: dict[str, int]) -> X0Equation:
+def _x0_equation(entry: dict[str, Any], n_states: int, limits: dict[str, int]) -> X0Equation:
     given, resting = (tuple(_index(i, n_states) for i in entry[k]) for k in ("given", "resting"))
     if not 0 < len({*given, *resting}) == len(given + resting):
-        raise ValueError("an initial state is set twice, or a tie sets none")
+        raise ValueError("an initial state is set twice, or an equation sets none")
     return X0Equation(
         given, _typed(_program(entry["function"], len(given), limits), Program), resting
     )
@@ -218,7 +225,7 @@ def _start(entry: dict[str, Any], equations: Equations) -> Start:
     )
 
 
-def _untraced(*_: Any) -> Any:
+def _untraced(*_: object) -> NoReturn:
     raise PhysidError("This model needs its physics class.")
 
 

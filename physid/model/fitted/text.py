@@ -45,7 +45,7 @@ def equations_text(model: Fitted, digits: int) -> str:
     printer = _Printer(signature, p, digits)
     physics = printer.physics(equations.dynamics, "dynamics", equations.n_states)
     outputs = printer.physics(equations.outputs, "observe", equations.n_outputs)
-    x0_equations, terms = _ties(model, printer), printer.terms(equations.terms)
+    x0_equations, terms = _x0_lines(model, printer), printer.terms(equations.terms)
     scheme, lines = equations.scheme, []
     for i, state in enumerate(signature.states):
         left = f"d({state})/dt" if scheme.continuous else f"next({state})"
@@ -53,33 +53,38 @@ def equations_text(model: Fitted, digits: int) -> str:
         lines.append(f"{left} = {physics[i].within(_SUM)}")
         lines += [f"{' ' * len(left)} {_signed(text.within(_SUM))}" for text in own]
     for name, text in zip(signature.outputs, outputs, strict=True):
-        lines += [f"{name} = {text.text}"] * (name != text.text)
+        if name != text.text:
+            lines.append(f"{name} = {text.text}")
     lines += x0_equations
     definitions = []
     for parameter, value in zip(signature.parameters, model.parameters.values(), strict=True):
         numbers = [f"{each:.{digits}g}" for each in np.ravel(value)]
-        notes = ", ".join(filter(None, [parameter.unit, "by record" * parameter.per_record]))
+        notes = ", ".join(
+            filter(None, [parameter.unit, "by record" if parameter.per_record else ""])
+        )
         numbers = [_listing(numbers)] if parameter.per_record else numbers
         definitions += [
-            f"{label} = {number}" + f"  # {notes}" * bool(notes)
+            f"{label} = {number}  # {notes}" if notes else f"{label} = {number}"
             for label, number in zip(parameter.labels, numbers, strict=True)
         ]
     definitions += printer.definitions
-    lines += ["where"] * bool(definitions) + [f"  {line}" for line in definitions]
+    if definitions:
+        lines += ["where", *(f"  {line}" for line in definitions)]
     sampling = "uneven sample times" if dt is None else f"sample time {dt:g} s"
     if scheme.continuous:
         sampling += f", {scheme}"
-        sampling += f", input interpolation: {scheme.interpolation}" * bool(signature.inputs)
+        if signature.inputs:
+            sampling += f", input interpolation: {scheme.interpolation}"
     return "\n".join([*lines, f"# {sampling}"])
 
 
-def _ties(model: Fitted, printer: "_Printer") -> list[str]:
+def _x0_lines(model: Fitted, printer: "_Printer") -> list[str]:
     lines = []
     for number, x0_equation in enumerate(model.equations.x0_equations):
         records = [
             str(i + 1) for i, start in enumerate(model.starts) if start.x0_equation == number
         ]
-        note = f"  # record {', '.join(records)}" * (len(records) < len(model.starts))
+        note = f"  # record {', '.join(records)}" if len(records) < len(model.starts) else ""
         texts = [
             text.text
             for text in printer.physics(x0_equation.function, "x0", len(x0_equation.given))
@@ -175,7 +180,7 @@ class _Printer:
         return [texts[root] for root in roots]
 
     def _held(self, graph: Graph, node: int) -> int | None:
-        """The variable that this node of a residual term holds between two numbers."""
+        """The variable that this node of a residual term clamps between two numbers."""
         operation, inner, *edges = graph.nodes[node]
         if not self._in_terms or operation != "atmost" or graph.nodes[inner][0] != "atleast":
             return None

@@ -1,1 +1,1 @@
-"""How measurements scatter about the model."""
+"""Measurement noise: one class for each noise model."""

@@ -2,7 +2,7 @@
 
 No disturbance has acted yet at a record's first sample, so its variance is the sensor's alone. If
 the unknowns can match it exactly, a sensor without noise is infinitely likely. Such a sample's
-variance gets no price, as in the diffuse likelihood (Durbin and Koopman, 2012, section 7.2).
+variance gets no cost, as in the diffuse likelihood (Durbin and Koopman, 2012, section 7.2).
 """
 
 import numpy as np
@@ -27,12 +27,14 @@ def matched_samples(problem: Problem, estimate: Estimate) -> tuple[Array, Array]
     matched &= matched.cumsum(axis=1) <= moved.any(axis=1).sum(axis=1, keepdims=True)
 
     # Parameters act through the sensor or an initial-state equation, and the records share them.
-    tied = np.zeros_like(free)
+    by_equation = np.zeros_like(free)
     for record, x0_equation in enumerate(
         drive.source.x0_equations[drive.rows][starts] if drive.source else ()
     ):
-        tied[record, equations.x0_equations[x0_equation].states if x0_equation >= 0 else []] = True
-    by_parameters = (reads[:, :, :n] & tied[:, None]).any(axis=2)
+        by_equation[
+            record, equations.x0_equations[x0_equation].states if x0_equation >= 0 else []
+        ] = True
+    by_parameters = (reads[:, :, :n] & by_equation[:, None]).any(axis=2)
     by_parameters |= reads[:, :, n + u.shape[1] :][:, :, physical].any(axis=2)
     unknowns = len(physical) + free[:, len(problem.signature.states) :].sum()
     # One sample that is left over keeps its sensor's noise above zero.

@@ -1,8 +1,7 @@
 """What `x0=` says of each record's initial state, and the guesses of its own parameters."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -21,20 +20,20 @@ from physid.rollout.x0_equations import X0Equation
 from physid.symbolic.program import Program
 
 # The states that each function gives, and those at rest.
-_Rules = tuple[tuple[tuple[tuple[int, ...], Callable[..., Any]], ...], tuple[int, ...]]
+_Rules = tuple[tuple[tuple[tuple[int, ...], Callable[[Physics], object]], ...], tuple[int, ...]]
 
 
 def starts_of(
-    binding: Binding, x0: Any, count: int, p: Array
+    binding: Binding, x0: object, count: int, p: Array
 ) -> tuple[Array, tuple[X0Equation, ...], list[int]]:
-    """The rows of `_given` as (5, records, states), the ties, and each record's tie."""
+    """`_given` as (5, records, states), the initial-state equations, and each record's number."""
     rows, rules = zip(
         *(_given(binding.names.states, one) for one in _listed(x0, count)), strict=True
     )
     distinct = [each for each in dict.fromkeys(rules) if any(each)]
     numbers = [distinct.index(each) if any(each) else -1 for each in rules]
     given = np.dstack([np.stack(rows, 1), *_by_record(binding, count, p)])
-    return given, tuple(_tie(binding, each, p) for each in distinct), numbers
+    return given, tuple(_x0_equation(binding, each, p) for each in distinct), numbers
 
 
 def with_free_totals(
@@ -45,7 +44,7 @@ def with_free_totals(
     numbers: Sequence[int],
     p: Array,
 ) -> tuple[tuple[X0Equation, ...], list[int]]:
-    """The ties and each record's number, with one state left free for each conserved total."""
+    """The equations and each record's number, with a state left free for each conserved total."""
     # A first guess may conserve by chance what the physics does not, as a leak of zero does.
     free, p = signature.physical, p.copy()
     factors = np.random.default_rng(0).uniform(0.9, 1.1, len(free))
@@ -65,25 +64,26 @@ def with_free_totals(
     return distinct, [distinct.index(x0_equation) if x0_equation else -1 for x0_equation in own]
 
 
-def _listed(x0: Any, count: int) -> list[Any]:
+def _listed(x0: object, count: int) -> list[object]:
     """One entry for each record: a list of states, or one state for all."""
     listed = isinstance(x0, list | tuple) or getattr(x0, "ndim", 0) == 2
-    if not listed or all(_is_number(entry) for entry in x0):
+    entries = list(x0) if listed and isinstance(x0, Iterable) else []
+    if all(_is_number(entry) for entry in entries):
         return [x0] * count
-    if len(x0) != count:
+    if len(entries) != count:
         raise PhysidError(
-            f"x0 lists {len(x0)} initial states, but there are {count} record(s). To treat the "
-            "states of one record differently, give them by name in a dict."
+            f"x0 lists {len(entries)} initial states, but there are {count} record(s). To treat "
+            "the states of one record differently, give them by name in a dict."
         )
-    return list(x0)
+    return entries
 
 
-def _is_number(entry: Any) -> bool:
+def _is_number(entry: object) -> bool:
     other = entry is None or isinstance(entry, Mapping | Param | str) or callable(entry)
-    return not other and np.ndim(entry) == 0
+    return not (other or isinstance(entry, Sequence)) and getattr(entry, "ndim", 0) == 0
 
 
-def _given(names: tuple[str, ...], x0: Any) -> tuple[Array, _Rules]:
+def _given(names: tuple[str, ...], x0: object) -> tuple[Array, _Rules]:
     """Rows of guesses (NaN for none), both bounds, and the priors' means and deviations."""
     rows = np.array([[math.nan], [-math.inf], [math.inf], [0], [math.inf]]).repeat(
         len(names), axis=1
@@ -116,7 +116,7 @@ def _given(names: tuple[str, ...], x0: Any) -> tuple[Array, _Rules]:
     return rows, (tuple(functions), tuple(resting))
 
 
-def _tie(binding: Binding, rules: _Rules, p: Array) -> X0Equation:
+def _x0_equation(binding: Binding, rules: _Rules, p: Array) -> X0Equation:
     (functions, resting), names = rules, binding.names
     given = tuple(i for columns, _ in functions for i in columns)
     if not given:

@@ -13,7 +13,7 @@ from physid.solve.objective import Objective
 from physid.solve.problem import Estimate, Problem, Segmentation
 from physid.symbolic.evaluation import evaluate, slopes
 
-_TRIAL_SAMPLES = 30
+_RANKING_SAMPLES = 30
 _MOST_WORK = 1e10  # About a minute for each step of the fit.
 _BISECTIONS, _MARGIN = 40, 1e-9
 # Of so many samples, this share must lie inside the physics' domain. Else noise is not the cause.
@@ -26,22 +26,24 @@ _STEPS, _RANGE = 5, 0.02
 def first_estimate(problem: Problem, given: Array, names: Sequence[str]) -> tuple[Estimate, Array]:
     """Measured states from the first outputs; hidden ones from whichever guess starts best.
 
-    With it come the bounds of x0, which now also hold tied states and keep to the domain.
+    With it come the bounds of x0, which now fix the states of equations and keep to the domain.
     """
     bounds, n = problem.drive.bounds, problem.equations.n_states
     _require_tractable(problem)
 
-    def held(states: Array) -> Estimate:
+    def constant(states: Array) -> Estimate:
         return Estimate(problem.guess, np.repeat(states, np.diff(bounds), axis=0))
 
     def completed(hidden: Array | float) -> Array:
         states = given
         if np.isnan(given).any():
-            states = problem.states_at(bounds[:-1], held(np.where(np.isnan(given), hidden, given)))
+            states = problem.states_at(
+                bounds[:-1], constant(np.where(np.isnan(given), hidden, given))
+            )
         return np.clip(np.where(np.isnan(given), states, given), *problem.x0_bounds)
 
-    def trial(states: Array) -> tuple[bool, bool, float]:
-        objective = Objective(problem, held(states), Segmentation(head=_TRIAL_SAMPLES))
+    def rank(states: Array) -> tuple[bool, bool, float]:
+        objective = Objective(problem, constant(states), Segmentation(head=_RANKING_SAMPLES))
         at = objective.evaluate(objective.v0)
         inputs = problem.equations.inputs_at(problem.drive, problem.guess, bounds[:-1])
         on_edge = not _inside(problem, states, inputs, np.isnan(given)).all()
@@ -56,12 +58,12 @@ def first_estimate(problem: Problem, given: Array, names: Sequence[str]) -> tupl
         rests = [problem.engine.rollout(problem.guess, each, drive).ends for each in candidates]
         candidates += [completed(rest) for rest in rests if np.isfinite(rest).all()]
     candidates = list({each.tobytes(): each for each in candidates}.values())
-    states = min(candidates, key=trial) if len(candidates) > 1 else candidates[0]
+    states = min(candidates, key=rank) if len(candidates) > 1 else candidates[0]
     limits = problem.x0_bounds.copy()
     if np.isnan(given).any():
-        _into_domain(problem, held(states), np.isnan(given), states, limits)
+        _into_domain(problem, constant(states), np.isnan(given), states, limits)
     _tie_down(problem, states, limits, names)
-    return held(states), limits
+    return constant(states), limits
 
 
 def _require_tractable(problem: Problem) -> None:
@@ -74,15 +76,16 @@ def _require_tractable(problem: Problem) -> None:
         start = (
             f'give the {free.sum():,} free initial states (x0=Param(..., fixed=True) or "rest"), '
         )
+        start = start if free.any() else ""
         raise PhysidError(
             f"{signature.name} is too large to fit: {samples:,} samples × {n:,} states × "
             f"{unknowns:,} unknowns is {work:.2g}, and the limit is {_MOST_WORK:.0g}. To reduce "
-            f"it, {start * bool(free.any())}use fewer states, or fit on a part of the record."
+            f"it, {start}use fewer states, or fit on a part of the record."
         )
 
 
 def _inside(problem: Problem, x: Array, u: Array, free: Array) -> Array:
-    """For each row, whether the physics and its slopes are finite to both sides of free states."""
+    """For each row, whether the physics and its Jacobian are finite around the free states."""
     equations, p, n = problem.equations, problem.guess, x.shape[1]
     columns = np.append(np.arange(n), n + u.shape[-1] + np.array(problem.signature.physical, int))
     room, u = free * (1e-15 * np.abs(x) + 1e-100), np.broadcast_to(u, (len(x), u.shape[-1]))
@@ -131,7 +134,7 @@ def _into_domain(
 
 
 def _refuse_edge(problem: Problem, first: Array, u: Array, later: Array, free: Array) -> None:
-    """A start on the very edge of the domain has finite slopes, but the data goes on beyond it."""
+    """A start on the domain's very edge has a finite Jacobian, but the data goes on beyond it."""
     rows, names = np.vstack([first, later]), problem.signature.all_states
     values = evaluate(problem.equations.dynamics, rows, np.tile(u, (len(rows), 1)), problem.guess)
     defined = np.asarray(np.isfinite(values).all(axis=1))
@@ -147,7 +150,7 @@ def _refuse_edge(problem: Problem, first: Array, u: Array, later: Array, free: A
 
 
 def _tie_down(problem: Problem, states: Array, limits: Array, names: Sequence[str]) -> None:
-    """A tied state is no unknown. Its bounds hold the point from which it is solved for."""
+    """A state that an equation sets is no unknown. Its bounds are where the solve sets out."""
     equations, drive, signature = problem.equations, problem.drive, problem.signature
     for number, x0_equation in enumerate(equations.x0_equations):
         assert drive.source is not None

@@ -79,12 +79,14 @@ class Descent(Solver):
         ):
             group["lr"], group["params"][0].grad = rate * self.rate_share, torch.from_numpy(part)
         self._optimizer.step()
-        trial = objective.with_gradient(np.clip(self._values, objective.lower, objective.upper), at)
-        if _finite(*trial):
-            self.v, self._here = trial[0].v, trial
-            self.best = min(self.best, trial[0], key=lambda point: point.cost)
+        candidate = objective.with_gradient(
+            np.clip(self._values, objective.lower, objective.upper), at
+        )
+        if _finite(*candidate):
+            self.v, self._here = candidate[0].v, candidate
+            self.best = min(self.best, candidate[0], key=lambda point: point.cost)
             return
-        self.history.append(np.append((math.inf, math.inf), self._physical(trial[0])))
+        self.history.append(np.append((math.inf, math.inf), self._physical(candidate[0])))
         self.rate_share /= 2
         if self.rate_share < _LEAST_RATE_SHARE:
             self.stop_reason = "every step, however short, leads to a rollout that is not finite"
@@ -97,14 +99,14 @@ class Lbfgs(Solver):
 
     def _step(self) -> None:
         objective, start = self.objective, self.best
-        curvature = objective.normal(start).diagonal()
-        if not np.isfinite(curvature).all():
+        diagonal = objective.normal(start).diagonal()
+        if not np.isfinite(diagonal).all():
             self.stop_reason = DIVERGED
             return
         # A unit step changes the outputs by a share of what they miss, whatever the loss is.
         errors = start.run.outputs[:, : objective.y.shape[1]] - objective.y
         missed = np.sum(objective.weights * errors**2) / len(errors)
-        scale = 0.3 * np.sqrt(missed / np.where(curvature > 0, curvature, np.inf))
+        scale = 0.3 * np.sqrt(missed / np.where(diagonal > 0, diagonal, np.inf))
         scale[scale == 0] = 1e-300
         size = abs(start.cost) or 1.0
         best_gradient = objective.with_gradient(start.v, start)[1]
@@ -120,7 +122,7 @@ class Lbfgs(Solver):
                 self.best, best_gradient = at, gradient
             return at.cost / size, gradient * scale / size
 
-        def note(_: Any) -> None:
+        def note(_: Array) -> None:
             self._note(self.best, best_gradient)
             if self.stop_reason:
                 raise StopIteration

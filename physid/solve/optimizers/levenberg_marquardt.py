@@ -20,7 +20,10 @@ _LEAP = 0.01  # a gain that dwarfs what other steps of the integration do to the
 
 
 class LevenbergMarquardt(Solver):
-    """Each unknown is damped by its own curvature, so units do not matter."""
+    """Each unknown is damped by its entry of the Hessian's diagonal, so units do not matter.
+
+    That is the scaling of Marquardt (1963). The damping is updated as by Nielsen (1999).
+    """
 
     _stored = ("damping", "scale", "pressed", "slow")
     _patience = 1
@@ -45,10 +48,10 @@ class LevenbergMarquardt(Solver):
             self.stop_reason = DIVERGED
             return
         self._normal, gradient, diagonal = None, normal.gradient, normal.diagonal()
-        held = ((at.v <= objective.lower) & (gradient >= 0)) | (
+        active = ((at.v <= objective.lower) & (gradient >= 0)) | (
             (at.v >= objective.upper) & (gradient <= 0)
         )
-        movable = ~held & (diagonal > 0)
+        movable = ~active & (diagonal > 0)
         self._note(at, gradient[movable])
         if self.stop_reason:
             return
@@ -62,16 +65,16 @@ class LevenbergMarquardt(Solver):
                 continue
             step = target - at.v
             predicted = -float(step.dot(gradient) + step.dot(normal.times(step)) / 2)
-            # Under little damping the promise is all that is left to gain.
+            # Under little damping the predicted gain is all that is left to gain.
             least = self.tolerance if self.damping < 10 * _UNDAMPED else 1e-15
             if 0 <= predicted <= least * abs(at.cost):
                 break
-            trial = objective.evaluate(target, at)
-            gain = at.cost - trial.cost
+            candidate = objective.evaluate(target, at)
+            gain = at.cost - candidate.cost
             if gain > _LEAP * abs(at.cost):
-                trial = objective.replanned(trial)
-            if gain > 0 and predicted > 0 and _finite(following := objective.normal(trial)):
-                self.best, self._normal, self.pressed = trial, following, pressed
+                candidate = objective.replanned(candidate)
+            if gain > 0 and predicted > 0 and _finite(following := objective.normal(candidate)):
+                self.best, self._normal, self.pressed = candidate, following, pressed
                 change = max(1 / 5, 1 - (2 * min(gain / predicted, 1) - 1) ** 3)
                 self.damping = max(self.damping * change, _LEAST_DAMPING)
                 self.slow = self.slow + 1 if gain < self.tolerance * abs(at.cost) else 0
@@ -81,7 +84,7 @@ class LevenbergMarquardt(Solver):
                 if self._creeps():
                     break
                 return
-            # A shorter step would promise less still, and this much is lost in rounding.
+            # A shorter step would gain less still, and this much is lost in rounding.
             if 0 <= predicted < _LOST * abs(at.cost):
                 break
             self.damping, growth = self.damping * growth, 2 * growth

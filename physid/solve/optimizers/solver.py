@@ -36,7 +36,9 @@ def stop_rule(settings: Optimizer, cost: float, gradient_norm: float) -> str:
     """Which of the paper's two stopping rules holds; empty if neither does."""
     if settings.cost_tolerance and cost < settings.cost_tolerance:
         return "cost under its tolerance"
-    return "gradient norm under its tolerance" * (gradient_norm < settings.gradient_tolerance)
+    return (
+        "gradient norm under its tolerance" if gradient_norm < settings.gradient_tolerance else ""
+    )
 
 
 def alike(first: Array, second: Array) -> Array:

@@ -12,7 +12,7 @@ STALLED = "stalled: the cost still slopes, but no step lowers it"
 _DAMPING = 1e-2
 # As a share of the outputs' variance. Errors this small are the integration's, or rounding.
 _NEGLIGIBLE = 1e-10
-# A solve to a loose tolerance may leave this many steps' worth of it.
+# A solve to a loose tolerance may leave this many steps' gain.
 _STEPS_LEFT = 100
 
 
@@ -35,12 +35,12 @@ def final_reason(objective: Objective, at: Evaluation, normal: Normal, tolerance
             movable &= ~beyond
     except LinAlgError:
         return CONVERGED
-    promised = -float(step @ gradient + step @ normal.times(step) / 2)
-    # A loss of the user's borrows the squared loss's curvature, which is too flat if it is larger.
+    predicted = -float(step @ gradient + step @ normal.times(step) / 2)
+    # A loss of the user's borrows the squared loss's Hessian, which is too flat if it is larger.
     errors = at.run.outputs[:, : objective.y.shape[1]] - objective.y
     if abs(at.cost) > (squares := float(np.sum(objective.weights * errors**2)) / len(errors)):
-        promised *= squares / abs(at.cost)
+        predicted *= squares / abs(at.cost)
     problem = objective.problem
     least = _NEGLIGIBLE * float(problem.weights_under(objective.start.noise) @ problem.variance)
     allowed = abs(at.cost) * max(1 / objective.y.size, _STEPS_LEFT * tolerance) + least
-    return STALLED if promised > allowed else CONVERGED
+    return STALLED if predicted > allowed else CONVERGED
