@@ -1,9 +1,9 @@
 """A model's states as a record's measurements show them, and predictions from those."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError, solve_discrete_are
@@ -13,7 +13,7 @@ from physid.data.record import Record, from_start
 from physid.errors import PhysidError, require_number
 from physid.model.divergence import escape
 from physid.model.fitted.core import Fitted
-from physid.model.fitted.simulation import first_state, require_record
+from physid.model.fitted.simulation import InitialState, first_state, require_record
 from physid.model.noise.models import variances
 from physid.rollout.engine import Rollout
 from physid.rollout.kalman import Places, kalman, observer, with_measurements
@@ -40,7 +40,11 @@ class Estimator:
     """Its results are at the record's own samples."""
 
     def __init__(
-        self, model: Fitted, record: Record, x0: Any = None, parameters: Any = None
+        self,
+        model: Fitted,
+        record: Record,
+        x0: InitialState | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> None:
         require_record(record)
         if not record.y.shape[1]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -83,7 +84,7 @@ def _is_number(entry: object) -> bool:
     return not (other or isinstance(entry, Sequence)) and getattr(entry, "ndim", 0) == 0
 
 
-def _given(names: tuple[str, ...], x0: object) -> tuple[Array, _Rules]:
+def _given(names: tuple[str, ...], x0: Any) -> tuple[Array, _Rules]:
     """Rows of guesses (NaN for none), both bounds, and the priors' means and deviations."""
     rows = np.array([[math.nan], [-math.inf], [math.inf], [0], [math.inf]]).repeat(
         len(names), axis=1
