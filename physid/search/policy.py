@@ -188,9 +188,10 @@ class Policy(NamedTuple):
     # overflow, and its error then hangs on the seed.
     objective_blocks: int = 10
     # A model from random starts behaves like their median. A few poor ones say little, so shaped
-    # terms get the larger number before they are rejected.
+    # terms get a second chance on the forward folds before they are rejected.
     objective_starts: int = 4
-    acceptance_starts: tuple[int, ...] = (3, 11)
+    acceptance_starts: int = 3
+    second_chance_starts: int = 15
     # The criterion's choice and smaller ones are validated, this many in all.
     sizes_validated: int = 5
 

@@ -86,6 +86,14 @@ def test_optuna_minimises_the_validation_error(physid_command):
     assert f"best_value: {min(objectives)}" in Path("sweep/optimization_results.yaml").read_text()
 
 
+def test_a_sweep_with_nothing_to_minimise_is_refused(physid_command):
+    pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
+    settings = "physics=oven.py data.train=oven.csv data.time=t trainer.folds=0 sweep=optuna"
+    status, output = physid_command(f"train -m {settings} hydra.sweep.dir=sweep")
+    assert (status != 0, "Set trainer.folds to 2 or more" in output) == (True, True)
+    assert not list(Path().glob("sweep/*/metrics.json"))
+
+
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_run_resumes_to_the_same_model(number, train):
     settings = "system=cts data.source=simulated residual.functions=[tanh] residual.copies=2"

@@ -1,13 +1,16 @@
 """Residual terms must hold on unseen data, and must not run away outside their range."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import signal
+import torch
+from scipy import integrate, signal
 
 import physid
 from physid import SparseResidual
+from physid.solve.measures import score_of
 from tests.model.test_fitted import simulate_text
 from tests.support.helpers import Lag, lag_outputs, lag_record
 
@@ -68,27 +71,65 @@ def test_what_cannot_be_tried_on_unseen_data_says_so(residual):
     assert not any("be tried" in note for note in physid.fit(Lag(), record, residual).warnings)
 
 
-@pytest.mark.parametrize(("unlucky", "kept"), [(4, True), (32, False)])
-def test_a_few_unlucky_starts_do_not_fail_the_trial(unlucky, kept, monkeypatch):
-    def on_folds(own, settings, count, start=0):
-        size = 0.2 if not own.random else 0.3 if start < unlucky else 0.1
-        return [np.full((10, 1), size)] * count
+@pytest.mark.parametrize(("unlucky", "kept"), [(3, True), (15, False)])
+def test_a_few_unlucky_starts_do_not_reject_shaped_terms(unlucky, kept, monkeypatch):
+    def held_out(own, settings, fold, start):
+        size = 1.0
+        if own.random:
+            size = 2.0 if fold.fitted != fold.scored and start < unlucky else 0.5
+        score = score_of(own.problem, own.estimate).only(fold.mask(own.problem)[:, None])
+        return replace(score, outputs=score.y + 0.1 * size)
         yield
 
-    monkeypatch.setattr("physid.search.validation.acceptance.on_folds", on_folds)
-    result = physid.fit(Lag(), bent(U), SparseResidual("tanh", copies=1), workers=1)
+    monkeypatch.setattr("physid.search.validation.cross_validation._held_out", held_out)
+    record = physid.Record(U, bent(U).y[:, 0] + 0.03 * np.sin(np.arange(300) / 3), dt=1.0)
+    result = physid.fit(Lag(), record, SparseResidual("tanh", copies=1), starts=15, workers=1)
     assert bool(result.active_terms) is kept
 
 
-def test_validation_scores_later_samples_that_no_fit_has_seen():
-    record = lag_record(noise=0.05)
-    y = record.y[:, 0] + np.repeat([0, 0.5], [150, 50])
+def test_the_objective_is_the_error_on_blocks_that_a_fit_takes_as_missing():
+    record = lag_record(samples=210, noise=0.05)
+    y = record.y[:, 0] + np.repeat([0, 0.5], [150, 60])
     result = physid.fit(Lag(), physid.Record(record.u, y, dt=1.0), folds=2)
-    errors = []
-    for end in (100, 150):
-        model = physid.fit(Lag(), physid.Record(record.u[:end], y[:end], dt=1.0)).model
-        errors.append((model.simulate(physid.Record(u=record.u, dt=1.0))[:, 0] - y)[end : end + 50])
+    blocks, errors = np.arange(210) // 10, []
+    for fold in (0, 1):
+        hidden = (blocks > 0) & (blocks % 2 == fold)
+        seen = physid.Record(record.u, np.where(hidden, np.nan, y), dt=1.0)
+        errors += [*(physid.fit(Lag(), seen).model.simulate(seen)[:, 0] - y)[hidden]]
     assert result.validation_rmse == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=1e-3)
+
+
+def test_the_summary_sets_the_objective_beside_that_of_the_physics():
+    result = physid.fit(Lag(), bent(U), SparseResidual.polynomial(3), folds=3)
+    alone = physid.fit(Lag(), bent(U), folds=3).validation_rmse
+    assert result.metrics()["validation_rmse_physics_only"] == pytest.approx(alone, rel=1e-4)
+    (row,) = [line.split() for line in str(result).splitlines() if line.startswith("validation")]
+    assert list(map(float, row[1:])) == pytest.approx([0.01, alone], rel=0.1)
+
+
+def test_a_term_is_kept_though_the_physics_is_ruined_without_it():
+    class Spring(physid.Physics):
+        states, inputs, outputs = ("x", "v"), ("u",), ("y",)
+        stiffness, damping = physid.Param(1.3), physid.Param(0.4)
+
+        def dynamics(self, x, u):
+            return torch.stack([x[1], u[0] - self.stiffness * x[0] - self.damping * x[1]])
+
+        def observe(self, x, u):
+            return x[:1]
+
+    t = np.arange(300) * 0.1
+
+    def field(_, x):
+        return x[1], -x[0] - 0.15 * x[1] - 3 * x[0] ** 3
+
+    y = integrate.odeint(field, [1.5, 0], t, tfirst=True, rtol=1e-10)[:, 0]
+    y += 0.01 * np.random.default_rng(0).normal(size=300)
+    residual = SparseResidual.polynomial(3, equations=["v"], variables=["x", "v"])
+    result = physid.fit(Spring(), physid.Record(0 * t, y, dt=0.1), residual)
+    assert [term["label"] for term in result.metrics()["terms"]] == ["x**3"]
+    assert result.model.parameters == pytest.approx({"stiffness": 1, "damping": 0.15}, rel=0.03)
+    assert result.physics_only.parameters["stiffness"] != pytest.approx(1, rel=0.5)
 
 
 def test_validation_leaves_whole_records_out():

@@ -20,6 +20,8 @@ from physid.solve.measures import score_of
 from physid.solve.score import Score, log_ratio
 
 _HUGE = math.log(1e12)
+_WORSE_LATER = "It is worse on samples that follow those of its refit."
+_WORSE_THAN_NULL = "On one fold it is worse than the outputs' means."
 
 
 class HeldOut(NamedTuple):
@@ -61,10 +63,10 @@ def compare(candidate: HeldOut, other: HeldOut) -> Comparison:
     if not gain > stdtrit(max(len(gains) - 1, 1), 1 - FALSE_ALARMS) * error:
         return Comparison(gain, f"Its gain is within chance: its standard error is {error:.2g}.")
     if candidate.later and not _gains(candidate.later, other.later).mean() > 0:
-        return Comparison(gain, "It is worse on samples that follow those of its refit.")
+        return Comparison(gain, _WORSE_LATER)
     folds = candidate.within + candidate.later
     if max(score.plain_loss for score in folds) > candidate.own.null_loss:
-        return Comparison(gain, "On one fold it is worse than the outputs' means.")
+        return Comparison(gain, _WORSE_THAN_NULL)
     return Comparison(gain, "")
 
 
@@ -95,23 +97,23 @@ def accept(
     if not inside:
         return Acceptance(0, [_NOT_VALIDATED])
 
-    def held_out(own: Candidate, starts: int) -> Job[HeldOut]:
-        scores = yield from held_out_scores(own, settings, inside + later, starts)
+    def held_out(own: Candidate) -> Job[HeldOut]:
+        scores = yield from held_out_scores(own, settings, inside + later, POLICY.acceptance_starts)
         whole = score_of(own.problem, own.estimate)
         return HeldOut(scores[: len(inside)], scores[len(inside) :], whole)
 
     def validated(members: Sequence[tuple[int, Candidate]]) -> Job[list[HeldOut]]:
         found = []
         for i, own in members:
-            for starts in POLICY.acceptance_starts if own.random else (1,):
-                name = f"candidate {i}" + (f", {starts} starts" if own.random else "")
-                scores = yield from within(name, held_out(own, starts))
-                if not compare(scores, bare).objection or (settings.starts or math.inf) <= starts:
-                    break
+            scores = yield from within(f"candidate {i}", held_out(own))
+            # Starts differ most where they extrapolate, so a few may be unlucky there.
+            if own.random and compare(scores, bare).objection in (_WORSE_LATER, _WORSE_THAN_NULL):
+                job = held_out_scores(own, settings, later, POLICY.second_chance_starts)
+                scores = scores._replace(later=(yield from within(f"candidate {i} again", job)))
             found.append(scores)
         return found
 
-    bare = yield from within("physics", held_out(physics, 1))
+    bare = yield from within("physics", held_out(physics))
     # Only the first can have random starts, and these must be free to ask for the workers.
     numbered = list(enumerate(candidates.values()))
     first, others = yield from beside(validated(numbered[:1]), validated(numbered[1:]))
