@@ -33,6 +33,7 @@ from physid.model.fitted.file import write_model
 from physid.model.fitted.model import fitted_of
 from physid.report.metrics import sheet
 from physid.report.result import FitResult, assessment_of, named_tests
+from physid.report.schema import Metrics
 from physid.report.summary import summary
 from physid.solve.optimizers.options import Optimizer
 from physid.training.folder import CHECKPOINT, MODEL
@@ -119,7 +120,7 @@ def _write(
     folder: Path,
     overrides: list[str],
     workers: int | None,
-) -> dict[str, Any]:
+) -> Metrics:
     from physid.report import drawing
     from physid.report.figures import makers
     from physid.report.page import page
@@ -136,12 +137,8 @@ def _write(
             # A run that diverges has no score, and the first score has given the notices.
             with suppress(PhysidError), notices():
                 metrics["rmse_warmup"][name] = result.model.rmse(record, warmup=also)
-    metrics |= {
-        "status": "finished",
-        "objective": metrics["validation_rmse"],
-        "seed": settings["seed"],
-        "overrides": overrides,
-    }
+    metrics["status"], metrics["objective"] = "finished", metrics["validation_rmse"]
+    metrics["seed"], metrics["overrides"] = settings["seed"], overrides
     write_atomically(folder / METRICS, json.dumps(metrics, indent=2) + "\n")
     figures = makers(assessment_of(result), named_tests(data.tests), data.warmup)
     images = drawing.images(figures, workers or joblib.cpu_count())
@@ -154,7 +151,7 @@ def _write(
 
 
 def _log(
-    folder: Path, settings: dict[str, Any], metrics: dict[str, Any], images: dict[str, bytes]
+    folder: Path, settings: dict[str, Any], metrics: Metrics, images: dict[str, bytes]
 ) -> None:
     """The hyperparameters, the final scores and the figures, for TensorBoard."""
     from lightning.pytorch.loggers import TensorBoardLogger

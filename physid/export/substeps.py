@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from physid.arrays import Array
 from physid.errors import PhysidError
 from physid.rollout.elimination import elimination
-from physid.rollout.methods import RK4, ROSENBROCK_DIAGONAL, explicit_step, rosenbrock_step
+from physid.rollout.methods import ROSENBROCK_DIAGONAL, explicit_step, rosenbrock_step
 from physid.rollout.scheme import Scheme
 from physid.symbolic.derivatives import jacobian
 from physid.symbolic.program import Graph, Program
@@ -17,8 +17,7 @@ def stages_of(scheme: Scheme) -> Stages:
     """Those of an explicit integrator, or none if the export is to choose a method of its own."""
     if not scheme.continuous or scheme.integrator in ("auto", "implicit"):
         return ()
-    # An integrator with a step of its own has no such coefficients, and so is left with RK4's.
-    if scheme.planned or (scheme.stages == RK4) != (scheme.integrator == "rk4"):
+    if scheme.planned:
         raise PhysidError(
             f"The exports have no step for the integrator {scheme.integrator!r}. Fit with "
             'integrator="auto", "implicit", "rk4" or "euler".'

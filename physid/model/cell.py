@@ -24,7 +24,8 @@ from physid.model.watch import Watch
 from physid.rollout.drive import Drive
 from physid.rollout.engine import Engine, Rollout
 from physid.rollout.function import MemoryMatrix, Unrolling, as_array
-from physid.rollout.stepper import advance, in_torch, planned, transformed
+from physid.rollout.stepper import advance, planned, transformed
+from physid.symbolic.to_torch import in_torch
 
 _BACKENDS = ("compiled", "eager")
 _GRADIENTS = ("auto", "memory", "backward")

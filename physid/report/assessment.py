@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -45,10 +44,10 @@ class FittedParameter:
     For an array parameter, or one by record, they are arrays, with infinity in such places.
     """
 
-    value: Any
-    std_error: Any
-    interval: Any
-    physics_only: Any  # its value in the fit without the residual
+    value: float | Array
+    std_error: float | Array | None
+    interval: tuple[float | Array, float | Array] | None
+    physics_only: float | Array | None  # its value in the fit without the residual
     unit: str
     fixed: bool
 

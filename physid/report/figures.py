@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.typing import ColorType
 
 from physid.analysis.linearized import Linearized
 from physid.analysis.residuals import ResidualTests
@@ -64,7 +65,7 @@ def _label(model: Fitted, name: str) -> str:
 
 
 def _line(
-    axes: Axes, t: Array, values: Array, color: Any, label: str | None = None, **style: Any
+    axes: Axes, t: Array, values: Array, color: ColorType, label: str | None = None, **style: Any
 ) -> None:
     """A long signal is drawn by its least and greatest value in each of many short spans."""
     if len(t) > 2 * _MOST_POINTS:
@@ -126,7 +127,7 @@ def _fit(
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     score, skip = "the model diverges", None if training else result.unscored(warmup)
     if run and not np.isnan(errors := (run.outputs - y)[skip:]).all():
-        score = f"RMSE {root_mean_square(errors):.4g}" + f", {steps} ahead" * bool(steps)
+        score = f"RMSE {root_mean_square(errors):.4g}" + (f", {steps} ahead" if steps else "")
     figure.suptitle(f"{name}: {record.name}{' (SIMULATED DATA)' * record.simulated}, {score}")
     band, whole = None, not (steps or result.outcome.estimate.segmentation.length)
     limits = _band(model, record, None if training else warmup) if run and whole else None

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, fields
-from typing import Any
 
 import numpy as np
 
@@ -15,19 +14,21 @@ from physid.data.time.description import sampling_of
 from physid.errors import PhysidError, notices
 from physid.findings import Finding, as_finding
 from physid.model.fitted.core import root_mean_square, scores_by_output
+from physid.model.fitted.ensemble import Ensemble
 from physid.model.fitted.model import Model
 from physid.model.fitted.text import term_texts
 from physid.report.assessment import Assessment
+from physid.report.schema import Metrics
 from physid.report.summary import Sheet
 from physid.solve.problem import variance_of
 
 
-def metrics(result: Assessment, tests: Mapping[str, Record], warmup: int | None) -> dict[str, Any]:
+def metrics(result: Assessment, tests: Mapping[str, Record], warmup: int | None) -> Metrics:
     model, outcome, findings = result.model, result.outcome, list(result.findings)
     records = outcome.records
-    scores: dict[str, dict[str, Any]] = {"rmse": {"train": result.rmse}}
+    scores: dict[str, dict[str, float | None]] = {"rmse": {"train": result.rmse}}
     by_output = {"train": result.errors}
-    rivals: dict[str, Any] = {"rmse": Model(model)}
+    rivals: dict[str, Model | Ensemble] = {"rmse": Model(model)}
     if (result.active_terms or result.effects) and result.outcome.physics_only:
         errors = result.errors_of(result.outcome.physics_only)
         rivals["rmse_physics_only"] = Model(result.outcome.physics_only)
@@ -46,7 +47,7 @@ def metrics(result: Assessment, tests: Mapping[str, Record], warmup: int | None)
                 with notices() as caught:
                     outputs = (
                         rival.predict(record, steps)
-                        if steps
+                        if steps and isinstance(rival, Model)
                         else rival.simulate(record, warmup=skip)
                     )
                 errors = (outputs - measured)[skip:]
@@ -133,7 +134,7 @@ def metrics(result: Assessment, tests: Mapping[str, Record], warmup: int | None)
     )
 
 
-def _products(result: Assessment, found: Check) -> dict[str, Any]:
+def _products(result: Assessment, found: Check) -> dict[str, object]:
     before, labels = result.outcome.physics_only, result.model.signature.labels
     known = before.signature.labels if before else {}
     earlier = {
@@ -149,7 +150,7 @@ def _products(result: Assessment, found: Check) -> dict[str, Any]:
         }
 
 
-def sheet(result: Assessment, found: Mapping[str, Any]) -> Sheet:
+def sheet(result: Assessment, found: Metrics) -> Sheet:
     """`found` are the metrics."""
     model = result.model
     labels = {parameter.name: parameter.labels for parameter in model.signature.parameters}

@@ -1,7 +1,7 @@
 """What `fit` returns."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol
 
 from physid.analysis.linearized import Check
 from physid.arrays import Array
@@ -13,6 +13,7 @@ from physid.model.fitted.model import Model
 from physid.report.assessment import Assessment, FittedParameter
 from physid.report.metrics import metrics, sheet
 from physid.report.profile import Profile
+from physid.report.schema import Metrics
 from physid.report.summary import summary
 from physid.search.trace import as_frame
 from physid.training.by_value import ByValue
@@ -26,8 +27,23 @@ Tests = Record | Mapping[str, Record] | None
 _PROFILE_POINTS = 11
 
 
+class _Printer(Protocol):
+    def text(self, text: str) -> None: ...
+
+
 class FitResult(ByValue):
-    """The model, its parameters with their errors, and what to trust. Print it for a summary."""
+    """The model, its parameters with their errors, and what to trust. Print it for a summary.
+
+    Attributes:
+        model: The fitted `Model`.
+        physics_only: The fit without the residual, or None if the fit did not get that far.
+        ensemble: The models of all random starts, or None.
+        active_terms: How many residual terms the model has.
+        path: The error and the criterion at each size of the residual that was tried.
+        sparsity_weight: Of the ℓ1 penalty on the model's terms, or None.
+        validation_rmse: The objective of sweeps, if `folds=` was given.
+        compiled: Whether the physics ran on the compiled back end.
+    """
 
     def __init__(self, outcome: Outcome) -> None:
         self._assessment = findings = Assessment(outcome)
@@ -46,11 +62,12 @@ class FitResult(ByValue):
     def __repr__(self) -> str:
         return f"FitResult({self.model!r}, stop_reason={self.stop_reason!r})"
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+    def _repr_pretty_(self, printer: "_Printer", cycle: bool) -> None:
         printer.text(str(self))
 
     @property
     def stop_reason(self) -> str:
+        """Why the fit ended: "converged", "failed", "interrupted", or the optimiser's reason."""
         return self._assessment.stop_reason
 
     @property
@@ -70,6 +87,7 @@ class FitResult(ByValue):
 
     @property
     def parameters(self) -> dict[str, FittedParameter]:
+        """By name: each one's value, standard error, 95% interval, physics-only value and unit."""
         return self._assessment.parameters
 
     @property
@@ -102,22 +120,41 @@ class FitResult(ByValue):
         return self._assessment.negative_log_likelihood
 
     def profile(self, name: str, *, level: float = 0.95) -> Profile:
-        """The interval of one parameter, from fits of all the others at each of its values."""
+        """The interval of one parameter, from fits of all the others at each of its values.
+
+        This is the profile likelihood (Venzon and Moolgavkar 1988).
+
+        Args:
+            name: A free parameter that all records share.
+            level: The interval's probability.
+
+        Raises:
+            PhysidError: If the fit has no error bars, or its cost is no plain likelihood.
+        """
         return self._assessment.profile(name, level, _PROFILE_POINTS)
 
-    def metrics(self, test: Tests = None, *, warmup: int | None = None) -> dict[str, Any]:
-        """What metrics.json holds. `test` is a record, or several by name; see `Model.simulate`."""
+    def metrics(self, test: Tests = None, *, warmup: int | None = None) -> Metrics:
+        """What metrics.json holds, as a dictionary of plain values.
+
+        Args:
+            test: A record to score, or several by name.
+            warmup: The first samples of each, which set its initial state and are not scored.
+                Without it, a test record starts as the first training record does.
+        """
         return metrics(self._assessment, named_tests(test), warmup)
 
     def plot(self, test: Tests = None, *, warmup: int | None = None) -> dict[str, "Figure"]:
-        """Matplotlib figures by name. As a notebook cell's last line, it shows them."""
+        """Matplotlib figures by name. As a notebook cell's last line, it shows them.
+
+        `test` and `warmup` are as for `metrics`.
+        """
         from physid.report.drawing import figures
         from physid.report.figures import makers
 
         return figures(makers(self._assessment, named_tests(test), warmup))
 
     def save_report(self, path: StrPath, test: Tests = None, *, warmup: int | None = None) -> None:
-        """Write one self-contained HTML page."""
+        """Write one self-contained HTML page to `path`. `test` and `warmup` are as for `metrics`."""
         from physid.report.drawing import images
         from physid.report.figures import makers
         from physid.report.page import page

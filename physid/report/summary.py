@@ -2,11 +2,12 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from physid.data.time.description import sampling_text
+from physid.report.schema import Metrics
 from physid.search.trace import Row
 
 # Rows of text, the first of which holds the headings.
@@ -14,7 +15,7 @@ Table = list[list[str]]
 _WIDTH = 100
 # Checks whose verdict only the report and the metrics give.
 _DETAILS = ("error_bound", "sparsity")
-_SCORES = {
+_SCORES: dict[Literal["rmse", "rmse_physics_only", "rmse_ensemble", "rmse_warmup"], str] = {
     "rmse": "model",
     "rmse_physics_only": "physics only",
     "rmse_ensemble": "ensemble",
@@ -25,7 +26,7 @@ _SCORES = {
 class Sheet(NamedTuple):
     """A result as plain values."""
 
-    metrics: Mapping[str, Any]
+    metrics: Metrics
     equations: str
     labels: Mapping[str, list[str]]  # of each parameter's entries
     outputs: Mapping[str, str]  # with their units
@@ -48,7 +49,7 @@ def parameter_table(sheet: Sheet) -> Table:
     rows = [
         ["parameter", "value", "std. error", "95% interval", *["physics only"] * compares, "unit"]
     ]
-    products = {k: v | {"fixed": False, "unit": ""} for k, v in sheet.metrics["products"].items()}
+    products = sheet.metrics["products"]
     replaced = {label for entry in products.values() for label in entry["exponents"]}
     for name, entry in (sheet.metrics["parameters"] | products).items():
         interval, labels = entry["interval"] or (None, None), sheet.labels.get(name, [name])
@@ -57,7 +58,7 @@ def parameter_table(sheet: Sheet) -> Table:
         for label, value, error, lower, upper, before in zip(labels, *cells, strict=True):
             if label in replaced and name not in products:
                 continue
-            bars, digits = ["fixed" if entry["fixed"] else "none", _span(lower, upper, 4)], 4
+            bars, digits = ["fixed" if entry.get("fixed") else "none", _span(lower, upper, 4)], 4
             if np.isfinite(error):
                 # Enough digits to tell the interval's ends apart.
                 digits = (
@@ -65,7 +66,7 @@ def parameter_table(sheet: Sheet) -> Table:
                 )
                 bars = [number(error, 2), _span(lower, upper, digits)]
             now, then = (number(v, max(digits, sheet.digits)) for v in (value, before))
-            rows.append([label, now, *bars, *[then] * compares, entry["unit"]])
+            rows.append([label, now, *bars, *[then] * compares, entry.get("unit", "")])
     return rows
 
 
@@ -78,7 +79,7 @@ def _span(lower: float, upper: float, digits: int) -> str:
     )
 
 
-def opening(metrics: Mapping[str, Any]) -> list[str]:
+def opening(metrics: Metrics) -> list[str]:
     verdict = metrics["verdict"]
     return [
         f"Trust the predictions? {verdict['predictions']}",
@@ -99,7 +100,7 @@ def state_table(sheet: Sheet) -> Table:
     rows = [["initial state", *records[0]["value"]]]
     for i, entry in enumerate(records):
         cells = [
-            number(value, sheet.digits) + f" +- {number(error, 2)}" * (error is not None)
+            number(value, sheet.digits) + ("" if error is None else f" +- {number(error, 2)}")
             for value, error in zip(
                 entry["value"].values(), entry["std_error"].values(), strict=True
             )
@@ -114,13 +115,19 @@ def score_table(sheet: Sheet) -> Table:
     unit = shared.pop() if len(shared) == 1 else ""
     keys = [key for key in _SCORES if key in metrics]
     each = outputs if len(outputs) > 1 else []
-    ahead = f", {metrics['steps_ahead']} ahead" * bool(metrics["steps_ahead"])
-    rows = [["RMSE" + f" ({unit})" * bool(unit) + ahead, *(_SCORES[key] for key in keys), *each]]
+    ahead = f", {steps} ahead" if (steps := metrics["steps_ahead"]) else ""
+    rows = [
+        [(f"RMSE ({unit})" if unit else "RMSE") + ahead, *(_SCORES[key] for key in keys), *each]
+    ]
     for name in metrics["rmse"]:
         own = [metrics["rmse_by_output"].get(name, {}).get(output) for output in each]
         rows.append([name, *(number(v) for v in [*(metrics[key].get(name) for key in keys), *own])])
     if metrics["validation_rmse"] is not None:
-        cells = [number(metrics.get(f"validation_{key}")) for key in keys]
+        figures = {
+            "rmse": metrics["validation_rmse"],
+            "rmse_physics_only": metrics["validation_rmse_physics_only"],
+        }
+        cells = [number(figures.get(key)) for key in keys]
         rows.insert(2, ["validation", *cells, *["-"] * len(each)])
     return rows
 
@@ -141,7 +148,7 @@ def trace_table(sheet: Sheet, kind: str) -> Table:
     ]
 
 
-def headline(metrics: Mapping[str, Any]) -> str:
+def headline(metrics: Metrics) -> str:
     added = f"{metrics['active_terms']} residual term(s)"
     added = f"{len(metrics['effects'])} effect(s)" if metrics["effects"] else added
     return (
@@ -160,7 +167,7 @@ def as_text(table: Table) -> str:
 def summary(sheet: Sheet) -> str:
     metrics = sheet.metrics
     # The stability of a free run says nothing of a fit that made none.
-    hidden = *sheet.quiet, *_DETAILS, *["gradient_stability"] * bool(metrics["steps_ahead"])
+    hidden = [*sheet.quiet, *_DETAILS, *(["gradient_stability"] if metrics["steps_ahead"] else [])]
     verdicts = [
         f"{title(name)}: {check['verdict']}"
         for name, check in metrics["checks"].items()

@@ -16,10 +16,11 @@ from physid.rollout.drive import Drive
 from physid.rollout.engine import Adjoint, Engine, Rollout
 from physid.rollout.native.planner import Planner
 from physid.rollout.scheme import Scheme
-from physid.rollout.stepper import advance, in_torch, linearised
+from physid.rollout.stepper import advance, linearised
 from physid.symbolic.program import Graph, Program
 from physid.symbolic.steep import guarded
 from physid.symbolic.switches import Ramped, ramped
+from physid.symbolic.to_torch import in_torch
 from physid.symbolic.trace import TorchFunction
 
 

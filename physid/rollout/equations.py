@@ -65,7 +65,7 @@ class Equations:
             return g.program(
                 [g("add", *pair) for pair in zip(g.splice(self.dynamics), sums, strict=True)]
             )
-        from physid.rollout.stepper import in_torch
+        from physid.symbolic.to_torch import in_torch
 
         dynamics, residual = in_torch(self.dynamics), in_torch(self.terms)
 
@@ -101,7 +101,7 @@ class Equations:
         else:
             import torch
 
-            from physid.rollout.stepper import in_torch
+            from physid.symbolic.to_torch import in_torch
 
             parts = in_torch(self.outputs), in_torch(more)
 

@@ -42,7 +42,7 @@ class SideBySide(NamedTuple):
     """
 
     name: str
-    jobs: Mapping[str, Job[Any]]
+    jobs: Mapping[str, Job[object]]
     long: bool
 
 

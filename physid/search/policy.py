@@ -147,6 +147,14 @@ class Policy(NamedTuple):
     best_effects: int = 3
     effects_refitted: int = 9
     promising: float = 0.2
+    # Among so few states, any may act on any other. A lag shows only in a record so many times as
+    # long.
+    few_states: int = 4
+    lags_a_record: int = 8
+    # In the screen, segments of this length stand in for a filter, and a nonlinear effect is
+    # credited only with about its own size.
+    screen_segment: int = 20
+    screen_scales: tuple[float, float] = (0.35, 3)
     # There are about so many named effects to choose from, and so many hinges and powers.
     named_choices: int = 20
     generic_choices: int = 200

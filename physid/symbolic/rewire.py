@@ -24,7 +24,7 @@ def rewired(
     if isinstance(function, Program):
         values = graph.splice(function, x=x, u=u, p=p)
         return graph.program(graph.splice(graph.program(results), seed=values))
-    from physid.rollout.stepper import in_torch
+    from physid.symbolic.to_torch import in_torch
 
     new_x, new_u, new_p, finish = (
         in_torch(graph.program(nodes)) for nodes in (x, u, list(p.values()), results)

@@ -21,7 +21,7 @@ from physid.symbolic.evaluation import evaluate
 from physid.symbolic.program import Program
 from physid.symbolic.tables import unchecked
 from physid.symbolic.trace import probe_points
-from physid.training.stored_fits import State
+from physid.training.scheduler import State
 
 FORMAT = "physid-checkpoint"
 VERSION = 2

@@ -18,6 +18,7 @@ from physid.search.trace import Row, decision_rows, solve_row
 from physid.solve.optimizers.solver import Solver
 from physid.training.workers import CAN_FORK, Workers
 
+State = dict[str, Any]  # of one solver, as a checkpoint stores it
 _SLICE_SECONDS = 0.05
 # Replaying a report takes this process's time away from the workers.
 _REPORT_SECONDS = 0.25
@@ -30,7 +31,7 @@ class Worked(NamedTuple):
 
 @dataclass
 class _Task:
-    job: Job[Any]
+    job: Job[object]
     path: str  # the names that lead to this job
     # Version 1 checkpoints name a request by how many came before it, in each job on the way.
     count: str = "0"
@@ -40,7 +41,7 @@ class _Task:
     children: list["_Task"] | None = None
     long: bool = False
     done: bool = False
-    result: Any = None
+    result: object = None
     rows: list[Row] = field(default_factory=list)
 
     def trace(self) -> list[Row]:
@@ -59,11 +60,17 @@ class Scheduler:
     """`forks` gives long jobs processes; `threads` gives the others threads."""
 
     def __init__(
-        self, job: Job[Any], workers: int, states: dict[str, Any], *, forks: bool, threads: bool
+        self,
+        job: Job[object],
+        workers: int,
+        states: dict[str, State],
+        *,
+        forks: bool,
+        threads: bool,
     ) -> None:
         self._threads = threads
         self._root, self._stored, self._workers = _Task(job, ""), states, workers
-        self._states: dict[str, Any] = {}
+        self._states: dict[str, State] = {}
         self.untaken = set(states)  # the names of the stored states that no solve has taken up
         self._forks = forks and CAN_FORK and workers > 1
         self._pool: ThreadPoolExecutor | None = None
@@ -123,7 +130,7 @@ class Scheduler:
         """Those in progress."""
         return [task.solver for task in self._root.runnable() if task.solver]
 
-    def states(self) -> dict[str, Any]:
+    def states(self) -> dict[str, State]:
         """Of every solver so far, finished or not."""
         return self._states | {t.key: t.solver.state() for t in self._root.runnable() if t.solver}
 
@@ -136,7 +143,7 @@ class Scheduler:
         messages = forked.collect(0 if own else _SLICE_SECONDS)
         return worked + [w for i, states in messages for w in self._catch_up(children[i], states)]
 
-    def _report_on(self, task: _Task) -> Iterator[dict[str, Any]]:
+    def _report_on(self, task: _Task) -> Iterator[dict[str, State]]:
         while True:
             for leaf in list(task.runnable()):
                 self._advance(leaf, _REPORT_SECONDS)
@@ -145,7 +152,7 @@ class Scheduler:
                 return
 
     @np.errstate(all="ignore")
-    def _catch_up(self, task: _Task, states: dict[str, Any]) -> list[Worked]:
+    def _catch_up(self, task: _Task, states: dict[str, State]) -> list[Worked]:
         self._states |= states
         worked, leaves = [], list(task.runnable())
         for leaf in leaves:
@@ -181,10 +188,11 @@ class Scheduler:
     @np.errstate(all="ignore")
     def _resume(self, task: _Task) -> None:
         """Hand a job what it waited for, and take its next request."""
-        answer: Any = None
+        answer: object = None
         if task.solver:
-            self._states[task.key], answer = task.solver.state(), task.solver.estimate(task.key)
-            task.rows.append(solve_row(task.key, answer))
+            self._states[task.key] = task.solver.state()
+            answer = estimate = task.solver.estimate(task.key)
+            task.rows.append(solve_row(task.key, estimate))
         elif task.children is not None:
             answer, task.rows = [child.result for child in task.children], task.trace()
         task.solver, task.children = None, None

@@ -17,8 +17,8 @@ from physid.solve.problem import WHOLE, Estimate
 from physid.training.checked_problem import CheckedProblem, one_thread
 from physid.training.checkpoint import VERSION, Checkpoint, fingerprint
 from physid.training.outcome import Outcome, outcome_of, with_discretisation_check
-from physid.training.scheduler import Scheduler, Worked
-from physid.training.stored_fits import State, compete, is_of_another_search, set_aside
+from physid.training.scheduler import Scheduler, State, Worked
+from physid.training.stored_fits import compete, is_of_another_search, set_aside
 
 # Lightning spends a few milliseconds on a step, so one that nobody watches lasts a good while.
 _STEP_SECONDS = 0.1

@@ -8,7 +8,6 @@ is scored afresh on all the training data, so a wrong one only loses.
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -25,8 +24,8 @@ from physid.solve.problem import Estimate, Problem
 from physid.solve.scaling import scaled
 from physid.training.checked_problem import CheckedProblem
 from physid.training.outcome import with_discretisation_check
+from physid.training.scheduler import State
 
-State = dict[str, Any]
 Terms = tuple[int, ...]
 
 _EARLIER, _OWN = "earlier search/", "stored fit"

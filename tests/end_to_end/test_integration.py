@@ -156,7 +156,7 @@ def test_workers_do_not_change_a_fit_under_error_control():
 def test_a_version_1_checkpoint_of_a_continuous_physics_resumes_on_its_own_scheme(
     tmp_path, request, monkeypatch
 ):
-    stored = request.path.parent / "version_1_continuous.pt"
+    stored = request.path.parents[1] / "training" / "version_1_continuous.pt"
     (tmp_path / "checkpoint.pt").write_bytes(stored.read_bytes())
     record = physid.Record([1, 0, 2, 1, 0, 0, 1], [0, 0.5, 0.4, 1.32, 1.556, 1.2448, 0.99584], dt=1)
     for _ in range(2):  # The second time from the checkpoint that the first has left.

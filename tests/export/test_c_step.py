@@ -47,10 +47,8 @@ def test_a_new_integrator_is_exported_by_its_coefficients_or_refused(tmp_path, m
     assert compiled_c(model, tmp_path)("step", [1], [])[0] == pytest.approx([expected])
     assert float(model.to_casadi()([1], [])[0]) == pytest.approx(expected)
     assert Unit(model, tmp_path).run(Record(t=[0, 0.1]))[1] == pytest.approx([expected])
-    model = decay("own")
-    for export in (model.to_c, model.to_fmu, lambda _: model.to_casadi()):
-        with pytest.raises(physid.PhysidError, match="no step for the integrator 'own'"):
-            export(tmp_path / "own")
+    with pytest.raises(physid.PhysidError, match="no step for the integrator 'own'"):
+        decay("own")
 
 
 def driven(physics, n, dt, size):

@@ -118,12 +118,11 @@ def test_the_report_folds_the_trace_away(cubic, tmp_path, monkeypatch):
 
 
 def test_the_warnings_and_the_advice_follow_from_the_findings():
+    class Branching(Lag):
+        def dynamics(self, x, u):
+            return self.pole * x + self.gain * u if x[0].item() < 1e9 else x
+
     with pytest.warns(physid.PhysidWarning, match="cannot be compiled"):
-
-        class Branching(Lag):
-            def dynamics(self, x, u):
-                return self.pole * x + self.gain * u if x[0] < 1e9 else x
-
         result = physid.fit(
             Branching(), lag_record(samples=30), optimizer=physid.Optimizer(max_iterations=1)
         )

@@ -218,4 +218,4 @@ def test_any_task_of_a_cluster_job_logs_and_ignores_a_stray_checkpoint(tmp_path)
 def test_solves_are_stored_under_their_names(tmp_path):
     physid.fit(Lag(), NOISY, folder=tmp_path, folds=2)
     stored = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["solvers"]
-    assert list(stored) == ["physics/free run", "folds/0/physics", "folds/1/physics"]
+    assert list(stored) == ["physics/free run", *(f"objective/folds/{i}/refit" for i in (0, 1))]

@@ -102,7 +102,7 @@ def found_nothing(check: Check) -> bool:
 def _predictions(
     model: Fitted, train: float, tests: list[float], worse: bool, steps: int | None
 ) -> str:
-    ahead = f" {steps} step(s) ahead" * bool(steps)
+    ahead = f" {steps} step(s) ahead" if steps else ""
     if not steps and any(len(start.samples) > 1 for start in model.starts):
         return "Only a short way ahead: no free run follows a whole record."
     if not tests:
@@ -129,10 +129,8 @@ def _parameters(model: Fitted, found: Check, unexplained: bool, warned: bool) ->
     if not (faulty := undetermined_parameters(model, found)):
         return f"Yes, {care}" if not (unexplained or warned) else care.capitalize()
     others = len(faulty) < len(parameter_names(model, found)) or found.products
-    return (
-        f"Not {abridged(faulty)}, which the data does not determine."
-        + f" The rest {care}" * bool(others)
-    )
+    verdict = f"Not {abridged(faulty)}, which the data does not determine."
+    return f"{verdict} The rest {care}" if others else verdict
 
 
 def _share(value: float) -> str:

@@ -110,7 +110,7 @@ static int solve_stage(Solver *s, const double *known, double factor, double *y)
     return 0;
 }
 
-/* Kennedy and Carpenter's ESDIRK4(3)6L[2]SA, from x to y. Gives the excess of its error. */
+/* The ESDIRK part of ARK4(3)6L[2]SA, from x to y. Gives the excess of its error. */
 static double implicit_step(Solver *s, const double *x, double h, double *y)
 {
     const double factor = h * ESDIRK[N_IMPLICIT_STAGES + 1];

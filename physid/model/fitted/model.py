@@ -263,7 +263,9 @@ class Model:
             warn("The matrices of dx/dt leave the dead time out. Those of a step include it.")
         dt = math.inf if continuous else sample_time(fitted, dt)
         line, carried = Line.of(equations, fitted.values, dt), carried_values(fitted, parameters)
-        equations = plain(equations if continuous else stepping(fitted, dt), carried, dt)
+        equations = plain(
+            equations if continuous else stepping(fitted, dt, parameters), carried, dt
+        )
         step = None if continuous else dt
         return linearize(equations, fitted.values, x, u, step, line, len(self.states))
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from physid.errors import PhysidError, require_number, unknown_name
 from physid.model.residual.effects import KINDS, Wanted, kinds_named
-from physid.rollout.stepper import softplus
+from physid.symbolic.to_torch import softplus
 
 _BUILT_IN: dict[str, Callable[[Tensor], Tensor]] = {
     "sigmoid": torch.sigmoid,

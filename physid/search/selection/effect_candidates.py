@@ -9,11 +9,9 @@ from physid.model.fitted.core import ranges_of, spread_of
 from physid.model.residual.effects import EFFECTS, Effect, Wanted
 from physid.model.residual.effects.base import Group
 from physid.model.residual.effects.guesses import Run, Site
+from physid.search.policy import POLICY
 from physid.solve.problem import Problem
 from physid.symbolic.program import Graph, Program
-
-_FEW_STATES = 4  # among which any may act on any other
-_LAGS_A_RECORD = 8  # A lag or a dead time shows only in a record that is so many times as long.
 
 
 def effect_candidates(
@@ -43,7 +41,8 @@ def _run(problem: Problem, x: Array, u: Array) -> Run:
     states, inputs = range(n), list(range(n, n + len(names.inputs)))
     reads = [g.program([root]).used("x") | {i} for i, root in enumerate(g.splice(field))]
     coupled = [
-        [j for j in states if n <= _FEW_STATES or j in reads[i] or i in reads[j]] for i in states
+        [j for j in states if n <= POLICY.few_states or j in reads[i] or i in reads[j]]
+        for i in states
     ]
     variables = np.hstack([x[:, :n], u[:, : len(inputs)]])
     step, fixed_step = float(np.median(problem.drive.steps)), None
@@ -58,5 +57,5 @@ def _run(problem: Problem, x: Array, u: Array) -> Run:
         delayed={delayed for delayed, _ in names.delays},
         step=step,
         fixed_step=fixed_step,
-        slowest=max(step * problem.longest / _LAGS_A_RECORD, 2 * step),
+        slowest=max(step * problem.longest / POLICY.lags_a_record, 2 * step),
     )

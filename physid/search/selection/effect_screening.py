@@ -12,14 +12,11 @@ from scipy.linalg import lapack, orth
 
 from physid.arrays import Array
 from physid.model.residual.effects import Effect
+from physid.search.policy import POLICY
 from physid.solve.effect_fit import EffectFit
 from physid.solve.objective import Objective
 from physid.solve.problem import Segmentation
 from physid.symbolic.evaluation import evaluate, slopes
-
-_SEGMENT = 20  # samples. Shooting segments this short forget the past much as a Kalman filter does.
-# An effect that is not linear is credited only with about its own size.
-_SCALES = 0.35, 3
 
 
 class Screen:
@@ -29,7 +26,10 @@ class Screen:
         problem, estimate = fit.problem, fit.estimate
         segmentation = Segmentation(length=estimate.segmentation.length)
         if problem.signature.levels:
-            problem, segmentation = problem.undisturbed(), Segmentation(length=_SEGMENT)
+            problem, segmentation = (
+                problem.undisturbed(),
+                Segmentation(length=POLICY.screen_segment),
+            )
         objective = Objective(problem, estimate, segmentation, logs=False)
         at, count = objective.evaluate(objective.v0), problem.y.shape[1]
         run, engine, equations = at.run, objective.engine, problem.equations
@@ -81,10 +81,10 @@ class Screen:
         scales = overlaps / np.where(sizes > 1e-9 * np.sum(change**2, axis=0), sizes, np.inf)
         lead = effects[0].constants[0]
         if lead.neutral is None:
-            least = np.full(len(effects), _SCALES[0])
+            least = np.full(len(effects), POLICY.screen_scales[0])
             if effects[0].dynamic:  # The shortest time stands for any shorter.
                 least[0] = 0
-            scales = scales.clip(least, _SCALES[1])
+            scales = scales.clip(least, POLICY.screen_scales[1])
         elif lead.lower == lead.neutral:
             scales = scales.clip(0)
         return np.nan_to_num(2 * scales * overlaps - scales**2 * sizes)

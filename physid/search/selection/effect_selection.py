@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from physid.findings import Finding
-from physid.model.residual.effects import GENERIC, Effect, Wanted
+from physid.model.residual.effects import Effect, Wanted
 from physid.search.jobs import Job, record, within
 from physid.search.policy import POLICY
 from physid.search.selection.criterion import Criterion, PathPoint
@@ -95,7 +95,7 @@ def _explained(fit: EffectFit, settings: Settings, wanted: Wanted) -> Job[Chosen
             kinds = {
                 (e.kind, e.at): e
                 for e in reversed(alike)
-                if e.kind in GENERIC or (e.kind, e.at) != (effect.kind, effect.at)
+                if e.generic or (e.kind, e.at) != (effect.kind, effect.at)
             }
             rivals.append(list(kinds.values())[::-1])
         # A rival has not been validated, so it takes over only where it leaves nothing but noise.

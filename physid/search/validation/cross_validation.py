@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from physid.arrays import Array
 from physid.cost.sparsity import NO_SPARSITY
 from physid.search.jobs import Job, side_by_side, solve
 from physid.search.policy import POLICY
@@ -16,7 +17,7 @@ from physid.search.trace import FOLDS
 from physid.search.validation.folds import Fold, by_record, interleaved
 from physid.solve.clamping import Clamp, clamped, range_of, widened
 from physid.solve.effect_fit import EffectFit
-from physid.solve.measures import score_of
+from physid.solve.measures import only_noise, score_of
 from physid.solve.problem import Estimate, Problem
 from physid.solve.score import Score
 
@@ -29,6 +30,7 @@ class Candidate(NamedTuple):
     clamp: Clamp | None = None  # which keeps its terms within the range that a refit has seen
     # For terms under a penalty, which each refit chooses anew: the fit that they set out from.
     physics: Estimate | None = None
+    start: Array | None = None  # the p that refits set out from, if not its own
 
     @property
     def random(self) -> bool:
@@ -47,9 +49,15 @@ def term_candidate(problem: Problem, physics: Estimate, own: Estimate) -> Candid
 
 
 def effect_candidate(fit: EffectFit) -> Candidate:
-    return Candidate(
-        fit.problem, fit.estimate, fit.clamped if fit.problem.signature.watched else None
-    )
+    """Beyond a knee that a refit never reaches, an effect would keep what other samples taught it.
+
+    So unless only noise is left, the refits start with each effect undone.
+    """
+    clamp, p = fit.clamped if fit.problem.signature.watched else None, fit.estimate.p.copy()
+    idle = [value for effect in fit.fitted for value in effect.idle().values]
+    p[fit.start : fit.start + len(idle)] = idle
+    undone = None if only_noise(fit.problem, fit.estimate) else p
+    return Candidate(fit.problem, fit.estimate, clamp, start=undone)
 
 
 def held_out_scores(
@@ -94,6 +102,7 @@ def _refit(
 ) -> Job[Estimate]:
     """A fixed structure sets out from its own fit, as the physics' may be ruined without it."""
     if own.physics is None:
+        begin = begin if own.start is None else begin.moved(p=own.start)
         return (yield from solve("refit", seen, settings, begin, begin.segmentation, POLICY.refit))
     p, physical = begin.p.copy(), seen.signature.physical
     p[physical], p[seen.signature.coefficients] = own.physics.p[physical], 0.0
