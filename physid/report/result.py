@@ -154,7 +154,7 @@ class FitResult(ByValue):
         return figures(makers(self._assessment, named_tests(test), warmup))
 
     def save_report(self, path: StrPath, test: Tests = None, *, warmup: int | None = None) -> None:
-        """Write one self-contained HTML page to `path`. `test` and `warmup` are as for `metrics`."""
+        """Write a self-contained HTML page to `path`. `test` and `warmup` are as for `metrics`."""
         from physid.report.drawing import images
         from physid.report.figures import makers
         from physid.report.page import page

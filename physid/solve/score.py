@@ -118,7 +118,12 @@ class Score:
 
     @property
     def unexplained(self) -> float:
-        """The loss as a share of the null model's: 1 - R², for least squares on one output."""
+        """The loss as a share of the null model's: 1 - R², for least squares on one output.
+
+        What outliers add to both under Huber's loss is left out.
+        """
+        if self.plain_loss < self.null_loss and not isinstance(self.cost, Innovations):
+            return self.dispersion / (self.dispersion + self.null_loss - self.loss)
         return self.plain_loss / max(self.null_loss, 1e-300)
 
     @cached_property

@@ -59,15 +59,36 @@ def compare(candidate: HeldOut, other: HeldOut) -> Comparison:
         return Comparison(gain, "It is no better on held-out samples.")
     if candidate.own.only_noise:
         return Comparison(gain, "")
-    error = gains.std(ddof=1) / math.sqrt(len(gains)) if len(gains) > 1 else math.inf
-    if not gain > stdtrit(max(len(gains) - 1, 1), 1 - FALSE_ALARMS) * error:
-        return Comparison(gain, f"Its gain is within chance: its standard error is {error:.2g}.")
+    if not _significant(gains):
+        return Comparison(gain, f"Its gain is within chance, at {_t(gains):.2g} standard errors.")
     if candidate.later and not _gains(candidate.later, other.later).mean() > 0:
         return Comparison(gain, _WORSE_LATER)
     folds = candidate.within + candidate.later
     if max(score.plain_loss for score in folds) > candidate.own.null_loss:
         return Comparison(gain, _WORSE_THAN_NULL)
     return Comparison(gain, "")
+
+
+def displaces(smaller: HeldOut, larger: HeldOut) -> bool:
+    """Whether the smaller beats the larger, or extrapolates better by the one-standard-error rule
+    (Breiman et al. 1984) at no significant loss elsewhere.
+    """
+    if not compare(smaller, larger).objection:
+        return True
+    if larger.own.only_noise or _significant(_gains(larger.within, smaller.within)):
+        return False
+    return _t(_gains(smaller.later, larger.later)) > 1
+
+
+def _t(gains: Array) -> float:
+    """Their mean, in standard errors."""
+    if len(gains) < 2:
+        return 0.0
+    return float(gains.mean() * math.sqrt(len(gains)) / max(gains.std(ddof=1), 1e-300))
+
+
+def _significant(gains: Array) -> bool:
+    return bool(_t(gains) > stdtrit(max(len(gains) - 1, 1), 1 - FALSE_ALARMS))
 
 
 def _gains(scores: Sequence[Score], others: Sequence[Score]) -> Array:
@@ -87,7 +108,7 @@ def _gains(scores: Sequence[Score], others: Sequence[Score]) -> Array:
 def accept(
     settings: Settings, physics: Candidate, candidates: dict[str, Candidate], forced: bool = False
 ) -> Job[Acceptance]:
-    """The first of the named candidates that beats the physics, and that no later one beats.
+    """The first of the named candidates that beats the physics, and that no later one displaces.
 
     They are in the order of preference. If `forced`, the first is kept even if it fails.
     """
@@ -122,8 +143,8 @@ def accept(
     names, reasons = list(candidates), [verdict.objection for verdict in verdicts]
     passed = [i for i, reason in enumerate(reasons) if not reason]
     for i in passed:
-        if rivals := [j for j in passed if j > i and not compare(scores[j], scores[i]).objection]:
-            reasons[i] = f"It beats the physics, but is beaten by {names[rivals[0]]}."
+        if rivals := [j for j in passed if j > i and displaces(scores[j], scores[i])]:
+            reasons[i] = f"It beats the physics, but gives way to {names[rivals[0]]}."
     chosen = next((i for i in passed if not reasons[i]), 0 if forced else None)
     options = [
         Option(name, verdict.gain, i == chosen, reason or _PASSED[i == chosen])
