@@ -81,7 +81,7 @@ def adjoint_gradients(
     line: Linearized, p: Array, states: Array, drive: Drive, by_output: Array
 ) -> Gradients:
     """The gradients of Σ by_output·outputs, by one adjoint pass."""
-    adjoint = line.engine.sweep(p, states, drive, None, by_output)
+    adjoint = line.engine.adjoint(p, states, drive, None, by_output)
     by_x0 = adjoint.costates[drive.bounds[:-1]]
     unknowns = np.append(adjoint.parameters, [by_x0[at] for at in line.state_columns])
     inputs = [

@@ -133,7 +133,7 @@ def _growth(
     if engine.large:
         return steps, _one_error_growth(engine, p, states, part, spread)
     product, logs = np.eye(len(spread)), [0.0]
-    for transition in engine.final_memory(p, states, part)[:, :, -len(spread) :]:
+    for transition in engine.final_sensitivity(p, states, part)[:, :, -len(spread) :]:
         product = (transition * spread / spread[:, None]) @ product
         size = np.abs(product).sum(axis=1).max()
         logs.append(logs[-1] + (math.log(max(size, 1e-300)) if size < math.inf else 700.0))

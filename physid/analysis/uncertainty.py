@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from physid.analysis.linearized import Check, Linearized, Records, unit_columns
 from physid.analysis.products import product_name, products
-from physid.analysis.residual_covariance import ResidualCovariance, residual_covariance_of
+from physid.analysis.residual_covariance import residual_covariance_of
 from physid.arrays import Array
 from physid.errors import listed
 from physid.model.fitted.core import Covariances
@@ -117,10 +117,6 @@ class Uncertainty:
         )
         self.loose = np.zeros(len(self._own), dtype=bool)
         self.loose[~self.stuck] = np.linalg.norm(self._null, axis=0) > _INVOLVED
-
-    @property
-    def scatter(self) -> ResidualCovariance:  # Former name.
-        return self.residual_covariance
 
     @cached_property
     def _covariance(self) -> Array:

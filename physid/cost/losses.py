@@ -23,10 +23,6 @@ class Part(NamedTuple):
     gradient: Array
     hessian: Array  # its diagonal, never negative; one row stands for all if they are alike
 
-    @property
-    def slope(self) -> Array:  # Former name.
-        return self.gradient
-
 
 # (predicted, measured, weights) to a sum over samples. A missing sample has weight zero.
 Loss = Callable[[Array, Array, Array], Part]

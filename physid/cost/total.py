@@ -19,10 +19,6 @@ class RolloutCost(NamedTuple):
     gradient: Array
     hessian: Array
 
-    @property
-    def curvature(self) -> Array:  # Former name.
-        return self.hessian
-
 
 @dataclass(frozen=True)
 class Cost:

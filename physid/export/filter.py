@@ -10,7 +10,7 @@ from physid.export.plain import Line, plain
 from physid.export.step import Step, exported_step, programs_of
 from physid.export.substeps import with_values
 from physid.rollout.equations import Equations
-from physid.rollout.kalman import Places, kalman
+from physid.rollout.kalman import NoiseIndices, kalman
 from physid.symbolic.program import Graph, Program
 
 # Of a state's spread: the deviation at which a covariance is tried, if no noise reaches the state.
@@ -29,7 +29,7 @@ class Filter(NamedTuple):
 
 
 def filter_programs(
-    equations: Equations, places: Places, carried: Array, dt: float
+    equations: Equations, places: NoiseIndices, carried: Array, dt: float
 ) -> tuple[Equations, Program]:
     """The filter between two samples as plain equations with no outputs, and its correction."""
     m, timed = equations.n_inputs, equations.timed

@@ -50,7 +50,7 @@ def linearize(
         run = engine.rollout(p, x[None], replace(drive, accuracy=accuracy))
         last, silence = np.eye(phases + 1)[-1], np.zeros_like(run.outputs)
         adjoints = [
-            engine.sweep(p, run.states, run.drive, np.outer(last, row), silence)
+            engine.adjoint(p, run.states, run.drive, np.outer(last, row), silence)
             for row in np.eye(n, len(x))
         ]
         top = np.array([by_places(s.costates[0], s.coefficients[:phases, 0]) for s in adjoints])

@@ -230,7 +230,7 @@ class PhysicsCell(nn.Module):
             run = _run(call.binding, engine, call.p, x0, drive)
             errors = run.outputs - y
             if entries > _ADJOINT_ENTRIES:
-                adjoint = engine.sweep(call.p, run.states, run.drive, None, errors)
+                adjoint = engine.adjoint(call.p, run.states, run.drive, None, errors)
                 gradient = np.append(adjoint.parameters, adjoint.costates[0])
             else:
                 gradient = engine.gradient(call.p, run.states, run.drive, None, errors)[0]

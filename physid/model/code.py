@@ -20,7 +20,7 @@ from physid.model.modes import Strays, Swap, Transcript
 from physid.symbolic.program import Program
 from physid.symbolic.rewire import Function
 from physid.symbolic.tables import BadTable, unchecked
-from physid.symbolic.trace import TraceError, probe_points, trace, users_line
+from physid.symbolic.trace import TraceError, sample_points, trace, users_line
 
 # The programs that have passed every check lately, by their transcripts.
 _CHECKED: dict[Hashable, Program] = {}
@@ -115,7 +115,7 @@ class UserCode:
         """The program; or, with a warning if tracing was asked for, the PyTorch function."""
         p = p[: self._span.stop].copy()
         p[: self._span.start] = 0
-        probes = probe_points(n_first, n_inputs, p)
+        probes = sample_points(n_first, n_inputs, p)
         transcript = self._transcript(probes, 0) if traced else None
         if (known := _CHECKED.get(transcript)) is not None:
             return known

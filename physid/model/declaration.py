@@ -8,8 +8,9 @@ from types import FunctionType
 from torch import Tensor
 
 from physid.errors import PhysidError, unknown_name
+from physid.model.layout import Parameter
 from physid.model.physics import Param, Physics, arrays_of, declared_in, limits_of, prior_of
-from physid.model.signature import Parameter, Signature
+from physid.model.signature import Signature
 from physid.rollout.scheme import Scheme
 
 

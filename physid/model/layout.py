@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physid.arrays import Array
-from physid.rollout.kalman import Places
+from physid.rollout.kalman import NoiseIndices
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Term:
 
 @dataclass(frozen=True)
 class NoiseBlock:
-    """The parameters of the process and measurement noise, as the filter's `Places` order them."""
+    """The parameters of the process and measurement noise, as the filter's `NoiseIndices` order them."""
 
     start: int
     free: tuple[int, ...]  # the entries that a fit estimates
@@ -139,9 +139,9 @@ class Layout:
         return self.noise_block is not None
 
     @property
-    def noise_places(self) -> Places:
+    def noise_places(self) -> NoiseIndices:
         assert self.noise_block is not None
-        return Places.at(self.noise_block.start, len(self.all_states), len(self.outputs))
+        return NoiseIndices.at(self.noise_block.start, len(self.all_states), len(self.outputs))
 
     @property
     def noise_parameters(self) -> list[int]:

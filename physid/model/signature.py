@@ -9,7 +9,6 @@ from physid.arrays import Array
 from physid.data.record import Record
 from physid.errors import PhysidError
 from physid.model.layout import Layout, NoiseBlock, Parameter, Term
-from physid.rollout.kalman import Places
 
 
 @dataclass(frozen=True)
@@ -49,25 +48,6 @@ class Signature(Layout):
     def widened(self, count: int, lags: int = 0) -> "Signature":
         """For the p that `with_block` gives, with `count` values."""
         return replace(self, noise_block=self._noise_block_after(count, lags))
-
-    # Former names.
-    @property
-    def levels(self) -> NoiseBlock | None:
-        return self.noise_block
-
-    @property
-    def places(self) -> Places:
-        return self.noise_places
-
-    @property
-    def noise_levels(self) -> list[int]:
-        return self.noise_parameters
-
-    def room_in(self, p: Array) -> int:
-        return self.next_block(p)
-
-    def with_room(self, count: int, states: int = 0) -> "Signature":
-        return self.widened(count, states)
 
     def sigma(self, records: Sequence[Record]) -> Array | None:
         """The outputs' known deviations, end to end, with NaN where there is none."""

@@ -139,7 +139,7 @@ class Assessment:
     def profiles(self) -> list[Profile]:
         """Of the parameters whose quadratic interval may mislead, as far as that is cheap."""
         found, outcome = self._uncertainty, self.outcome
-        if isinstance(found, Check) or not found.scatter.freedom > 0:
+        if isinstance(found, Check) or not found.residual_covariance.freedom > 0:
             return []
         work = len(found.line.y) * found.line.engine.n_columns * len(self.model.states)
         fitted = outcome.stop_reason == CONVERGED
@@ -156,7 +156,7 @@ class Assessment:
 
     def profile(self, name: str, level: float, filled: int) -> Profile:
         found, signature = self._uncertainty, self.model.signature
-        if isinstance(found, Check) or not found.scatter.freedom > 0:
+        if isinstance(found, Check) or not found.residual_covariance.freedom > 0:
             raise PhysidError("A fit that has no error bars has no profile. See its warnings.")
         labels = found.names[: found.n_physical].tolist()
         if name not in labels:
@@ -170,7 +170,7 @@ class Assessment:
         profiler = Profiler(
             problem, outcome.estimate, signature.physical[i], found.unit(i) or 1e-300
         )
-        quantile = quantile_of(level, found.scatter.freedom)
+        quantile = quantile_of(level, found.residual_covariance.freedom)
         with one_thread():
             walk = profiler.walk(quantile, found.errors[i] or np.inf, filled)
         return Profile(str(name), walk.values, walk.rises, quantile**2, walk.interval)
@@ -180,7 +180,7 @@ class Assessment:
         line = self.line
         if not self.model.noise or self.rmse == math.inf:
             return None
-        if self.model.signature.levels:
+        if self.model.signature.has_process_noise:
             each = line.errors**2 * line.weights + np.log(2 * math.pi / line.weights)
             return float(each[line.seen].sum()) / 2
         sigma = self.model.signature.sigma(line.records)
@@ -293,7 +293,9 @@ class Assessment:
     def findings(self) -> list[Finding]:
         outcome = self.outcome
         found = [SIMULATED] if any(record.simulated for record in outcome.records) else []
-        scatter = None if isinstance(self._uncertainty, Check) else self._uncertainty.scatter
+        scatter = (
+            None if isinstance(self._uncertainty, Check) else self._uncertainty.residual_covariance
+        )
         noise = scatter.noise if scatter else ()
         return [
             *found,

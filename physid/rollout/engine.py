@@ -9,7 +9,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.rollout.drive import Drive
 from physid.rollout.scheme import Scheme
-from physid.rollout.x0_equations import Tied
+from physid.rollout.x0_equations import X0Solver
 
 # A block of the Jacobian should stay in the processor's cache while it is used.
 _BLOCK_ENTRIES = 1 << 17
@@ -60,7 +60,7 @@ class Engine(ABC):
     # Rows of the memory matrix are padded to a multiple of this.
     _alignment = 1
     # What sets the state of a segment that begins at a row which the drive's source marks.
-    x0_equations: Sequence[Tied] = ()
+    x0_equations: Sequence[X0Solver] = ()
 
     def __init__(
         self, scheme: Scheme, n_states: int, n_outputs: int, free: tuple[int, ...]
@@ -99,7 +99,7 @@ class Engine(ABC):
             rows[segments] += chained
         return rows
 
-    def sweep(
+    def adjoint(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Adjoint:
         """The same gradient by the adjoint method, which also reaches inputs and disturbances."""
@@ -114,7 +114,7 @@ class Engine(ABC):
             adjoint.costates[firsts] = chained[:, size:]
         return adjoint
 
-    def _x0_segments(self, drive: Drive) -> Iterator[tuple[Tied, Array, Array]]:
+    def _x0_segments(self, drive: Drive) -> Iterator[tuple[X0Solver, Array, Array]]:
         """Each initial-state equation, the segments it starts, and their first inputs and time."""
         if self.x0_equations and drive.source and drive.rows is not None:
             numbers = drive.source.x0_equations[drive.rows[drive.bounds[:-1]]]
@@ -164,7 +164,7 @@ class Engine(ABC):
         """The initial states to give a column, from a mask. On few states, it is not worth it."""
         return np.flatnonzero(free | (not self.large))
 
-    def initial_memory(
+    def initial_sensitivity(
         self, p: Array, states: Array, drive: Drive, moving: Array | None = None
     ) -> Array:
         size, columns = len(self.free), slice(self.n_columns)
@@ -190,12 +190,12 @@ class Engine(ABC):
     ) -> Iterator[tuple[slice, Array]]:
         """The output Jacobian, as samples and their (samples, n_outputs, n_columns) block.
 
-        Each block overwrites the one before. A `memory` from `initial_memory` ends as the
+        Each block overwrites the one before. A `memory` from `initial_sensitivity` ends as the
         derivative of the rollout's `ends`. With `moving`, the other initial states have no column.
         """
         states, drive = self._planned(p, states, drive)
         bounds = drive.bounds
-        memory = self.initial_memory(p, states, drive, moving) if memory is None else memory
+        memory = self.initial_sensitivity(p, states, drive, moving) if memory is None else memory
         width, count = (
             memory.shape[2],
             self.n_columns if moving is None else len(self.free) + len(moving),
@@ -214,13 +214,13 @@ class Engine(ABC):
         """The whole output Jacobian, (T, n_outputs, n_columns)."""
         states, drive = self._planned(p, states, drive)
         rows = np.empty((len(drive), self.n_outputs, self._width))
-        memory = self.initial_memory(p, states, drive)
+        memory = self.initial_sensitivity(p, states, drive)
         self._advance(p, states, drive, drive.bounds, memory, rows)
         return rows[:, :, : self.n_columns]
 
-    def final_memory(self, p: Array, states: Array, drive: Drive) -> Array:
+    def final_sensitivity(self, p: Array, states: Array, drive: Drive) -> Array:
         """The derivative of each segment's end, (segments, n_states, n_columns)."""
-        memory = self.initial_memory(p, states, drive)
+        memory = self.initial_sensitivity(p, states, drive)
         for _ in self.jacobian_blocks(p, states, drive, memory):
             pass
         return memory[:, : self.n_states, : self.n_columns]

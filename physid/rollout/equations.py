@@ -13,7 +13,7 @@ from physid.rollout.engine import Engine
 from physid.rollout.scheme import Scheme
 from physid.rollout.time.delays import Delay
 from physid.rollout.time.engine import TimedEngine, at_samples
-from physid.rollout.x0_equations import Tied, X0Equation
+from physid.rollout.x0_equations import X0Equation, X0Solver
 from physid.symbolic.program import Graph, Program
 from physid.symbolic.rewire import Function, rewired
 
@@ -156,8 +156,8 @@ class Equations:
             u = pieces.coefficients[pieces.first[:-1], 0]
         return np.column_stack([u[rows], drive.times[rows]]) if self.timed else u[rows]
 
-    def tied(self, x0_equation: X0Equation) -> Tied:
-        return Tied(x0_equation, self.field, self.scheme.continuous)
+    def x0_solver(self, x0_equation: X0Equation) -> X0Solver:
+        return X0Solver(x0_equation, self.field, self.scheme.continuous)
 
     def engine(
         self, free: Iterable[int] = (), device: "torch.device | str" = "cpu", eager: bool = False
@@ -186,5 +186,5 @@ class Equations:
             engine: Engine = TimedEngine(build, functions, sizes, self.scheme, *ways)
         else:
             engine = build(*functions, self.scheme, *sizes[:2])
-        engine.x0_equations = [self.tied(x0_equation) for x0_equation in self.x0_equations]
+        engine.x0_equations = [self.x0_solver(x0_equation) for x0_equation in self.x0_equations]
         return engine

@@ -104,7 +104,7 @@ def _pull_back(
         rows = engine.gradient(*arguments)
         by_free = rows[0, :-n] if len(rows) == 1 else rows[:, :-n].sum(0)
         return by_free, rows[:, -n:].ravel(), None
-    adjoint = engine.sweep(*arguments)
+    adjoint = engine.adjoint(*arguments)
     steps = unrolling.steps[member]
     inputs = interpolate_transposed(adjoint.coefficients, steps) if by_u else None
     return adjoint.parameters, adjoint.costates[drive.bounds[:-1]].ravel(), inputs

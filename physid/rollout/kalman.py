@@ -29,7 +29,7 @@ MOST_STATES = 20
 _LEAST_COUNT = 0.1
 
 
-class Places(NamedTuple):
+class NoiseIndices(NamedTuple):
     """Where the filter finds its noise parameters in p. An output z with the known standard
     deviation σ (else 1) has the variance (constant·σ)² + (proportional·z)² + counted·z.
     """
@@ -40,7 +40,7 @@ class Places(NamedTuple):
     counted: range
 
     @classmethod
-    def at(cls, start: int, n_states: int, n_measured: int) -> "Places":
+    def at(cls, start: int, n_states: int, n_measured: int) -> "NoiseIndices":
         edges = np.cumsum([start, n_states, *[n_measured] * 3]).tolist()
         return cls(*map(range, edges, edges[1:]))
 
@@ -63,7 +63,7 @@ def with_measurements(equations: Equations, drive: Drive, y: Array, sigma: Array
     return replace(drive, coefficients=widened(drive.coefficients, slice(None)), source=source)
 
 
-def kalman(equations: Equations, places: Places) -> Equations:
+def kalman(equations: Equations, places: NoiseIndices) -> Equations:
     """The EKF. Its outputs are the model's, then the innovation variance of each measured one.
 
     The outputs of a sample are processed sequentially (Anderson and Moore, 1979), each predicted
@@ -109,7 +109,7 @@ class _Builder:
 
 
 class _Kalman(_Builder):
-    def __init__(self, equations: Equations, places: Places) -> None:
+    def __init__(self, equations: Equations, places: NoiseIndices) -> None:
         n = equations.n_states
         self._pairs = list(combinations_with_replacement(range(n), 2))
         super().__init__(equations, n + len(self._pairs), len(places.constant))

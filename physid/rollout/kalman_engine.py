@@ -10,7 +10,7 @@ from physid.arrays import Array
 from physid.rollout.drive import Drive, Plan
 from physid.rollout.engine import Adjoint, Engine, Rollout
 from physid.rollout.equations import Equations
-from physid.rollout.kalman import Places, kalman, with_measurements
+from physid.rollout.kalman import NoiseIndices, kalman, with_measurements
 
 
 class _Inner(NamedTuple):
@@ -26,17 +26,19 @@ def _inner_of(drive: Drive) -> _Inner:
     return drive.inner
 
 
-class FilteredEngine(Engine):
+class KalmanEngine(Engine):
     """A rollout holds the states and outputs as predicted from the drive's earlier measurements,
     with the outputs' variances last. Each segment starts from a state that is known exactly.
     """
 
-    def __init__(self, equations: Equations, places: Places, free: Iterable[int]) -> None:
+    def __init__(self, equations: Equations, places: NoiseIndices, free: Iterable[int]) -> None:
         own, n = kalman(equations, places), equations.n_states
         self._equations, self._measured = equations, len(places.constant)
         self._engine = engine = own.engine(free)
         super().__init__(equations.scheme, n, own.n_outputs, engine.free)
-        self.x0_equations = [equations.tied(x0_equation) for x0_equation in equations.x0_equations]
+        self.x0_equations = [
+            equations.x0_solver(x0_equation) for x0_equation in equations.x0_equations
+        ]
         self._identity = engine.identity(1)
         self._identity[:, n:] = 0
         self._width, self.large = self._identity.shape[2], False

@@ -41,7 +41,7 @@ class _Line(NamedTuple):
     scale: Array
 
 
-class Tied:
+class X0Solver:
     """Solves an initial-state equation for its states, at rows of x and u.
 
     Jumps of the physics are narrow ramps here too, so a mass that dry friction holds is at rest.

@@ -25,13 +25,13 @@ def with_levels(problem: Problem, estimate: Estimate) -> Estimate:
 
 
 def settle_levels(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
-    if not problem.has_levels:
+    if not problem.estimates_noise:
         return estimate
     for i in range(POLICY.noise_rounds):
         start = with_levels(problem, estimate)
         pairs = zip(start.noise, estimate.noise, strict=True)
         last = i == POLICY.noise_rounds - 1 or all(
-            a.kind == b.kind and np.allclose(a[1:3], b[1:3], POLICY.noise_tolerance, 0)
+            a.kind == b.kind and np.allclose(a.parameters, b.parameters, POLICY.noise_tolerance, 0)
             for a, b in pairs
         )
         effort = POLICY.polish if last else POLICY.noise_round
@@ -48,10 +48,14 @@ def likeliest_fit(
     problem: Problem, settings: Settings, estimate: Estimate, guess: Estimate
 ) -> Job[Estimate]:
     """From a least-squares fit, whose best minimum need not be the likeliest."""
-    if not problem.has_levels:
+    if not problem.estimates_noise:
         return estimate
     first = yield from within("levels", settle_levels(problem, settings, estimate))
-    if settings.horizon != "auto" or not settings.gauss_newton or problem.signature.levels:
+    if (
+        settings.horizon != "auto"
+        or not settings.gauss_newton
+        or problem.signature.has_process_noise
+    ):
         return first
     start = guess.moved(noise=first.noise)
     other = yield from within("search", search(problem, settings.reseeded(), start, first))

@@ -36,7 +36,7 @@ def recipe(
     guess, bare = progress.best, problem.keeping(())
     first = (
         prediction_error_fit
-        if problem.signature.levels
+        if problem.signature.has_process_noise
         else k_step_fit
         if settings.ahead
         else search

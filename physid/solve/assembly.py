@@ -65,7 +65,7 @@ class Assembly:
         size, n, bounds = self._n_free, len(self._moving), at.run.drive.bounds
         segments, total = len(bounds) - 1, len(at.run.drive)
         run = at.p, at.run.states, at.run.drive
-        memory = self._engine.initial_memory(*run, self._moving)
+        memory = self._engine.initial_sensitivity(*run, self._moving)
         by_p, dense = np.zeros(size), np.zeros((size, size))
         by_x0, state_rows = np.zeros((segments, n)), np.zeros((segments, n, size + n))
         roots = np.sqrt(at.hessian) / math.sqrt(total)

@@ -34,7 +34,7 @@ class EffectFit:
     @property
     def start(self) -> int:
         """Of the constants in p."""
-        return self.base.signature.room_in(self.base.guess)
+        return self.base.signature.next_block(self.base.guess)
 
     @property
     def fitted(self) -> list[Effect]:
@@ -45,20 +45,16 @@ class EffectFit:
     @property
     def bare(self) -> Estimate:
         """Without the entries and the states of the effects."""
-        estimate, lags = self.estimate, self.problem.signature.lags
-        n = len(self.base.signature.states)
-        own, p = np.s_[n : n + lags], estimate.p
-        p = np.delete(p, np.s_[self.start : self.problem.signature.room_in(p)])
-        if self.base.signature.levels:
-            p = np.delete(p, self.start + np.r_[own])
+        estimate, signature = self.estimate, self.problem.signature
+        p = signature.without_blocks(estimate.p, self.start)
         state_prior = estimate.state_prior and estimate.state_prior._replace(
-            centre=np.delete(estimate.state_prior.centre, own),
-            width=np.delete(estimate.state_prior.width, own),
+            centre=signature.without_lags(estimate.state_prior.centre),
+            width=signature.without_lags(estimate.state_prior.width),
         )
         history = tuple(
             each[:, : 2 + len(self.base.signature.physical)] for each in estimate.history
         )
-        states = np.delete(estimate.states, own, axis=1)
+        states = signature.without_lags(estimate.states)
         accuracy = estimate.accuracy._replace(sizes=None)
         return replace(
             estimate,
@@ -84,10 +80,9 @@ class EffectFit:
         """These effects in place of the present ones, from the present fit."""
         base, bare, effects = self.base, self.bare, in_order(effects)
         signature, p = with_effects(base.signature, bare.p, effects)
-        places = [len(base.signature.states)] * signature.lags
 
         def wider(array: Array, *values: float) -> Array:
-            columns = [np.insert(a, places, v, axis=-1) for a, v in zip(array, values, strict=True)]
+            columns = [signature.with_lags(a, v) for a, v in zip(array, values, strict=True)]
             return np.array(columns)
 
         problem = replace(
@@ -107,7 +102,7 @@ class EffectFit:
         history = tuple(
             np.pad(h, ((0, 0), (0, more)), constant_values=np.nan) for h in bare.history
         )
-        states = np.insert(bare.states, places, 0.0, axis=1)
+        states = signature.with_lags(bare.states, 0.0)
         estimate = bare.moved(p=p, states=states, state_prior=state_prior, history=history)
         new = replace(self, effects=effects, problem=problem, estimate=estimate)
         for column, effect in new.lag_columns.items():

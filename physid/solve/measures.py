@@ -59,7 +59,7 @@ def only_noise(problem: Problem, estimate: Estimate) -> bool:
 def growth_of(problem: Problem, estimate: Estimate, share: float = 0.75) -> float:
     """By how much this share of the segments at most magnify an error in their initial state."""
     objective = Objective(problem, estimate, estimate.segmentation)
-    memory = problem.engine.final_memory(estimate.p, estimate.states, objective.drive)
+    memory = problem.engine.final_sensitivity(estimate.p, estimate.states, objective.drive)
     transitions = np.nan_to_num(memory[:, :, objective.n_free :], nan=1e30).clip(-1e30, 1e30)
     radii = np.abs(np.linalg.eigvals(transitions)).max(axis=1)
     return min(float(np.quantile(radii, share)), 1e30)

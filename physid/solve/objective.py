@@ -10,7 +10,7 @@ from torch import Tensor
 
 from physid.arrays import Array
 from physid.cost.likelihood import loss_under
-from physid.cost.losses import Part
+from physid.cost.losses import Part, UserLoss, squared
 from physid.cost.residuals import sample_weights, without_missing
 from physid.cost.sparsity import smooth_l1, weight_decay
 from physid.cost.total import Innovations
@@ -39,10 +39,6 @@ class Evaluation(NamedTuple):
     hessian: Array
     penalties: list[tuple[Array | slice, Part]]  # priors and regularisation, by place in v
     anchor: Array  # the v at which the run's steps were chosen
-
-    @property
-    def slope(self) -> Array:  # Former name.
-        return self.gradient
 
     @property
     def misfit(self) -> float:
@@ -225,6 +221,15 @@ class Objective:
                 hessian[where] += part.hessian
             normal.add_to_diagonal(hessian)
         return normal
+
+    def inlier_share(self, at: Evaluation) -> float:
+        """Of the cost. What outliers add to Huber's loss is all but a constant."""
+        loss = self.cost.loss
+        if loss is squared or self.start.noise or isinstance(loss, UserLoss) or not at.cost > 0:
+            return 1.0
+        gradient = at.gradient[:, : self.y.shape[1]]
+        clipped = np.sum(gradient**2 / (4 * np.where(self.weights > 0, self.weights, 1)))
+        return min(float(clipped) / len(self.drive) / at.cost, 1.0)
 
     def least_damping(self, at: Evaluation) -> Array:
         """For each unknown. One that hardly matters yet must not run far off for a tiny gain."""

@@ -19,7 +19,7 @@ from physid.model.signature import Signature
 from physid.rollout.drive import Accuracy, Drive
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
-from physid.rollout.kalman_engine import FilteredEngine
+from physid.rollout.kalman_engine import KalmanEngine
 from physid.solve.refinement import COARSEST
 
 _WINDOWS, _SHORTEST_WINDOW, _GOLDEN = 4, 250, 0.618
@@ -110,7 +110,7 @@ class Problem:
     @cached_property
     def engine(self) -> Engine:
         if self.signature.has_process_noise:
-            return FilteredEngine(self.equations, self.signature.noise_places, self.signature.free)
+            return KalmanEngine(self.equations, self.signature.noise_places, self.signature.free)
         return self.equations.engine(self.signature.free)
 
     @cached_property
@@ -125,10 +125,6 @@ class Problem:
     @property
     def longest(self) -> int:
         return int(np.diff(self.drive.bounds).max())
-
-    @property
-    def has_levels(self) -> bool:  # Former name.
-        return self.estimates_noise
 
     @property
     def estimates_noise(self) -> bool:

@@ -12,7 +12,7 @@ from physid.model.layout import NoiseBlock
 from physid.model.noise.base import Noise
 from physid.model.noise.models import CONSTANT, NOISE_MODELS, POISSON, PROPORTIONAL
 from physid.model.signature import Signature
-from physid.rollout.kalman import MOST_STATES, Places
+from physid.rollout.kalman import MOST_STATES, NoiseIndices
 from physid.solve.objective import Objective
 from physid.solve.problem import Estimate, Problem, Segmentation
 
@@ -51,7 +51,7 @@ def disturbed(problem: Problem, guess: Estimate, driven: list[int]) -> Problem:
             "The fits' negative log-likelihoods say which is better."
         )
     start, count = len(problem.guess), len(problem.noise)
-    places = Places.at(start, problem.equations.n_states, count)
+    places = NoiseIndices.at(start, problem.equations.n_states, count)
     p = np.append(problem.guess, np.zeros(places.counted.stop - start))
     spreads, sizes = np.sqrt(problem.variance), process_sizes(problem, guess)
     free = {places.process[i]: sizes[i] for i in driven}

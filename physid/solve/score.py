@@ -9,7 +9,7 @@ from scipy.special import chdtri
 
 from physid.arrays import Array, mean_squares, means
 from physid.cost.total import Cost, Innovations
-from physid.model.noise.models import KNOWN, POISSON, Noise
+from physid.model.noise.base import Noise
 from physid.solve.correlation import FALSE_ALARMS, autocorrelated, correlation_time
 from physid.solve.problem import variance_of
 
@@ -60,7 +60,7 @@ class Score:
         """The loss's first and second by each prediction, and the second at zero error."""
         count, outputs = self.y.shape[1], self._usable
         _, first, second = self.cost(outputs, self.y, self.weights)
-        information = self.cost(outputs, outputs[:, :count], self.weights).curvature
+        information = self.cost(outputs, outputs[:, :count], self.weights).hessian
         counted = np.where(self.weights > 0, 1.0, np.nan)
         return first[:, :count], second[:, :count], information[:, :count] * counted
 
@@ -143,8 +143,10 @@ class Score:
     @property
     def within_stated_noise(self) -> bool:
         """Whether the noise is known, and a chi-squared test accepts the residuals."""
-        kinds = [own.kind for own, count in zip(self.noise, self.counts, strict=False) if count]
-        if not (self.finite and kinds and set(kinds) <= {KNOWN, POISSON}):
+        free = [
+            own.n_parameters for own, count in zip(self.noise, self.counts, strict=False) if count
+        ]
+        if not (self.finite and free and not any(free)):
             return False
         return bool(np.nansum(self.residuals**2) < chdtri(self.counts.sum(), FALSE_ALARMS))
 
@@ -166,7 +168,7 @@ class Score:
     @cached_property
     def groups(self) -> list["Score"]:
         """The outputs that share a noise level. The loss fixes the others' ratios."""
-        free = np.array([own.kind not in (KNOWN, POISSON) for own in self.noise], dtype=bool)
+        free = np.array([own.n_parameters > 0 for own in self.noise], dtype=bool)
         if isinstance(self.cost, Innovations) or len(free) < 2 or not free.any():
             return [self]
         groups = [*map(self.of_output, np.flatnonzero(free).tolist()), self.only(~free)]

@@ -58,7 +58,7 @@ def users_line(frames: Iterable[traceback.FrameSummary]) -> str:
 
 def trace(function: TorchFunction, n_states: int, n_inputs: int, p: Array) -> Program:
     """The program of `function`, checked against PyTorch in value and in gradient."""
-    points = probe_points(n_states, n_inputs, p)
+    points = sample_points(n_states, n_inputs, p)
     with torch.inference_mode(False), unchecked():
         program = _program(function, points)
         _compare(function, program, points)
@@ -296,7 +296,7 @@ def _address(tensor: torch.Tensor) -> int:
     return tensor.untyped_storage().data_ptr()
 
 
-def probe_points(n_states: int, n_inputs: int, p: Array) -> dict[str, Array]:
+def sample_points(n_states: int, n_inputs: int, p: Array) -> dict[str, Array]:
     """Test points: a few rows of x, u and p, of several sizes and both signs."""
     x, u, factors = _test_numbers(n_states, n_inputs, len(p))
     return {"x": x, "u": u, "p": np.where(p == 0, 0.1, p) * factors}

@@ -69,7 +69,7 @@ def arguments_of(
             cell.physics.integrator = "rk4"
             binding = binding_of(cell)
         fit = checked_problem(binding, training, settings, wanted, options)
-        searches = searches or fit.problem.has_levels
+        searches = searches or fit.problem.estimates_noise
         search = Search(fit, workers, in_slices) if searches else None
         if search and stored:
             search.resume(stored)

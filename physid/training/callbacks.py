@@ -79,7 +79,7 @@ def _metrics(solver: Solver) -> tuple[dict[str, float], str]:
     at, objective = solver.best, solver.objective
     signature, drive = objective.problem.signature, at.run.drive
     stability = stability_of(
-        objective.engine, at.p, at.run.states, drive, at.slope / len(drive), objective.n_physical
+        objective.engine, at.p, at.run.states, drive, at.gradient / len(drive), objective.n_physical
     )
     metrics = {
         "train/cost": at.cost,

@@ -62,7 +62,7 @@ def checked_problem(
         )
     for note in notes:
         warn(note)
-    if problem.signature.levels and settings.horizon not in ("auto", "full"):
+    if problem.signature.has_process_noise and settings.horizon not in ("auto", "full"):
         raise PhysidError(
             "With process_noise=, the filter corrects the state at every sample. Leave "
             f"horizon={settings.horizon!r} out; model.predict takes any number of steps."

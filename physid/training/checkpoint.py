@@ -20,7 +20,7 @@ from physid.solve.problem import Estimate, Problem
 from physid.symbolic.evaluation import evaluate
 from physid.symbolic.program import Program
 from physid.symbolic.tables import unchecked
-from physid.symbolic.trace import probe_points
+from physid.symbolic.trace import sample_points
 from physid.training.scheduler import State
 
 FORMAT = "physid-checkpoint"
@@ -33,7 +33,7 @@ def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
     """Differs between any two fits whose stored states would not suit each other."""
     equations, drive, signature = problem.equations, problem.drive, problem.signature
     # Functions have no stable names, so a few of their values stand for them.
-    probes = probe_points(equations.n_states, equations.n_inputs + equations.timed, guess.p)
+    probes = sample_points(equations.n_states, equations.n_inputs + equations.timed, guess.p)
     functions = [
         f
         if isinstance(f, Program)
@@ -66,7 +66,7 @@ def fingerprint(problem: Problem, guess: Estimate, settings: Settings) -> str:
         ]
         digest.update(repr((x0_equations, traced)).encode() + drive.times.tobytes())
     end = len(guess.p)
-    if levels := signature.levels:
+    if levels := signature.noise_block:
         # Their first guesses are computed, so only which of them are in use counts.
         end = levels.start
         digest.update(repr((levels.free, np.flatnonzero(guess.p[end:]).tolist())).encode())

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from physid.cost.losses import Huber
+from physid.cost.likelihood import NoiseChoice
+from physid.cost.losses import LossChoice
 from physid.cost.penalties import Penalty
 from physid.data.record import Record
 from physid.files import StrPath
@@ -18,8 +19,6 @@ from physid.solve.optimizers.options import Optimizer
 _Entry: TypeAlias = ArrayLike | Param | str | Callable[..., Tensor | Sequence[Tensor | float]]
 _OfRecord: TypeAlias = _Entry | Mapping[str, _Entry] | None
 InitialStates: TypeAlias = _OfRecord | Sequence[_OfRecord]
-LossChoice: TypeAlias = str | Huber | Callable[[Tensor, Tensor], Tensor]
-NoiseChoice: TypeAlias = str | Sequence[str | None] | Mapping[str, str]
 
 
 class FitOptions(NamedTuple):
@@ -28,7 +27,7 @@ class FitOptions(NamedTuple):
     x0: InitialStates
     loss: LossChoice
     weights: ArrayLike | Mapping[str, float] | None
-    noise: NoiseChoice | None
+    noise: NoiseChoice
     process_noise: bool | str | Sequence[str] | None
     penalties: Penalty | Sequence[Penalty]
     sparsity_weight: float | None

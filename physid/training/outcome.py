@@ -53,7 +53,7 @@ class Outcome:
     @property
     def steps_ahead(self) -> int | None:
         """At which the fit and its scores judge predictions; None for a free run."""
-        if self.model.signature.levels:
+        if self.model.signature.has_process_noise:
             return 1
         return self.settings.ahead if self.estimate.segmentation.loose else None
 

@@ -67,7 +67,7 @@ def compete(checked: CheckedProblem, progress: Progress, states: Sequence[State]
             _OWN, solve("to its end", narrow, settings, start, start.segmentation)
         )
         best = replace(found, support=best.support) if found.cost < math.inf else best
-    if problem.has_levels and not problem.signature.levels:
+    if problem.estimates_noise and not problem.signature.has_process_noise:
         still = settings if held else settings.with_optimizer(max_iterations=0)
         best = yield from within(f"{_OWN}/noise", settle_levels(problem, still, best))
     if progress.named or best.support != answer.support:

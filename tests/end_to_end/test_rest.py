@@ -7,7 +7,7 @@ from scipy.optimize import curve_fit
 
 import physid
 from physid import Param, Record
-from physid.rollout.x0_equations import Tied, X0Equation
+from physid.rollout.x0_equations import X0Equation, X0Solver
 from physid.symbolic.program import Program
 from physid.symbolic.trace import trace
 from tests.support.helpers import physics_of
@@ -95,7 +95,9 @@ def brim(x, u, p):
 )
 def test_rest_is_found_on_a_jump_and_in_an_empty_store(field, u, rest, by_p, start):
     n, p, u = len(rest), np.array([0.5, 0.5]), np.array([[u]])
-    tied = Tied(X0Equation((), Program(), tuple(range(n))), trace(field, n, 1, p), continuous=True)
+    tied = X0Solver(
+        X0Equation((), Program(), tuple(range(n))), trace(field, n, 1, p), continuous=True
+    )
     x = tied.solved(np.full((1, n), start), u, p)
     assert x[0] == pytest.approx(rest, abs=1e-7)
     assert tied.derivative(x, u, p)[0, :, -2:] == pytest.approx(np.array(by_p), abs=1e-6)

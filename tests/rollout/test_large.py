@@ -9,7 +9,7 @@ import physid
 from physid import Param
 from physid.model.cell import binding_of
 from physid.rollout.engine import MANY_STATES
-from physid.rollout.kalman import Places, kalman, with_measurements
+from physid.rollout.kalman import NoiseIndices, kalman, with_measurements
 from physid.symbolic.precision import DoublePrecision
 from tests.support.helpers import physics_of, relative_gap
 from tests.support.operations import OPERATIONS
@@ -132,7 +132,7 @@ def test_columns_for_some_initial_states_are_those_of_the_whole_jacobian(chosen,
 def test_a_filter_with_many_covariances_has_the_slopes_of_its_rollout():
     cells = 7
     binding = binding_of(physid.PhysicsCell(rod(cells=cells, bend=0.5, substeps=1), dt=1.0))
-    own = kalman(binding.traced, Places.at(3, cells, 2))
+    own = kalman(binding.traced, NoiseIndices.at(3, cells, 2))
     p = np.append(binding.values(), np.full(cells + 6, 0.1))
     drive = with_measurements(binding.traced, binding.drive(U, 1.0, 0.0), U * [1, 2], None)
     engine, x0 = own.engine(range(4)), np.pad(X0[:cells], (0, own.n_states - cells))

@@ -250,11 +250,11 @@ def test_one_engine_differentiates_the_run_of_another():
 
 
 def test_too_many_switchings_are_an_error_and_too_many_pulses_a_warning(monkeypatch):
-    monkeypatch.setattr(events, "MOST_CUTS", 10)
-    monkeypatch.setattr(events, "CUTS_A_SAMPLE", 0)
+    monkeypatch.setattr(events, "MOST_BREAKPOINTS", 10)
+    monkeypatch.setattr(events, "BREAKPOINTS_A_SAMPLE", 0)
     with pytest.raises(physid.PhysidError, match="passes its limit of 10 steps"):
         drawn(Pulses, start=1, width=0.1, zero=0).unroll(np.zeros(8), 2, t=[0, 100])
-    monkeypatch.setattr(events, "MOST_CUTS", 40)
+    monkeypatch.setattr(events, "MOST_BREAKPOINTS", 40)
     with pytest.warns(physid.PhysidWarning, match="stepped over"):
         drawn(Bumps, start=1, width=1e-6, zero=0).unroll(np.zeros(8), 2, t=[0, 100])
 

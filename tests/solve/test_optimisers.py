@@ -123,7 +123,7 @@ def test_penalties_are_the_documented_ones(penalty, price, optimizer):
 def test_a_barrier_far_past_its_bound_stays_finite_and_keeps_its_slope():
     part = physid.Barrier("x", max=0)._price(np.array([[1e6]]))
     assert part.value == pytest.approx(np.exp(10) * (75e6 - 9))
-    assert part.slope.item() == pytest.approx(75 * np.exp(10))
+    assert part.gradient.item() == pytest.approx(75 * np.exp(10))
 
 
 def test_smooth_l1_is_the_papers():
@@ -131,7 +131,7 @@ def test_smooth_l1_is_the_papers():
     part = smooth_l1(v, 0.1, 100)
     expected = (np.logaddexp(0, -100 * v) + np.logaddexp(0, 100 * v) - 2 * np.log(2)) / 100
     assert part.value == pytest.approx(0.1 * expected.sum())
-    np.testing.assert_allclose(part.slope, 0.1 * np.tanh(50 * v))
+    np.testing.assert_allclose(part.gradient, 0.1 * np.tanh(50 * v))
 
 
 @pytest.mark.parametrize(

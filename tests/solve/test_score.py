@@ -7,7 +7,6 @@ from scipy import signal, stats
 from physid.cost.likelihood import loss_under
 from physid.cost.losses import Huber, loss_of, squared
 from physid.cost.total import Cost
-from physid.model.noise.models import Noise
 from physid.solve.correlation import autocorrelated
 from physid.solve.score import Score, log_ratio, null_of
 
@@ -38,7 +37,7 @@ def test_hubers_loss_has_clipped_errors():
 
 
 def test_counts_have_pearsons_residuals():
-    y, counts = np.random.default_rng(0).poisson(SIGNAL).astype(float), (Noise("poisson"),)
+    y, counts = np.random.default_rng(0).poisson(SIGNAL).astype(float), (Poisson(),)
     own = score(SIGNAL, y, loss_under(counts), noise=counts)
     assert own.residuals == pytest.approx((SIGNAL - y) / np.sqrt(SIGNAL))
     assert own.within_stated_noise

@@ -33,7 +33,9 @@ def judged(problem: Problem, guess: Estimate, best: Estimate) -> tuple[str, list
         findings.append(_failure(problem, score))
     elif score:
         findings += _poor_outputs(problem, score)
-    searched = len(best.history) > 1 and not (problem.signature.levels or best.segmentation.loose)
+    searched = len(best.history) > 1 and not (
+        problem.signature.has_process_noise or best.segmentation.loose
+    )
     if score and searched and not findings and (where := divergence(problem.keeping(()), guess)):
         findings.append(
             Finding(
@@ -51,7 +53,9 @@ def judged(problem: Problem, guess: Estimate, best: Estimate) -> tuple[str, list
 
 def _failure(problem: Problem, score: Score) -> Finding:
     disturbances = (
-        "" if problem.signature.levels else "; with disturbances, fit with process_noise="
+        ""
+        if problem.signature.has_process_noise
+        else "; with disturbances, fit with process_noise="
     )
     return Finding(
         "fit_failed",

@@ -13,12 +13,12 @@ from physid.analysis.residual_covariance import ResidualCovariance
 from physid.analysis.sparsity.terms import takeovers
 from physid.analysis.uncertainty import Identifiability
 from physid.arrays import Array
-from physid.cost.likelihood import is_counted
 from physid.errors import listed
 from physid.findings import Finding
 from physid.model.divergence import escape, integration_notices
 from physid.model.fitted.core import Fitted
-from physid.model.noise.models import CONSTANT, POISSON, PROPORTIONAL, Noise, variances
+from physid.model.noise.base import Noise
+from physid.model.noise.models import CONSTANT, POISSON, PROPORTIONAL, is_counted, variances
 from physid.solve.correlation import correlation
 
 SIMULATED = Finding(
@@ -64,7 +64,7 @@ def model_findings(
         if noise
         else line.errors
     )
-    if model.signature.levels:
+    if model.signature.has_process_noise:
         alike = line.errors * np.sqrt(line.weights)
     for name, errors, y, own in zip(model.outputs, line.errors.T, line.y.T, alike.T, strict=True):
         yield from wrapping(name, errors, y) or ([] if failed else _outliers(name, errors, y, own))

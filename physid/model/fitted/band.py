@@ -72,10 +72,10 @@ def _keeping_totals(model: Fitted, origin: Origin, u: Array) -> Array:
     if not (pivots := [len(free) + i for i in rule.given[added]]):
         return follows
     columns, p = [*(n + u.shape[1] + i for i in free), *range(n)], model.values
-    totals = model.equations.tied(rule).jacobian(origin.state[None], u, p)[0, added, :n]
+    totals = model.equations.x0_solver(rule).jacobian(origin.state[None], u, p)[0, added, :n]
     points = (start.states[:1], np.append(start.inputs, start.time)[None]), (origin.state[None], u)
     fitted, own = (
-        totals @ model.equations.tied(x0_equation).derivative(*at, p)[0][:, columns]
+        totals @ model.equations.x0_solver(x0_equation).derivative(*at, p)[0][:, columns]
         for at in points
     )
     follows[pivots] += np.linalg.lstsq(own[:, pivots], fitted - own)[0]

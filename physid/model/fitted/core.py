@@ -18,7 +18,7 @@ from physid.model.signature import Signature
 from physid.rollout.drive import Drive, Plan
 from physid.rollout.engine import Engine
 from physid.rollout.equations import Equations
-from physid.rollout.kalman_engine import FilteredEngine
+from physid.rollout.kalman_engine import KalmanEngine
 from physid.rollout.native.planner import MOST_STEPS, STEPS_A_SAMPLE
 
 _HEAD = 3  # samples by which the beginning of a training record is known again
@@ -132,7 +132,7 @@ class Fitted:
         """Of a model with process noise."""
         key: tuple[str | int, ...] = ("filter", *free)
         if key not in self.engines:
-            self.engines[key] = FilteredEngine(self.equations, self.signature.noise_places, free)
+            self.engines[key] = KalmanEngine(self.equations, self.signature.noise_places, free)
         return self.engines[key]
 
     def keeping(self, kept: Sequence[int]) -> "Fitted":

@@ -16,7 +16,7 @@ from physid.model.fitted.core import Fitted
 from physid.model.fitted.simulation import InitialState, first_state, require_record
 from physid.model.noise.models import variances
 from physid.rollout.engine import Rollout
-from physid.rollout.kalman import Places, kalman, observer, with_measurements
+from physid.rollout.kalman import NoiseIndices, kalman, observer, with_measurements
 from physid.symbolic.evaluation import evaluate, slopes
 
 # A model without process noise gets a bank of filters. Each has a measurement noise of this share
@@ -63,7 +63,9 @@ class Estimator:
         self._steady = not signature.has_process_noise and self._n > _MOST_STATES
         sizes, count = (self._n, len(model.outputs)), len(model.values)
         self._places = (
-            signature.noise_places if signature.has_process_noise else Places.at(count, *sizes)
+            signature.noise_places
+            if signature.has_process_noise
+            else NoiseIndices.at(count, *sizes)
         )
         self._equations = (
             observer(model.equations, sizes[1], count)
@@ -93,7 +95,7 @@ class Estimator:
         noise = np.where(seen, best.noise, 1.0)[:, :, None] * np.eye(seen.shape[1])
         weighted = np.linalg.solve(effects @ covariance @ effects.mT + noise, effects).mT
         stepped = self._one_step(best.corrected)
-        onward = model.engine().final_memory(p, stepped.states, stepped.drive)
+        onward = model.engine().final_sensitivity(p, stepped.states, stepped.drive)
         # pull[k] = own[k] + carry[k]·pull[k + 1], summed over spans that double.
         pull = weighted @ errors[:, :, None]
         carry, span = (np.eye(n) - weighted @ effects @ covariance) @ onward.mT, 1
@@ -236,7 +238,7 @@ class Estimator:
             step = float(np.median(self._drive.steps[:-1])) or float(self._drive.steps.mean())
             drive = model.equations.drive(u[[0, 0], : len(model.inputs)], step)
             run = model.engine().rollout(model.values, x, drive.window(0, 1))
-            onward = model.engine().final_memory(model.values, run.states, run.drive)[0]
+            onward = model.engine().final_sensitivity(model.values, run.states, run.drive)[0]
         return np.nan_to_num(onward), np.nan_to_num(effects, posinf=0, neginf=0)
 
     @cached_property

@@ -51,9 +51,9 @@ class Export:
     def filter(self) -> Filter | None:
         """Of a model with process noise."""
         model, dt = self._model, self._dt
-        if not model.signature.levels:
+        if not model.signature.has_process_noise:
             return None
-        places = model.signature.places
+        places = model.signature.noise_places
         between, correction = filter_programs(self._equations, places, self._carried, dt)
         sigma = np.array([noise.usual for noise in model.noise])
         try:

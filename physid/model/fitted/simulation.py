@@ -227,7 +227,7 @@ def _solved_state(
     model: Fitted, x0_equation: X0Equation, record: Record, drive: Drive, state: Array
 ) -> Array:
     """Where several states of rest exist, one near that to which the state would settle."""
-    equations, p = model.equations.tied(x0_equation), model.values
+    equations, p = model.equations.x0_solver(x0_equation), model.values
     u, guesses = first_input(record, drive), np.array([state] * 3)
     if resting := list(x0_equation.resting):
         held = drive.held(SETTLING_STEPS)

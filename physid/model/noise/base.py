@@ -10,7 +10,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.errors import PhysidError
 
-# The coefficients of a measurement's variance in the Kalman filter; see its `Places`.
+# The coefficients of a measurement's variance in the Kalman filter; see its `NoiseIndices`.
 Coefficient = Literal["constant", "proportional", "counted"]
 
 
@@ -103,9 +103,6 @@ class Noise(ABC):
     def _asdict(self) -> dict[str, str | float]:
         """As model files and metrics hold it."""
         return {"kind": self.kind, **asdict(self)}
-
-    def __getitem__(self, which: slice) -> tuple[float, ...]:
-        return (math.nan, *self.parameters)[which]
 
     def __repr__(self) -> str:
         return f"Noise({', '.join(f'{key}={value!r}' for key, value in self._asdict().items())})"

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from physid.arrays import Array
 from physid.errors import PhysidError
+from physid.model.layout import Term
 from physid.model.residual.dictionary import Candidate, Monomial
-from physid.model.signature import Term
 
 
 class ResidualTerms(nn.Module):

@@ -248,7 +248,7 @@ class TimedEngine(Engine):
     def _adjoint(
         self, p: Array, states: Array, drive: Drive, by_state: Array | None, by_output: Array
     ) -> Adjoint:
-        adjoint = self._engine.sweep(*self._spread(p, drive, by_state, by_output))
+        adjoint = self._engine.adjoint(*self._spread(p, drive, by_state, by_output))
         pieces = _inner_of(drive).pieces
         assert drive.source is not None
         by_source = np.zeros(

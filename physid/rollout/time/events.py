@@ -16,7 +16,7 @@ from physid.symbolic.operations import NUMPY
 from physid.symbolic.program import Program
 
 # The limit on a rollout's breakpoints, and what each interval adds to it.
-MOST_CUTS, CUTS_A_SAMPLE = 250_000, 50
+MOST_BREAKPOINTS, BREAKPOINTS_A_SAMPLE = 250_000, 50
 # NumPy takes about as long for this many ranges as for one, so a few are split into many parts.
 _BATCH = 512
 # Earlier breakpoints are kept until a piece passes what new ones allow by this factor.
@@ -92,7 +92,7 @@ def _constant(value: float) -> Array:
 class _Search:
     def __init__(self, spans: Spans, n_inputs: int, values: Mapping[Leaf, Array]) -> None:
         self.spans, self._n_inputs, self._values = spans, n_inputs, values
-        self.limit = MOST_CUTS + CUTS_A_SAMPLE * len(spans.start)
+        self.limit = MOST_BREAKPOINTS + BREAKPOINTS_A_SAMPLE * len(spans.start)
 
     def _run(
         self, program: Program, spans: Spans, rows: Array, time: Array | Interval

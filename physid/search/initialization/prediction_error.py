@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from physid.model.noise.models import Noise
+from physid.model.noise.base import Noise
 from physid.search.initialization.global_search import needs_no_search, search
 from physid.search.initialization.restarts import scattered
 from physid.search.jobs import Job, side_by_side, solve, within
@@ -89,7 +89,7 @@ def _from_the_data(problem: Problem, estimate: Estimate) -> Estimate:
 def _levelled(problem: Problem, estimate: Estimate, shares: tuple[float, ...]) -> Estimate:
     """With the likeliest of these shares of process noise, and all levels scaled to the errors."""
     signature, trials = problem.signature, []
-    free, process = signature.noise_levels, signature.places.process
+    free, process = signature.noise_parameters, signature.noise_places.process
     sizes = process_sizes(problem, estimate) * np.isin(process, free)
     for share in shares:
         p = estimate.p.copy()

@@ -45,7 +45,7 @@ def select_terms(
     if (
         isinstance(settings.horizon, str)
         and settings.horizon != "full"
-        and not problem.signature.levels
+        and not problem.signature.has_process_noise
         and unexplained(problem, base) > POLICY.lost_phase
         and not needs_no_search(problem, base)
     ):
@@ -73,7 +73,7 @@ def _despite_drift(moves: "_Dictionary", base: Estimate) -> Job[list[Estimate]]:
     """Errors that drift have too few effective samples to pay for a term. Those of segments do."""
     problem = moves.problem
     segmentation = k_step_segmentation(problem, time_scale(problem) // 2)
-    if not segmentation.length or problem.signature.levels:
+    if not segmentation.length or problem.signature.has_process_noise:
         return []
     short = yield from in_segments(problem, moves.settings, base, segmentation)
     if short.cost == math.inf:

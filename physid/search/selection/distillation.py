@@ -25,7 +25,7 @@ def distil(problem: Problem, settings: Settings, members: list[Estimate]) -> Job
     """Refit the starts nearest the median to the training data and the median's further runs."""
     cheapest = min(members, key=lambda member: member.cost)
     comparable = not (
-        problem.signature.levels or any(member.segmentation.length for member in members)
+        problem.signature.has_process_noise or any(member.segmentation.length for member in members)
     )
     if (
         len(members) < POLICY.fewest_members

@@ -25,7 +25,7 @@ class Screen:
     def __init__(self, fit: EffectFit) -> None:
         problem, estimate = fit.problem, fit.estimate
         segmentation = Segmentation(length=estimate.segmentation.length)
-        if problem.signature.levels:
+        if problem.signature.has_process_noise:
             problem, segmentation = (
                 problem.undisturbed(),
                 Segmentation(length=POLICY.screen_segment),
@@ -46,7 +46,9 @@ class Screen:
         # The linearised model: x[k + 1] = transition·x[k] + forcing_gain·(change of the field).
         alone = replace(run.drive, bounds=np.arange(len(self.x) + 1), inner=None)
         single_steps = engine.rollout(at.p, self.x, alone).drive
-        self._transition = np.nan_to_num(engine.final_memory(at.p, self.x, single_steps)[:, :, -n:])
+        self._transition = np.nan_to_num(
+            engine.final_sensitivity(at.p, self.x, single_steps)[:, :, -n:]
+        )
         self._observation = slopes(equations.outputs, self.x, self.u, at.p)[:, :count, :n]
         self._forcing_gain = np.broadcast_to(np.eye(n), self._transition.shape)
         self._midpoint = equations.scheme.continuous and equations.scheme.integrator != "euler"

@@ -133,8 +133,8 @@ class _Screened(NamedTuple):
 
 
 def _shortlist(parent: EffectFit, wanted: Wanted, gain: float) -> list[list[Effect]]:
-    screen, n, found = Screen(parent), len(parent.base.signature.states), []
-    x = np.delete(screen.x, np.s_[n : n + parent.problem.signature.lags], axis=1)
+    screen, found = Screen(parent), []
+    x = parent.problem.signature.without_lags(screen.x)
     for shape in effect_candidates(parent.base, wanted, parent.fitted, x, screen.u, screen.y):
         gains = screen.gains(shape)
         order = np.argsort(-gains, kind="stable")

@@ -161,7 +161,7 @@ def _tie_down(problem: Problem, states: Array, limits: Array, names: Sequence[st
             before[:, x0_equation.given] = evaluate(x0_equation.function, before, u, problem.guess)
             if not np.isfinite(before).all():
                 raise PhysidError("x0 is not finite at the first guess. Check what it divides by.")
-        tied = equations.tied(x0_equation)
+        tied = equations.x0_solver(x0_equation)
         states[records] = tied.newton(before, u, problem.guess)
         # A rest that takes a search is searched for once, and later runs start from it.
         if (hard := np.isnan(states[records]).any(axis=1)).any():

@@ -75,6 +75,8 @@ class Solver(ABC):
             self.stop_reason = DIVERGED
         elif not self.limit:
             self.stop_reason = OUT_OF_ITERATIONS
+        else:
+            self.tolerance *= objective.inlier_share(self.best)
 
     @abstractmethod
     def _step(self) -> None:

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain, count
 
-import numpy as np
-
 from physid.arrays import Array
 from physid.model.residual.effects.base import Effect, Group, Wiring
 from physid.model.signature import Signature
@@ -18,7 +16,7 @@ def with_effects(
     signature: Signature, p: Array, effects: Sequence[Effect]
 ) -> tuple[Signature, Array]:
     """The constants become parameters, and each lag a state after the physics' own."""
-    start = place = signature.room_in(p)
+    start = place = signature.next_block(p)
     parameters, states = list(signature.parameters), list(signature.states)
     taken = {*states, *signature.inputs, *signature.outputs, *(each.name for each in parameters)}
 
@@ -36,18 +34,12 @@ def with_effects(
             place += 1
     lags = len(states) - len(signature.states)
     return replace(
-        signature.with_room(place - start, lags),
+        signature.widened(place - start, lags),
         states=tuple(states),
         parameters=tuple(parameters),
         lags=lags,
         watched=tuple(sorted({name for effect in effects for name in effect.watched(signature)})),
-    ), _inserted(signature, p, [value for effect in effects for value in effect.values], lags)
-
-
-def _inserted(signature: Signature, p: Array, values: list[float], lags: int) -> Array:
-    if signature.levels:  # A lag's state has process noise too, which stays at zero.
-        p = np.insert(p, signature.levels.start + len(signature.states), np.zeros(lags))
-    return np.insert(p, signature.room_in(p), values)
+    ), signature.with_block(p, [value for effect in effects for value in effect.values], lags)
 
 
 def equations_with(

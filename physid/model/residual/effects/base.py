@@ -15,8 +15,9 @@ from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from physid.arrays import Array
+from physid.model.layout import Parameter
 from physid.model.residual.effects.guesses import Constant, Site
-from physid.model.signature import Parameter, Signature
+from physid.model.signature import Signature
 from physid.rollout.scheme import Scheme
 from physid.rollout.time.delays import Delay
 from physid.symbolic.program import Graph

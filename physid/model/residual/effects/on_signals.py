@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from physid.arrays import Array
+from physid.model.layout import Parameter
 from physid.model.residual.effects.base import (
     LIKE_THE_VARIABLE,
     TINY,
@@ -20,7 +21,7 @@ from physid.model.residual.effects.base import (
     Wiring,
 )
 from physid.model.residual.effects.guesses import Constant, Site, knees, linear
-from physid.model.signature import Parameter, Signature
+from physid.model.signature import Signature
 from physid.symbolic.program import Graph
 
 
