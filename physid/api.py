@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
+from physid.cost.likelihood import NoiseChoice
+from physid.cost.losses import LossChoice
 from physid.cost.penalties import Penalty
 from physid.data.record import Record
 from physid.files import StrPath
@@ -14,7 +16,7 @@ from physid.model.physics import Physics
 from physid.model.residual.dictionary import SparseResidual
 from physid.report.result import FitResult
 from physid.solve.optimizers.options import Optimizer
-from physid.training.options import FitOptions, InitialStates, LossChoice, NoiseChoice
+from physid.training.options import FitOptions, InitialStates
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback

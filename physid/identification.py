@@ -11,6 +11,8 @@ import torch
 from lightning.pytorch.loggers import Logger
 from numpy.typing import ArrayLike
 
+from physid.cost.likelihood import NoiseChoice
+from physid.cost.losses import LossChoice
 from physid.cost.penalties import Penalty
 from physid.data.record import Record
 from physid.files import StrPath
@@ -23,7 +25,7 @@ from physid.training.callbacks import try_checkpoint
 from physid.training.folder import CHECKPOINT, MODEL, locked
 from physid.training.loop import Signals, run_trainer
 from physid.training.module import Training
-from physid.training.options import FitOptions, InitialStates, LossChoice, NoiseChoice
+from physid.training.options import FitOptions, InitialStates
 
 
 class Identification(Training):

@@ -58,7 +58,7 @@ class Term:
 
 @dataclass(frozen=True)
 class NoiseBlock:
-    """The parameters of the process and measurement noise, as the filter's `NoiseIndices` order them."""
+    """The parameters of the process and measurement noise, in the order of `NoiseIndices`."""
 
     start: int
     free: tuple[int, ...]  # the entries that a fit estimates

@@ -255,7 +255,8 @@ class Assessment:
             return []
         signature, fitted = self.model.signature, named.fit.fitted
         own = signature.parameters[len(named.fit.base.signature.parameters) :]
-        errors = iter([self.parameters[parameter.name].std_error for parameter in own])
+        bars = [self.parameters[parameter.name].std_error for parameter in own]
+        errors = iter([None if bar is None else float(bar) for bar in bars])
         names = replace(named.fit.base.signature, units=signature.units)
         return [
             sentence(

@@ -7,6 +7,7 @@ from scipy import signal, stats
 from physid.cost.likelihood import loss_under
 from physid.cost.losses import Huber, loss_of, squared
 from physid.cost.total import Cost
+from physid.model.noise.models import Poisson
 from physid.solve.correlation import autocorrelated
 from physid.solve.score import Score, log_ratio, null_of
 

@@ -70,14 +70,11 @@ def compare(candidate: HeldOut, other: HeldOut) -> Comparison:
 
 
 def displaces(smaller: HeldOut, larger: HeldOut) -> bool:
-    """Whether the smaller beats the larger, or extrapolates better by the one-standard-error rule
-    (Breiman et al. 1984) at no significant loss elsewhere.
-    """
-    if not compare(smaller, larger).objection:
-        return True
-    if larger.own.only_noise or _significant(_gains(larger.within, smaller.within)):
-        return False
-    return _t(_gains(smaller.later, larger.later)) > 1
+    """Whether the smaller is ahead. Unless only noise is left, later samples count for half."""
+    lead = _gains(smaller.within, larger.within).mean()
+    if larger.later and not larger.own.only_noise:
+        lead += _gains(smaller.later, larger.later).mean()
+    return bool(lead > 0)
 
 
 def _t(gains: Array) -> float:
