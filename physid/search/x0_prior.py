@@ -1,6 +1,7 @@
 """Initial states that the data barely sees, and that have run off to fit a few first samples."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import chdtri
@@ -77,11 +78,15 @@ def with_weaker_prior(
 
 
 def _usual(problem: Problem, estimate: Estimate) -> Array:
-    """Each state's low, middle and high value, once the start of each record has died away."""
-    bounds = problem.drive.bounds
-    lengths = np.diff(bounds)
-    later = np.arange(bounds[-1]) >= np.repeat(bounds[:-1] + lengths // 4, lengths)
-    states = estimate.states[later]
+    """Each state's low, middle and high value, once the start of each record has died away.
+
+    That is after the first quarter of the time for which the record is measured.
+    """
+    spans = []
+    for start, stop in pairwise(problem.drive.bounds):
+        first = start + np.argmax(~np.isnan(problem.y[start:stop]).all(axis=1))
+        spans.append(estimate.states[first + (stop - first) // 4 : stop])
+    states = np.concatenate(spans)
     return np.quantile(states[:: 1 + len(states) // 5000], [0.02, 0.5, 0.98], axis=0)
 
 
