@@ -163,8 +163,9 @@ class Assessment:
             raise unknown_name("free parameter that all records share:", name, labels)
         if (problem := self.outcome.problem) is None:
             raise PhysidError(
-                "A profile needs squared errors or a noise model, with no penalties and no price "
-                "on the terms. Fit again without those."
+                "A profile needs squared errors or a noise model, with no penalties and no "
+                "sparsity "
+                "weight. Fit again without those."
             )
         i, outcome = labels.index(name), self.outcome
         profiler = Profiler(

@@ -23,25 +23,25 @@ def horizon_errors(model: Fitted, record: Record) -> tuple[list[int], Array, Arr
     # The same samples at every horizon, and none that an unknown first state would spoil.
     first = min(farthest + len(model.states), len(y) // 2)
     latest = np.maximum.accumulate(~np.isnan(y) * np.arange(len(y))[:, None])
-    held, ours = np.take_along_axis(y, latest, 0), []
+    persistence, ours = np.take_along_axis(y, latest, 0), []
     with suppress(PhysidError):  # The curve ends where the predictions diverge.
         for outputs in Estimator(model, record).predictions(horizons):
             ours.append(mean_squares((outputs - y)[first:]))
-    theirs = [mean_squares((np.roll(held, steps, axis=0) - y)[first:]) for steps in horizons]
+    theirs = [mean_squares((np.roll(persistence, steps, axis=0) - y)[first:]) for steps in horizons]
     return horizons, np.sqrt(np.reshape(ours, (-1, y.shape[1]))), np.sqrt(theirs)
 
 
 def horizon_figure(model: Fitted, name: str, record: Record) -> Figure:
-    horizons, ours, held = horizon_errors(model, record)
+    horizons, ours, persistence = horizon_errors(model, record)
     figure = Figure((WIDTH, 2.8), layout="constrained")
     figure.suptitle(f"Error against the prediction horizon, on {name}")
     panels = figure.subplots(1, min(len(model.outputs), _PANELS), squeeze=False)[0]
     for i, (axes, output) in enumerate(zip(panels, model.outputs, strict=False)):
-        axes.plot(horizons, held[:, i], ".--", color=MEASURED, label="the last value holds")
+        axes.plot(horizons, persistence[:, i], ".--", color=MEASURED, label="the last value holds")
         axes.plot(horizons[: len(ours)], ours[:, i], ".-", color=MODEL, label="model")
         unit = f" ({model.units[output]})" if model.units.get(output) else ""
         axes.set(xlabel="samples ahead", ylabel=f"RMSE of {output}{unit}", xscale="log")
-        axes.set_ylim(0, min(axes.get_ylim()[1], 3 * held[:, i].max()) or 1)
+        axes.set_ylim(0, min(axes.get_ylim()[1], 3 * persistence[:, i].max()) or 1)
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
     panels[0].legend()

@@ -1,4 +1,4 @@
-"""Maximum likelihood under a noise model: its levels and the fit, each in turn."""
+"""Maximum likelihood under a noise model: its parameters and the fit, each in turn."""
 
 import math
 
@@ -14,7 +14,7 @@ from physid.solve.measures import score_of
 from physid.solve.problem import Estimate, Problem
 
 
-def with_levels(problem: Problem, estimate: Estimate) -> Estimate:
+def with_likeliest_noise(problem: Problem, estimate: Estimate) -> Estimate:
     """With the noise that is likeliest for its errors."""
     outputs, sigma = score_of(problem, estimate).predicted, problem.sigma
     noise = [
@@ -24,11 +24,11 @@ def with_levels(problem: Problem, estimate: Estimate) -> Estimate:
     return estimate.moved(noise=tuple(noise))
 
 
-def settle_levels(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
+def fit_noise_in_turn(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estimate]:
     if not problem.estimates_noise:
         return estimate
     for i in range(POLICY.noise_rounds):
-        start = with_levels(problem, estimate)
+        start = with_likeliest_noise(problem, estimate)
         pairs = zip(start.noise, estimate.noise, strict=True)
         last = i == POLICY.noise_rounds - 1 or all(
             a.kind == b.kind and np.allclose(a.parameters, b.parameters, POLICY.noise_tolerance, 0)
@@ -50,7 +50,7 @@ def likeliest_fit(
     """From a least-squares fit, whose best minimum need not be the likeliest."""
     if not problem.estimates_noise:
         return estimate
-    first = yield from within("levels", settle_levels(problem, settings, estimate))
+    first = yield from within("levels", fit_noise_in_turn(problem, settings, estimate))
     if (
         settings.horizon != "auto"
         or not settings.gauss_newton
@@ -61,4 +61,4 @@ def likeliest_fit(
     other = yield from within("search", search(problem, settings.reseeded(), start, first))
     if best_of(problem, [first, other]) is first:
         return first
-    return (yield from within("levels again", settle_levels(problem, settings, other)))
+    return (yield from within("levels again", fit_noise_in_turn(problem, settings, other)))

@@ -1,6 +1,6 @@
 """Every threshold and budget of the search, each with its reason. None of them is public.
 
-The statistical tests take their one level from `FALSE_ALARMS`, and have no further setting.
+The tests of whiteness, failure and acceptance take their one level from `FALSE_ALARMS`.
 """
 
 from typing import NamedTuple

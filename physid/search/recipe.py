@@ -10,7 +10,7 @@ from physid.search.initialization.global_search import search
 from physid.search.initialization.k_step_fit import k_step_fit
 from physid.search.initialization.prediction_error import prediction_error_fit
 from physid.search.jobs import Job, beside, within
-from physid.search.noise_estimation import likeliest_fit, settle_levels
+from physid.search.noise_estimation import fit_noise_in_turn, likeliest_fit
 from physid.search.progress import CHECKING, Progress
 from physid.search.selection.effect_selection import select_effects
 from physid.search.selection.terms import finish_narrowed, fit_residual
@@ -69,7 +69,7 @@ def recipe(
             estimate = progress.reach((yield from within("weaker prior on x0", job)))
         if problem.noise:
             still = settings.with_optimizer(max_iterations=0) if shaped else settings
-            job = settle_levels(problem, still, estimate)
+            job = fit_noise_in_turn(problem, still, estimate)
             estimate = progress.reach((yield from within("levels", job)))
     squared, searching = problem, settings
     # Segments would need their links, which L-BFGS does not have.

@@ -77,7 +77,7 @@ class Settings:
 
     @property
     def chooses_terms(self) -> bool:
-        """Whether the search decides how many terms there are, rather than a given price."""
+        """Whether the search decides how many terms there are, rather than a given penalty."""
         return self.gauss_newton and self.staged and self.sparsity_weight is None
 
     @property

@@ -30,7 +30,7 @@ def _centred(signal: Array) -> Array:
 
 
 def correlation_time(signal: Array) -> float:
-    """How many samples are worth one independent sample: 1 for white noise."""
+    """The integrated autocorrelation time in samples (Geyer 1992): 1 for white noise."""
     recent = signal[-_ENOUGH_SAMPLES:]
     known = recent[~np.isnan(recent)]
     values = correlation(known, known, len(known) // 2)[1:]
@@ -39,7 +39,7 @@ def correlation_time(signal: Array) -> float:
 
 
 def independent_samples(errors: Array) -> float:
-    """How many the columns are worth together."""
+    """The effective sample size of all columns together."""
     return float(sum(np.sum(~np.isnan(column)) / correlation_time(column) for column in errors.T))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from physid.arrays import Array
 from physid.findings import Finding
 from physid.search.jobs import Job, solve, within
-from physid.search.noise_estimation import settle_levels
+from physid.search.noise_estimation import fit_noise_in_turn
 from physid.search.progress import Progress
 from physid.search.selection.criterion import criteria, term_structure
 from physid.search.settings import Settings
@@ -60,16 +60,16 @@ def compete(checked: CheckedProblem, progress: Progress, states: Sequence[State]
         progress.findings.append(Finding("resumed", message, _REMEDY))
         return
     # With no penalty to hold them, shaped terms would go on to fit the noise.
-    held = best.sparsity.weight or not problem.signature.shaped(best.support)
-    if held and best.stop_reason != CONVERGED:
+    bounded = best.sparsity.weight or not problem.signature.shaped(best.support)
+    if bounded and best.stop_reason != CONVERGED:
         narrow, start = problem.narrowed(best)
         found = yield from within(
             _OWN, solve("to its end", narrow, settings, start, start.segmentation)
         )
         best = replace(found, support=best.support) if found.cost < math.inf else best
     if problem.estimates_noise and not problem.signature.has_process_noise:
-        still = settings if held else settings.with_optimizer(max_iterations=0)
-        best = yield from within(f"{_OWN}/noise", settle_levels(problem, still, best))
+        still = settings if bounded else settings.with_optimizer(max_iterations=0)
+        best = yield from within(f"{_OWN}/noise", fit_noise_in_turn(problem, still, best))
     if progress.named or best.support != answer.support:
         # These speak of terms or effects that the model no longer has.
         progress.named, progress.path, progress.findings = None, [], []
@@ -166,8 +166,8 @@ class _Reader:
         if len(states) == len(v) - objective.n_free:
             v[objective.n_free :] = states
         # Under a penalty a term is never exactly zero, and counts as pruned below the threshold.
-        priced = objective.start.sparsity.weight or signature.shaped(terms)
-        least = self._settings.optimizer.threshold if priced else 0.0
+        penalised = objective.start.sparsity.weight or signature.shaped(terms)
+        least = self._settings.optimizer.threshold if penalised else 0.0
         support = tuple(j for j in terms if abs(v[objective.coefficients][j]) > least)
         v[np.flatnonzero(np.isin(objective.free, signature.idle(support)))] = 0.0
         at = objective.evaluate(np.clip(v, objective.lower, objective.upper))

@@ -96,7 +96,7 @@ def _start_from_parameters(binding: Binding, problem: Problem) -> Iterable[Findi
 
 
 def without_gradient(line: Linearized, rows: Array, undetermined: Sequence[str]) -> list[Finding]:
-    """Of the undetermined parameters, those that change the equations but have no slope there."""
+    """Of the undetermined parameters, those that change the equations but have no gradient."""
     model, x, u = line.model, line.run.states[rows], line.inputs(rows)
     signature, p, names = model.signature, model.values, []
     functions = model.equations.field, model.equations.outputs

@@ -9,7 +9,7 @@ from physid.model.noise.base import Noise
 from physid.search.initialization.global_search import needs_no_search, search
 from physid.search.initialization.restarts import scattered
 from physid.search.jobs import Job, side_by_side, solve, within
-from physid.search.noise_estimation import with_levels
+from physid.search.noise_estimation import with_likeliest_noise
 from physid.search.policy import POLICY
 from physid.search.settings import Settings
 from physid.solve.measures import keep_run
@@ -27,11 +27,11 @@ def prediction_error_fit(problem: Problem, settings: Settings, guess: Estimate) 
     """
     part, rows = problem.excerpt(POLICY.filter_samples)
     first = _from_the_data(part, guess.moved(states=guess.states[rows]))
-    strong = _levelled(part, first, POLICY.process_shares[:1])
-    noise = with_levels(part, strong).noise if strong.cost < math.inf else strong.noise
+    strong = _with_process_noise(part, first, POLICY.process_shares[:1])
+    noise = with_likeliest_noise(part, strong).noise if strong.cost < math.inf else strong.noise
 
-    def levelled(plain: Estimate) -> Estimate:
-        return _levelled(
+    def with_noise(plain: Estimate) -> Estimate:
+        return _with_process_noise(
             part,
             plain.moved(segmentation=WHOLE, history=(), accuracy=first.accuracy),
             POLICY.process_shares,
@@ -41,7 +41,7 @@ def prediction_error_fit(problem: Problem, settings: Settings, guess: Estimate) 
     if searches:
         free = part.undisturbed()
         starts.append(
-            levelled((yield from solve("plain", free, settings, first, effort=POLICY.rough)))
+            with_noise((yield from solve("plain", free, settings, first, effort=POLICY.rough)))
         )
     found = yield from _solved("first starts", part, settings, starts, noise)
     best = min(found, key=lambda each: each.cost)
@@ -49,17 +49,17 @@ def prediction_error_fit(problem: Problem, settings: Settings, guess: Estimate) 
     apart = (max(each.cost for each in found) - best.cost) * len(part.y)
     settled = searches and apart < _ALIKE and needs_no_search(part, best)
     if searches and not settled:
-        start = levelled((yield from within("free run", search(free, settings, first))))
+        start = with_noise((yield from within("free run", search(free, settings, first))))
         found += yield from _solved("best free run", part, settings, [start], noise)
         best = min(found, key=lambda each: each.cost)
     if searches and not settled and not needs_no_search(part, best):
         others = [scattered(part, first, settings.seed, i) for i in range(POLICY.filter_restarts)]
-        others = [_levelled(part, other, POLICY.process_shares[1:2]) for other in others]
+        others = [_with_process_noise(part, other, POLICY.process_shares[1:2]) for other in others]
         found += yield from _solved("restarts", part, settings, others, noise)
         best = min(found, key=lambda each: each.cost)
     if best.cost == math.inf:
         return best if part is problem else guess
-    start = problem.restored(with_levels(part, best), rows, guess.states)
+    start = problem.restored(with_likeliest_noise(part, best), rows, guess.states)
     effort = POLICY.filtered._replace(damping=NEARLY_THERE) if part is problem else POLICY.filtered
     return (yield from solve("finish", problem, settings, start, effort=effort))
 
@@ -86,22 +86,24 @@ def _from_the_data(problem: Problem, estimate: Estimate) -> Estimate:
     return estimate.moved(states=states)
 
 
-def _levelled(problem: Problem, estimate: Estimate, shares: tuple[float, ...]) -> Estimate:
+def _with_process_noise(
+    problem: Problem, estimate: Estimate, shares: tuple[float, ...]
+) -> Estimate:
     """With the likeliest of these shares of process noise, and all levels scaled to the errors."""
-    signature, trials = problem.signature, []
+    signature, candidates = problem.signature, []
     free, process = signature.noise_parameters, signature.noise_places.process
     sizes = process_sizes(problem, estimate) * np.isin(process, free)
     for share in shares:
         p = estimate.p.copy()
         p[process] = share * sizes
-        trial, factor = _tried(problem, estimate.moved(p=p))
+        candidate, factor = _evaluated(problem, estimate.moved(p=p))
         p[free] *= factor
-        trial = trial.moved(p=np.maximum(p, signature.bounds(len(p))[0]))
-        trials.append(_tried(problem, trial)[0])
-    return min(trials, key=lambda trial: trial.cost)
+        candidate = candidate.moved(p=np.maximum(p, signature.bounds(len(p))[0]))
+        candidates.append(_evaluated(problem, candidate)[0])
+    return min(candidates, key=lambda candidate: candidate.cost)
 
 
-def _tried(problem: Problem, estimate: Estimate) -> tuple[Estimate, float]:
+def _evaluated(problem: Problem, estimate: Estimate) -> tuple[Estimate, float]:
     """With its cost and the sizes that its steps were chosen by, so that a further run is spared
     finding them. And how many times larger the errors typically are than the filter expects.
     """

@@ -143,14 +143,14 @@ def prune(problem: Problem, settings: Settings, estimate: Estimate) -> Job[Estim
     while True:
         support = surviving(problem, settings, estimate)
         if support == estimate.support and not settings.allows(len(support)):
-            trials = [estimate.moved(support=tuple(k for k in support if k != j)) for j in support]
+            starts = [estimate.moved(support=tuple(k for k in support if k != j)) for j in support]
         elif support != estimate.support:
-            trials = [estimate.moved(support=support)]
+            starts = [estimate.moved(support=support)]
         else:
             return estimate
-        effort = POLICY.next_weight if len(trials) == 1 else POLICY.ranking
+        effort = POLICY.next_weight if len(starts) == 1 else POLICY.ranking
         jobs = [
-            solve("refit", problem, settings, trial, trial.segmentation, effort) for trial in trials
+            solve("refit", problem, settings, start, start.segmentation, effort) for start in starts
         ]
         refits = yield from side_by_side(f"pruning {len(estimate.support)} terms", jobs)
         best = min(refits, key=lambda refit: refit.cost)
