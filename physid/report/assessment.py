@@ -299,7 +299,7 @@ class Assessment:
             None if isinstance(self._uncertainty, Check) else self._uncertainty.residual_covariance
         )
         noise = scatter.noise if scatter else ()
-        return [
+        findings = [
             *found,
             *outcome.findings,
             *model_findings(
@@ -308,4 +308,10 @@ class Assessment:
             *self._drift(),
             *self._moved(),
             *(noise_findings(self.line, scatter) if scatter else ()),
+        ]
+        # Where the cause of a poor fit is known, the physics and the guesses are not to blame.
+        causes = [each for each in findings if each.code in ("wrapped_output", "drifting_errors")]
+        return [
+            replace(each, remedy=causes[0].remedy) if causes and each.code == "poor_fit" else each
+            for each in findings
         ]

@@ -77,7 +77,7 @@ def compete(checked: CheckedProblem, progress: Progress, states: Sequence[State]
     progress.best, progress.finer = best, with_discretisation_check(checked, best, progress).finer
     if not best.support:
         progress.physics = best
-    note += "This model goes on from its best fit, which beat the new search's in training."
+    note += "This model goes on from the best fit in it, which beat the new search's in training."
     progress.findings.append(Finding("resumed", note, _REMEDY))
 
 

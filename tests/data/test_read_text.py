@@ -5,9 +5,10 @@ import sys
 import numpy as np
 import pytest
 
-from physid.data import table, text
+from physid.data import table
 from physid.data.read import read
 from physid.data.record import require_even
+from physid.data.text import delimited
 from physid.errors import PhysidError, PhysidWarning
 
 CLEAN = "t,u,y\n0,1.5,1200.25\n0.5,-2.25,3.5\n1,3,4.75\n"
@@ -288,7 +289,7 @@ def test_the_step_can_come_from_a_mostly_empty_column(saved):
 
 @pytest.mark.parametrize("cell", ["1", '"1"'])
 def test_line_numbers_hold_across_blocks(saved, monkeypatch, cell):
-    monkeypatch.setattr(text, "_BLOCK", 100)
+    monkeypatch.setattr(delimited, "_BLOCK", 100)
     lines = ["t,u,y", *(f"{k},1,2" if k % 7 else "# pause" for k in range(200))]
     lines[100], lines[181] = f"99,{cell},2", "180,1,oops"
     with pytest.raises(PhysidError, match="line 182, column 'y'"):

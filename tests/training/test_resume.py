@@ -2,6 +2,7 @@ import os
 import signal
 import zipfile
 
+import numpy as np
 import pytest
 import torch
 from filelock import FileLock
@@ -85,11 +86,11 @@ def test_the_starts_of_a_version_1_run_are_all_taken_up(tmp_path, request, monke
     (tmp_path / "checkpoint.pt").write_bytes(stored.read_bytes())
     record, step = starts_record(), Solver.step
 
-    def only_in_the_trial(solver):
-        assert len(solver.objective.y) < len(record)
+    def only_in_validation(solver):
+        assert np.count_nonzero(~np.isnan(solver.objective.problem.y)) < len(record)
         step(solver)
 
-    monkeypatch.setattr(Solver, "step", only_in_the_trial)
+    monkeypatch.setattr(Solver, "step", only_in_validation)
     result = fit_with_starts(folder=tmp_path, resume=True)
     assert len(result.ensemble.models) == 6
 

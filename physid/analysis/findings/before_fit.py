@@ -69,7 +69,7 @@ def divergence(problem: Problem, guess: Estimate) -> str:
         run = problem.engine.rollout(guess.p, guess.states[start], drive.window(start, stop))
         run = run._replace(outputs=run.outputs[:, : problem.y.shape[1]])
         if where := escape(run, problem.signature):
-            return where + f" of record {record + 1}" * (len(drive.bounds) > 2)
+            return f"{where} of record {record + 1}" if len(drive.bounds) > 2 else where
     return ""
 
 

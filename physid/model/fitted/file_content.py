@@ -117,7 +117,7 @@ def _with_noise_block(signature: Signature, entry: dict[str, Any], size: int) ->
         signature, noise_block=NoiseBlock(_index(entry["start"], size), free, least)
     )
     if signature.noise_places.counted.stop != size or len(signature.all_states) > MOST_STATES:
-        raise ValueError("the noise parameters do not fit the values")
+        raise ValueError("the noise levels do not fit the values")
     return signature
 
 

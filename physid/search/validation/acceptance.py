@@ -50,8 +50,8 @@ def compare(candidate: HeldOut, other: HeldOut) -> Comparison:
     """A paired test of the two losses, block by block (Diebold and Mariano 1995).
 
     Where only noise is left the criterion was a valid test, and held-out samples need only agree.
-    Otherwise the model is wrong somewhere, so its gain must be significant, and must carry over to
-    later samples.
+    Otherwise the model is wrong somewhere, so its gain must be significant or show on every fold,
+    and must carry over to later samples.
     """
     gains = _gains(candidate.within, other.within)
     gain = float(gains.mean())
@@ -59,11 +59,12 @@ def compare(candidate: HeldOut, other: HeldOut) -> Comparison:
         return Comparison(gain, "It is no better on held-out samples.")
     if candidate.own.only_noise:
         return Comparison(gain, "")
-    if not _significant(gains):
+    folds = candidate.within + candidate.later
+    pairs = zip(folds, other.within + other.later, strict=True)
+    if not (_significant(gains) or all(own.loss < theirs.loss for own, theirs in pairs)):
         return Comparison(gain, f"Its gain is within chance, at {_t(gains):.2g} standard errors.")
     if candidate.later and not _gains(candidate.later, other.later).mean() > 0:
         return Comparison(gain, _WORSE_LATER)
-    folds = candidate.within + candidate.later
     if max(score.plain_loss for score in folds) > candidate.own.null_loss:
         return Comparison(gain, _WORSE_THAN_NULL)
     return Comparison(gain, "")
