@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from physid.arrays import Array, mean_squares, means
+from physid.cost.losses import squared
 from physid.cost.total import Cost, Innovations
 from physid.model.noise.base import Noise
 from physid.solve.correlation import FALSE_ALARMS, autocorrelated, correlation_time
@@ -55,6 +56,11 @@ class Score:
         """Predicted less measured, in the data's units; NaN where a sample does not count."""
         return np.where(self.weights > 0, self.predicted - self.y, np.nan)
 
+    @property
+    def _least_squares(self) -> bool:
+        """Its closed forms spare a small fit a good part of its time."""
+        return self.cost.loss is squared and not isinstance(self.cost, Innovations)
+
     @cached_property
     def _derivatives(self) -> tuple[Array, Array, Array]:
         """The loss's first and second by each prediction, and the second at zero error."""
@@ -76,6 +82,8 @@ class Score:
         These are the weighted errors of least squares, the clipped ones of Huber's loss, Pearson's
         residuals of a noise model, and a filter's innovations over their deviations.
         """
+        if self._least_squares:
+            return np.sqrt(self.weights) * self.errors
         first, _, information = self._derivatives
         return first / np.sqrt(2 * information)
 
@@ -86,7 +94,7 @@ class Score:
         It is the loss itself for least squares. Outliers add to Huber's loss but not to this
         (Schrader and Hettmansperger 1980).
         """
-        if isinstance(self.cost, Innovations) or not self.finite:
+        if self._least_squares or isinstance(self.cost, Innovations) or not self.finite:
             return self.loss
         _, second, information = self._derivatives
         inliers = means(second / information).clip(1e-300)
@@ -99,8 +107,8 @@ class Score:
     @cached_property
     def loss(self) -> float:
         """For each sample, on the scale of a mean squared error."""
-        if not self.finite:
-            return math.inf
+        if self._least_squares or not self.finite:
+            return self.plain_loss
         total = self.cost(self._usable, self.y, self.weights).terms["loss"]
         return self.cost.as_squares(total / self._samples, self.counts.sum() / self._samples)
 
