@@ -19,6 +19,7 @@ from physid.solve.problem import variance_of
 EXACT = 1e-8
 # The share of the null model's loss at which a fit leaves as much as it explains.
 BREAK_EVEN = 0.5
+_NEARLY_INDEPENDENT = 2 / 3  # the effective share of the samples, at an autocorrelation of 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,7 @@ class Score:
         """The loss for each sample that the scatter of the residuals accounts for.
 
         It is the loss itself for least squares. Outliers add to Huber's loss but not to this
-        (Schrader and Hettmansperger 1980).
+       .
         """
         if self._least_squares or isinstance(self.cost, Innovations) or not self.finite:
             return self.loss
@@ -145,8 +146,15 @@ class Score:
 
     @property
     def only_noise(self) -> bool:
-        """Whether nothing is left to explain. The residuals of no fit at all may be white too."""
-        return self.unexplained < 100 * EXACT or (self.unexplained < BREAK_EVEN and self.white)
+        """Whether nothing is left to explain. The residuals of no fit at all may be white too.
+
+        A few large errors rob the whiteness test of its power, so passing it is not enough.
+        """
+        if self.unexplained < 100 * EXACT:
+            return True
+        if not (self.unexplained < BREAK_EVEN and self.white):
+            return False
+        return self.effective_samples > _NEARLY_INDEPENDENT * int(self.counts.sum())
 
     @property
     def within_stated_noise(self) -> bool:

@@ -94,6 +94,12 @@ def test_a_fit_is_poor_or_failed_only_by_what_is_not_noise(share, size, poor, fa
     assert (own.poor, own.failed) == (poor, failed)
 
 
+def test_a_lone_transient_is_not_taken_for_noise():
+    missed = 3 * np.exp(-np.arange(400) / 2)[:, None]
+    own = score(SIGNAL + missed, SIGNAL + noise(0, 0.1))
+    assert (own.white, own.only_noise) == (True, False)
+
+
 def test_an_output_with_no_weight_has_no_say():
     y = np.hstack([SIGNAL + noise(0, 0.1), noise(1, pole=0.99)])
     own = score(np.hstack([SIGNAL, SIGNAL]), y, weights=[1, 0])
