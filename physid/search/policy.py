@@ -16,6 +16,7 @@ class Patience(NamedTuple):
     """
 
     sizes: int  # beyond the preferred one, that still grow
+    beam: int = 1  # the fits of one size that grow
     optimism: float = 1.0  # during the search
     final_optimism: float = 1.0  # in the choice of the size
 
@@ -120,13 +121,13 @@ class Policy(NamedTuple):
     prior_false_alarms: float = 1e-3
     prior_rounds: int = 5
 
-    # Stepwise selection. A second path survives a first choice that only stood in for others.
-    beam_width: int = 2
+    # Stepwise selection.
     # Fits whose losses are within this share are one explanation, and one of them is enough.
     same_fit: float = 0.01
-    # Two terms may pay only together. Effects are dearer to fit, and bend to what is missing.
+    # Two terms may pay only together. Effects are dearer to fit, and bend to what is missing, so a
+    # second path must survive a first choice that only stood in for others.
     term_patience: Patience = Patience(sizes=1)
-    effect_patience: Patience = Patience(sizes=0, optimism=10, final_optimism=2)
+    effect_patience: Patience = Patience(sizes=0, beam=2, optimism=10, final_optimism=2)
     # Steps forward, for each member that a fit may have. It ends a search that keeps swapping.
     turns_a_member: int = 2
     # More than these are no longer readable.

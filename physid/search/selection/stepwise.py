@@ -1,6 +1,6 @@
 """The search over subsets of terms or effects.
 
-It is sequential floating selection (Pudil et al. 1994), with a beam of two on each step forward.
+It is sequential floating selection (Pudil et al. 1994), with a beam on each step forward.
 """
 
 import math
@@ -125,7 +125,7 @@ def _runners_up(children: list[Fit], moves: Moves[Fit]) -> list[Fit]:
         for fit in children
         if abs(moves.structure(fit).estimate.misfit / leader.estimate.misfit - 1) > POLICY.same_fit
     ]
-    return others[: POLICY.beam_width - 1]
+    return others[: moves.patience.beam - 1]
 
 
 def _record(name: str, ranked: list[Structure], criterion: Criterion, better: bool) -> Job[None]:
