@@ -92,8 +92,8 @@ class Score:
     def dispersion(self) -> float:
         """The loss for each sample that the scatter of the residuals accounts for.
 
-        It is the loss itself for least squares. Outliers add to Huber's loss but not to this
-       .
+         It is the loss itself for least squares. Outliers add to Huber's loss but not to this
+        .
         """
         if self._least_squares or isinstance(self.cost, Innovations) or not self.finite:
             return self.loss
