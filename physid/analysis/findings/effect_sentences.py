@@ -29,13 +29,9 @@ def sentence(
     else:
         clauses.append("without it the run diverges")
     if rivals:
-        others = listed([f"the {title(names, rival)}" for rival in rivals])
+        others = listed([f"the {rival.title(names)}" for rival in rivals])
         clauses.append(f"the data cannot tell it from {others}")
     return f"{'; '.join(clauses)}."
-
-
-def title(names: Signature, effect: Effect) -> str:
-    return effect.title(names)
 
 
 def _estimate(value: float, error: float | None, unit: str, factor: float = 1.0) -> str:

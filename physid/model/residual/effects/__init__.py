@@ -30,7 +30,6 @@ EFFECTS: Mapping[str, type[Effect]] = {
     )
 }
 KINDS = tuple(EFFECTS)
-GENERIC = tuple(kind for kind, effect in EFFECTS.items() if effect.generic)
 
 
 class Wanted(NamedTuple):
